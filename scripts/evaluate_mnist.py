@@ -1,0 +1,8 @@
+"""The same as `snntorchlite evaluate`."""
+
+import sys
+
+from snntorchlite.cli import main
+
+if __name__ == "__main__":
+    main(["evaluate", *sys.argv[1:]])

@@ -1,0 +1,8 @@
+"""The same as `snntorchlite train`."""
+
+import sys
+
+from snntorchlite.cli import main
+
+if __name__ == "__main__":
+    main(["train", *sys.argv[1:]])

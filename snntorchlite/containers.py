@@ -1,0 +1,126 @@
+"""Networks of layers that thread their state."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from .neurons.base import Neuron, Output, State, recorded_names, working_dtype
+
+
+class Sequential(Neuron):
+    """Layers in a row, with one state for the whole network: run it by step, by chunk or whole.
+
+    Input is [T, batch, ...]. An ordinary layer (Linear, Conv2d, BatchNorm, pooling) is applied to
+    every step, with time folded into the batch. State and traces are named "<layer>.<variable>",
+    where a layer's name is its position or its keyword.
+    """
+
+    def __init__(self, *layers: nn.Module, **named: nn.Module) -> None:
+        super().__init__()
+        for name, layer in (*((str(i), layer) for i, layer in enumerate(layers)), *named.items()):
+            if not isinstance(layer, nn.Module):
+                raise TypeError(f"layer {name} must be a module, got {type(layer).__name__}")
+            if not isinstance(layer, Neuron) and any(
+                isinstance(m, Neuron) for m in layer.modules()
+            ):
+                raise TypeError(
+                    f"layer {name} ({type(layer).__name__}) hides neurons, whose state would be "
+                    "lost; make it an snn.Sequential, or an snn.Neuron with its own step"
+                )
+            self.add_module(name, layer)
+
+    def __len__(self) -> int:
+        return len(self._modules)
+
+    def __getitem__(self, index: int) -> nn.Module:
+        return self._layers()[index][1]
+
+    def initial_state(self, x: Tensor) -> State:
+        state: State = {}
+        for name, layer in self._layers():
+            if isinstance(layer, Neuron):
+                state |= _prefixed(name, own := layer.initial_state(x))
+                if layer._elementwise and not isinstance(layer, Sequential):
+                    continue
+            with torch.no_grad(), _evaluating(layer):  # only to learn the next layer's shape
+                x = layer.step(x, own)[0] if isinstance(layer, Neuron) else layer(x)
+        return state
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        new_state: State = {}
+        for name, layer in self._layers():
+            if isinstance(layer, Neuron):
+                x, own = layer.step(x, _part(name, state))
+                new_state |= _prefixed(name, own)
+            else:
+                x = layer(x)
+        return x, new_state
+
+    def forward(self, x: Tensor) -> Tensor:
+        if type(self).step is not Sequential.step:
+            return super().forward(x)
+        for _, layer in self._layers():
+            x = layer(x) if isinstance(layer, Neuron) else _across_time(layer, x)
+        return x
+
+    def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
+        """As `Neuron.run`. Each layer takes the whole sequence in turn, so each neuron fuses."""
+        if type(self).step is not Sequential.step:
+            return super().run(x, state, record)
+        if not isinstance(state, Mapping | None):
+            raise ValueError(
+                f"the state must be a dict, as in out.state; got {type(state).__name__}"
+            )
+        wanted = dict.fromkeys([record] if isinstance(record, str) else record, x)
+        new_state: State = {}
+        traces: State = {}
+        for name, layer in self._layers():
+            if not isinstance(layer, Neuron):
+                x = _across_time(layer, x)
+                continue
+            own = None if state is None else _part(name, state)
+            try:
+                x, own, recorded = layer.run(x, own, list(_part(name, wanted)))
+            except ValueError as error:
+                raise ValueError(f"layer {name}: {error}") from error
+            new_state |= _prefixed(name, own)
+            traces |= _prefixed(name, recorded)
+        recorded_names([*wanted, *(state or ())], new_state)
+        return Output(x, new_state, traces)
+
+    def _layers(self) -> list[tuple[str, nn.Module]]:
+        # named_children would skip a module that is used twice.
+        return [(name, layer) for name, layer in self._modules.items() if layer is not None]
+
+
+def _across_time(layer: nn.Module, x: Tensor) -> Tensor:
+    if x.dim() < 3:
+        raise ValueError(
+            f"{type(layer).__name__} needs input [T, batch, features...], got {list(x.shape)}"
+        )
+    if x.dtype == torch.bool:
+        x = x.to(working_dtype(x))
+    return layer(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+
+
+def _prefixed(name: str, state: State) -> State:
+    return {f"{name}.{key}": value for key, value in state.items()}
+
+
+def _part(name: str, state: Mapping[str, Tensor]) -> State:
+    prefix = f"{name}."
+    return {key[len(prefix) :]: value for key, value in state.items() if key.startswith(prefix)}
+
+
+@contextmanager
+def _evaluating(layer: nn.Module) -> Iterator[None]:
+    training = [module for module in layer.modules() if module.training]
+    for module in training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in training:
+            module.training = True

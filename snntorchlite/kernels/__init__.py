@@ -1,0 +1,1 @@
+"""All numba and Triton code. Private: it knows tensors and graphs, never a model class."""

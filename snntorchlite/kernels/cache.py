@@ -1,0 +1,55 @@
+"""The disk cache of generated source and compiled code."""
+
+import atexit
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+import warnings
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+
+from .._files import cache_folder, write_atomically
+from ..backends import SlowPathWarning
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:24]
+
+
+@cache
+def kernel_folder() -> Path:
+    """A writable folder for this version of the kernels' code."""
+    # numba sees only a function's own file change, not those of the helpers that it inlines.
+    code = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    folder = cache_folder() / "kernels" / _digest(code)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        warnings.warn(
+            f"cannot write to {folder} ({error.strerror}), so every process compiles its kernels "
+            "anew. Set SNNTORCHLITE_CACHE to a writable folder.",
+            SlowPathWarning,
+            stacklevel=2,
+        )
+        folder, owner = Path(tempfile.mkdtemp(prefix="snntorchlite-")), os.getpid()
+        atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    return folder
+
+
+@cache
+def import_source(source: str) -> ModuleType:
+    """Import generated code. numba's cache and Triton both need it to be in a file."""
+    content = source.encode()
+    path = kernel_folder() / f"scan_{_digest(content)}.py"
+    if not path.is_file() or path.read_bytes() != content:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, content)
+    module = ModuleType(f"snntorchlite_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    exec(compile(source, path, "exec"), module.__dict__)
+    return module

@@ -1,0 +1,166 @@
+"""Runs a `step` over a whole sequence as one kernel forward and one backward."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from . import cuda, emit_numba, emit_triton
+from .ops import Unfusable
+from .passes import LAUNCHERS, Buffers, Passes
+from .scan import Program
+from .tape import State, Step, Trace, trace
+
+_REMEMBERED_PROGRAMS = 1024
+_passes: OrderedDict[Program, Passes] = OrderedDict()
+
+
+def prepare(
+    step: Step, first: Tensor, state: State, record: Sequence[str], storage: torch.dtype
+) -> tuple[Passes, Trace]:
+    """Trace `step` for one time step's input `first`, and find or derive its scans."""
+    traced = trace(step, first, state)
+    program = Program(traced.tape, tuple(list(state).index(name) for name in record), storage)
+    if (passes := _passes.get(program)) is None:
+        if trace(step, first, state).tape != traced.tape:
+            raise Unfusable("its step differs from call to call; keep what changes in the state")
+        passes = _passes[program] = Passes(program)
+        if len(_passes) > _REMEMBERED_PROGRAMS:
+            _passes.popitem(last=False)
+    return passes, traced
+
+
+def run(
+    step: Step,
+    x: Tensor,
+    first: Tensor,
+    state: State,
+    record: Sequence[str],
+    fall_back: Callable[[str], None],
+) -> tuple[Tensor, State, State]:
+    """The output, final state and traces for x [T, ...]; `first` is x[0] as the step takes it.
+
+    Raises `Unfusable` before any work is done. Later trouble goes to `fall_back`, and the tape
+    is then replayed in plain PyTorch.
+    """
+    if x.device.type not in LAUNCHERS:
+        raise Unfusable(f"there are none for the device {x.device.type!r}")
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        raise Unfusable("torch.func and forward-mode gradients need to see each operation")
+    if not x.is_floating_point() or (x.is_cpu and x.dtype == torch.half):
+        x = x.to(first.dtype)
+    passes, traced = prepare(step, first, state, record, x.dtype)
+    tensors = _flat_inputs(traced, x)
+    wanted = frozenset(n for n, t in zip(passes.inputs, tensors, strict=True) if t.requires_grad)
+    if wanted and torch.is_grad_enabled():
+        passes.backward_scans(wanted, frozenset(["output"]))  # refuse now, if at all
+        results = _Fused.apply(passes, fall_back, *tensors)
+    else:
+        results = _forward(passes, fall_back, tensors)
+    output, *traces = (result.view(x.shape) for result in results[: 1 + len(record)])
+    final = (result.view(first.shape) for result in results[1 + len(record) :])
+    return output, dict(zip(state, final, strict=True)), dict(zip(record, traces, strict=True))
+
+
+def source(step: Step, first: Tensor, state: State, device: str) -> str:
+    """The generated code of the forward pass, and of the input's gradient."""
+    with torch.enable_grad():
+        passes, _ = prepare(step, first, state, (), first.dtype)
+    scans = [passes.forward_scan]
+    if first.is_floating_point():
+        scans += passes.backward_scans(frozenset("x"), frozenset(["output"]))
+    return "\n\n".join(map({"cpu": emit_numba, "cuda": emit_triton}[device].emit, scans))
+
+
+def _flat_inputs(traced: Trace, x: Tensor) -> list[Tensor]:
+    draws = [source for source in traced.sources if not isinstance(source, Tensor)]
+    # Step by step, so that a seed gives the numbers that it gives in the reference loop.
+    drawn = [[draw().expand(x.shape[1:]) for draw in draws] for _ in range(len(x) if draws else 0)]
+    noise = (torch.stack(rows) for rows in zip(*drawn, strict=True))
+    tensors = [_rows(x.flatten(1) if x.dim() > 1 else x.unsqueeze(1))]
+    for leaf, tensor in zip(traced.tape.leaves[1:], traced.sources[1:], strict=True):
+        if not isinstance(tensor, Tensor):
+            tensors.append(next(noise).to(x.device, leaf.ref.dtype).view(len(x), -1))
+        elif leaf.role == "uniform":
+            tensor = tensor if tensor.device == x.device else tensor.to(x.device)
+            tensors.append(tensor if leaf.ref.scalar else tensor.view(1))
+        else:
+            tensors.append(tensor.expand(x.shape[1:]).contiguous().view(-1))
+    return tensors
+
+
+def _rows(stream: Tensor) -> Tensor:
+    """[T, N] with contiguous rows. What is constant in time stays a single row in memory."""
+    if stream.stride(1) == 1:
+        return stream
+    if stream.stride(0) == 0 and not stream.requires_grad:
+        return stream[0].contiguous().expand_as(stream)
+    return stream.contiguous()
+
+
+def _forward(passes: Passes, fall_back: Any, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    buffers = dict(zip(passes.inputs, tensors, strict=True))
+    results = _checked(passes, passes.forward, passes.replay_forward, buffers, fall_back)
+    return tuple(results.values())
+
+
+def _checked(key: Any, fused: Any, replay: Any, buffers: Buffers, fall_back: Any) -> Buffers:
+    """No GPU has run these kernels before the user's, so there each is tried before it is used."""
+    device = buffers["x"].device
+    if LAUNCHERS[device.type] == "cuda" and (
+        fault := cuda.fault((key, device), fused, replay, buffers)
+    ):
+        fall_back(fault)
+        return replay(buffers)
+    return fused(buffers)
+
+
+class _Fused(torch.autograd.Function):
+    """Keeps only its inputs for the backward pass, which computes the state again."""
+
+    @staticmethod
+    def forward(ctx: Any, passes: Passes, fall_back: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.passes, ctx.fall_back = passes, fall_back
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(
+            *(
+                _compact(tensor) if name in passes.states else tensor
+                for name, tensor in zip(passes.inputs, tensors, strict=True)
+            )
+        )
+        return _forward(passes, fall_back, tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        passes: Passes = ctx.passes
+        buffers = dict(zip(passes.inputs, ctx.saved_tensors, strict=True))
+        needs = zip(passes.inputs, ctx.needs_input_grad[2:], strict=True)
+        wanted = frozenset(name for name, needed in needs if needed)
+        incoming = {
+            f"grad_{name}": grad
+            for name, grad in zip((*passes.outputs, *passes.states), grads, strict=True)
+            if grad is not None
+        }
+        replay = partial(passes.replay_backward, wanted=wanted)
+        if torch.is_grad_enabled() or not all(map(torch._C._has_storage, incoming.values())):
+            ctx.fall_back("second-order and batched gradients need to see each operation")
+            results = replay(buffers | incoming)
+        else:
+            buffers |= {name: _rows(g) if g.dim() == 2 else g for name, g in incoming.items()}
+            key = passes, wanted, passes.given(buffers)
+            fused = partial(passes.backward, wanted=wanted)
+            results = _checked(key, fused, replay, buffers, ctx.fall_back)
+        return None, None, *(results.get(name) for name in passes.inputs)
+
+
+def _compact(state: Tensor) -> Tensor:
+    """State at rest is one number. On a GPU, finding that out would stall the stream."""
+    if state.is_cpu and not state.requires_grad:
+        low, high = state.aminmax()
+        if low.item() == high.item():
+            return low.expand_as(state)
+    return state

@@ -1,0 +1,55 @@
+"""Threads for kernels, as many as `torch.get_num_threads()`.
+
+numba's own are not used: each of its threading layers fails either after a fork or under calls
+from several Python threads.
+"""
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_IMPORTING_PROCESS = os.getpid()
+
+
+def map_in_threads(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
+    """Run long tasks that release the GIL. They start in order."""
+    tasks = list(tasks)
+    threads = min(torch.get_num_threads(), len(tasks))
+    if threads <= 1:
+        return [function(task) for task in tasks]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, tasks))
+
+
+def run_team(native: Any, argument: int, threads: int) -> None:
+    """Call the C function `native(argument)` in up to `threads` threads at once.
+
+    torch's OpenMP threads spin for a while after each operation. Borrowing them costs
+    microseconds, while threads of our own would have to compete with them for the cores.
+    """
+    if threads == 1:
+        native.ctypes(argument)
+    elif os.getpid() == _IMPORTING_PROCESS and (parallel := _openmp_parallel()):
+        parallel(native.address, argument, threads, 0)
+    else:  # OpenMP's threads do not survive a fork
+        map_in_threads(native.ctypes, [argument] * threads)
+
+
+@cache
+def _openmp_parallel() -> Any:
+    if sys.platform != "linux":
+        return None
+    parallel = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    if parallel is not None:
+        parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+        parallel.restype = None
+    return parallel

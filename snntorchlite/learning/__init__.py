@@ -1,0 +1,1 @@
+"""Learning rules, surrogate gradients and losses."""

@@ -1,0 +1,227 @@
+"""The conv-to-spike network of Kulkarni and Rajendran (Neural Networks 103, 2018)."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal, get_args
+
+import torch
+from torch import Tensor, nn
+
+from ..backends import backend, fall_back, selected_backend
+from ..containers import Sequential
+from ..encoding import PixelCurrent
+from ..kernels.ops import Unfusable
+from ..learning.normad import NormAD
+from ..neurons.base import State, working_dtype
+from ..neurons.constants import NON_NEGATIVE, NUMBER, POSITIVE, check, has_values
+from ..neurons.lif import LIF
+from ..readout import CorrelationReadout, CountReadout, FirstSpikeReadout
+from ..synapses.decay import DecayCurrent
+from ..synapses.double_exponential import DoubleExponential
+from ..synapses.filters import FilterBank
+from ..synapses.inhibition import LateralInhibition
+from .classifier import Classifier, Response
+
+if TYPE_CHECKING:
+    from .conv_spike_events import EventPath
+
+Variant = Literal["full", "raw", "decay"]
+
+_CHUNK_ELEMENTS = 1 << 22  # hidden neuron-steps that the plain path holds at once
+_MOST_STEPS = 100_000
+
+
+class ConvSpikeNet(Classifier):
+    """Pixels → LIF → fixed filters → LIF → dense weights → LIF with lateral inhibition.
+
+    The defaults are the published network: 784, 8112 and 10 neurons, for 1000 steps of 0.1 ms.
+    Only `output.weight` [classes, hidden neurons], in pA, is learned; it starts at zero.
+
+    Args:
+        variant: what the filters see. "full": input spikes through the synaptic kernel. "raw": the
+            input spikes themselves. "decay": the image, once; the result fades as a current.
+        image_size: one side, or (height, width).
+        classes: the number of output neurons.
+        filters: [filters, rows, columns] in pA; the published twelve by default.
+        gain: a factor on the hidden current. The default is 1 for "full", the kernel's area in
+            steps for "raw", and 100 for "decay".
+        dt: the time step, ms.
+        duration: ms for each image; 100, or 30 for "decay".
+        tau: ms over which the current of "decay" fades.
+        inhibition: the weight between output neurons, pA.
+        target_start: ms at which the right class is taught to start firing.
+        target_period: ms between its spikes.
+        readout: "count", "correlation" or "first_spike".
+    """
+
+    def __init__(
+        self,
+        variant: Variant = "full",
+        *,
+        image_size: int | tuple[int, int] = 28,
+        classes: int = 10,
+        filters: Tensor | None = None,
+        gain: float | None = None,
+        dt: float = 0.1,
+        duration: float | None = None,
+        tau: float = 5.0,
+        inhibition: float = -1000.0,
+        target_start: float = 10.0,
+        target_period: float = 3.5,
+        readout: str = "count",
+    ) -> None:
+        check("variant", variant, get_args(Variant))
+        duration = (30.0 if variant == "decay" else 100.0) if duration is None else duration
+        target = _regular_train(target_start, target_period, duration, dt)
+        readouts = {
+            "count": CountReadout(),
+            "correlation": CorrelationReadout(target, dt=dt),
+            "first_spike": FirstSpikeReadout(),
+        }
+        super().__init__(image_size, classes, readouts, readout)
+        self.variant, self.dt, self.steps = variant, dt, len(target)
+        if gain is None:
+            gain = {"full": 1.0, "raw": (5.0 - 1.25) / dt, "decay": 100.0}[variant]
+        check("gain", gain, NUMBER)
+
+        self.encoder = PixelCurrent()
+        self.input = _neuron(dt)
+        self.filters = FilterBank(filters)
+        if variant == "decay":
+            self.hidden = Sequential(synapse=DecayCurrent(tau, gain, dt), neuron=_neuron(dt))
+        else:
+            self.filters.weight.data = self.filters.weight.data * gain
+            synapse = {"synapse": DoubleExponential(dt=dt)} if variant == "full" else {}
+            self.hidden = Sequential(**synapse, neuron=_neuron(dt))
+        self.hidden_shape = tuple(self.filters(torch.zeros(self.image_size)).shape)
+        self.output = nn.Linear(torch.Size(self.hidden_shape).numel(), classes, bias=False)
+        nn.init.zeros_(self.output.weight).requires_grad_(False)
+        self.output_neurons = LateralInhibition(
+            Sequential(synapse=DoubleExponential(dt=dt), neuron=_neuron(dt)), inhibition
+        )
+
+    @property
+    def target(self) -> Tensor:
+        """The train [T] that the right class is taught."""
+        return self.get_buffer("readouts.correlation.target")
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Output spikes [T, B, classes]."""
+        pixels = self._pixels(images)
+        events = self._event_path(pixels)
+        return (events.simulate(pixels, count=False) if events else self._plain(pixels)).output
+
+    def simulate(self, images: Tensor) -> Response:
+        """Output spikes, and the counts of the layers "input", "hidden" and "output"."""
+        pixels = self._pixels(images)
+        events = self._event_path(pixels)
+        return events.simulate(pixels) if events else self._plain(pixels)
+
+    @torch.no_grad()
+    def hidden_counts(self, images: Tensor) -> Tensor:
+        """How often each hidden neuron fires: [B, filters, rows, columns]."""
+        batches = self._pixels(images).split(self._batch_size)
+        return torch.cat([self.simulate(batch).counts["hidden"] for batch in batches])
+
+    @torch.no_grad()
+    def learn(self, images: Tensor, labels: Tensor, learning_rate: float = 200.0) -> Tensor:
+        """One NormAD update (rate in pA) after each image, in order; none in `eval()` mode.
+
+        Returns the output spikes [T, B, classes], each image's from before its own update.
+        """
+        pixels = self._pixels(images)
+        labels = self._labels(labels, pixels)
+        rule = NormAD(self.output, learning_rate, dt=self.dt).to(pixels.device)
+        if not self.training or not len(pixels):
+            return self(pixels)
+        if events := self._event_path(pixels):
+            return events.learn(pixels, labels, rule)
+        targets = nn.functional.one_hot(labels, self.classes)
+        samples = zip(pixels.split(1), targets.split(1), strict=True)
+        return torch.cat([self._plain_lesson(*sample, rule) for sample in samples], dim=1)
+
+    def _event_path(self, pixels: Tensor) -> "EventPath | None":
+        """The CPU's event-driven kernels, where they apply. They give no gradients."""
+        differentiating = torch.is_grad_enabled() and any(
+            p.requires_grad for p in self.parameters()
+        )
+        if not (pixels.is_cpu and has_values(pixels) and len(pixels)) or differentiating:
+            return None
+        if selected_backend() == "reference":
+            return None
+        from .conv_spike_events import EventPath  # loads numba
+
+        try:
+            return EventPath(self)
+        except Unfusable as refusal:
+            fall_back(self, str(refusal))
+            return None
+
+    def _chunks(self, pixels: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The plain path: input, hidden and output spikes, for a few time steps at a time."""
+        weight = self.output.weight
+        image = pixels.to(working_dtype(weight)) / 255
+        length = max(1, _CHUNK_ELEMENTS // max(1, len(pixels) * weight.shape[1]))
+        states: list[State | None] = [None] * 3
+        for start in range(0, self.steps, length):
+            steps = min(length, self.steps - start)
+            with torch.autocast("cuda" if image.is_cuda else "cpu", enabled=False):
+                if self.variant == "decay":
+                    inputs = image.new_zeros(0, *image.shape)
+                    drive = self.filters(image).expand(steps, -1, -1, -1, -1)
+                else:
+                    inputs, states[0], _ = self.input.run(self.encoder(image, steps), states[0])
+                    drive = self.filters(inputs)
+                hidden, states[1], _ = self.hidden.run(drive, states[1])
+                drive = self.output(hidden.flatten(2).to(weight.dtype))
+                with backend("reference"):  # coupled neurons have no other path
+                    outputs, states[2], _ = self.output_neurons.run(drive, states[2])
+            yield inputs, hidden, outputs
+
+    def _plain(self, pixels: Tensor) -> Response:
+        batch = max(1, _CHUNK_ELEMENTS // (16 * self.output.in_features))
+        if pixels.is_cpu and len(pixels) > batch:  # so that chunks are long enough to be worth it
+            parts = [self._plain(part) for part in pixels.split(batch)]
+            counts = {name: torch.cat([p.counts[name] for p in parts]) for name in parts[0].counts}
+            return Response(torch.cat([part.output for part in parts], dim=1), counts)
+        counts, outputs = {}, []
+        for chunk in self._chunks(pixels):
+            outputs.append(chunk[2])
+            for name, spikes in zip(("input", "hidden", "output"), chunk, strict=True):
+                if len(spikes):
+                    counts[name] = spikes.sum(0, dtype=working_dtype(spikes)) + counts.get(name, 0)
+        return Response(torch.cat(outputs), counts)
+
+    def _plain_lesson(self, pixels: Tensor, wanted: Tensor, rule: NormAD) -> Tensor:
+        synapse = self.output_neurons.get_submodule("neuron.synapse")
+        assert isinstance(synapse, DoubleExponential)
+        change, outputs, done = torch.zeros_like(self.output.weight), [], 0
+        synapse_state = rule_state = None
+        for _, hidden, spikes in self._chunks(pixels):
+            filtered, synapse_state, _ = synapse.run(hidden.flatten(2), synapse_state)
+            target = self.target[done : done + len(spikes), None, None] * wanted
+            part, rule_state = rule.change(filtered, spikes, target, rule_state)
+            change, done = change + part, done + len(spikes)
+            outputs.append(spikes)
+        self.output.weight += change
+        return torch.cat(outputs)
+
+
+def _neuron(dt: float) -> LIF:
+    return LIF.from_conductance(
+        300.0, 30.0, v_rest=-70.0, v_threshold=20.0, v_floor=-70.0, refractory=3.0, dt=dt
+    )
+
+
+def _regular_train(start: float, period: float, duration: float, dt: float) -> Tensor:
+    check("target_start", start, NON_NEGATIVE)
+    for name, value in (("dt", dt), ("duration", duration), ("target_period", period)):
+        check(name, value, POSITIVE)
+    steps = round(min(duration / dt, _MOST_STEPS + 1))
+    if not 1 <= steps <= _MOST_STEPS:
+        raise ValueError(f"duration / dt must be from 1 to {_MOST_STEPS:,} steps; change either")
+    if round(start / dt) >= steps:
+        raise ValueError(
+            f"target_start ({start:g} ms) must be below the duration ({duration:g} ms)"
+        )
+    times = {round((start + i * max(period, dt)) / dt) for i in range(steps)}
+    return torch.tensor([float(step in times) for step in range(steps)])

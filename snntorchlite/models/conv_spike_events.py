@@ -1,0 +1,183 @@
+"""ConvSpikeNet on the event-driven CPU kernels. Every table is computed by the net's own modules."""
+
+import math
+import threading
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..containers import Sequential
+from ..encoding import PixelCurrent
+from ..kernels import conv_events, cpu, dense_events
+from ..kernels.conv_events import Events
+from ..kernels.ops import Unfusable
+from ..kernels.stepper import Stepper, aligned_zeros
+from ..kernels.threads import map_in_threads
+from ..learning.normad import NormAD
+from ..neurons.base import Neuron, State
+from ..neurons.lif import LIF
+from ..synapses.decay import DecayCurrent
+from ..synapses.double_exponential import DoubleExponential
+from ..synapses.filters import FilterBank
+from ..synapses.inhibition import LateralInhibition
+from .classifier import Response
+
+if TYPE_CHECKING:
+    from .conv_spike import ConvSpikeNet
+
+_GROUP = 24  # images in one thread's task: their events stay in its cache
+_ROUNDING = 1e-2  # of the distance to the threshold: far more than float32 can add to the bound
+_STOCK = {
+    "encoder": PixelCurrent,
+    "filters": FilterBank,
+    "output": nn.Linear,
+    "output_neurons": LateralInhibition,
+}
+
+
+class EventPath:
+    """The net as it is now, laid out for the kernels. Raises `Unfusable` if it is too altered."""
+
+    @torch.no_grad()
+    def __init__(self, net: "ConvSpikeNet") -> None:
+        _check_layout(net)
+        self.net = net
+        level = torch.arange(256, dtype=torch.float32) / 255
+        if net.variant == "decay":
+            self.trains, amplitude = torch.ones(net.steps, 256, dtype=torch.float32), level
+        else:
+            Stepper(net.input.step, _rest(net.input))  # refuses what one table cannot stand for
+            self.trains, amplitude = (
+                net.input(net.encoder(level, net.steps)),
+                torch.ones_like(level),
+            )
+        self.hidden = conv_events.packing_stepper(net.hidden.step, _rest(net.hidden))
+        self.outputs = Stepper(net.output_neurons.neuron.step, _rest(net.output_neurons.neuron))
+        reach, needed = _reach(net.hidden, self.trains)
+        self.layer = conv_events.convolution(
+            self.trains, amplitude, reach, needed, net.filters.weight
+        )
+        sources, width = net.output.in_features, conv_events.padded(net.classes)
+        self.weights = aligned_zeros(sources * width, np.float32).reshape(sources, width)
+        self.weights[:, : net.classes] = net.output.weight.detach().numpy().T
+
+    def simulate(self, pixels: Tensor, count: bool = True) -> Response:
+        if not count:
+            return Response(self._run(pixels), {})
+        hidden = cpu.empty((len(pixels), *self.net.hidden_shape), torch.float32).zero_()
+        spikes = self._run(pixels, counts=hidden.flatten(1).numpy())
+        counts = {"hidden": hidden, "output": spikes.sum(0)}
+        if self.net.variant != "decay":
+            counts = {"input": self.trains.sum(0)[pixels.long()], **counts}
+        return Response(spikes, counts)
+
+    def learn(self, pixels: Tensor, labels: Tensor, rule: NormAD) -> Tensor:
+        impulse = torch.zeros(self.net.steps, 1, dtype=torch.float32)
+        impulse[0] = 1
+        response = rule.filter(self.net.output_neurons.get_submodule("neuron.synapse")(impulse))
+        lesson = dense_events.Lesson(
+            labels.contiguous().numpy(),
+            self.net.target.numpy(),
+            response[:, 0].numpy(),
+            rule.learning_rate,
+        )
+        spikes = self._run(pixels, lesson=lesson)
+        self.net.output.weight.copy_(torch.from_numpy(self.weights[:, : self.net.classes].T))
+        return spikes
+
+    def _run(
+        self,
+        pixels: Tensor,
+        counts: np.ndarray | None = None,
+        lesson: dense_events.Lesson = dense_events.NO_LESSON,
+    ) -> Tensor:
+        images = pixels.contiguous().numpy()
+        spikes = cpu.empty((self.net.steps, len(images), self.net.classes), torch.float32).zero_()
+        spike_array, inhibition = spikes.numpy(), self.net.output_neurons.weight.item()
+        group = min(_GROUP, math.ceil(len(images) / torch.get_num_threads()))
+        done = {first: threading.Event() for first in range(0, len(images), group)}
+        local = threading.local()
+
+        def work(first: int) -> None:
+            try:
+                if not hasattr(local, "buffer"):
+                    local.hidden = self.hidden.workspace(conv_events.TILE)
+                    local.outputs = self.outputs.workspace(self.weights.shape[1])
+                    local.buffer = np.empty((2, 0), np.int32)
+                starts, local.buffer = conv_events.find_events(
+                    images[first : first + group], self.layer, local.hidden, local.buffer
+                )
+                events = Events(starts, *local.buffer)
+                if counts is not None:
+                    conv_events.count_events(events, counts[first : first + group])
+                if len(lesson.labels) and first:  # updates go in order; the hidden layer need not
+                    done[first - group].wait()
+                dense_events.respond(
+                    events, self.weights, inhibition, local.outputs, spike_array, first, lesson
+                )
+            finally:
+                done[first].set()
+
+        map_in_threads(work, done)
+        return spikes
+
+
+def _check_layout(net: "ConvSpikeNet") -> None:
+    for name, kind in _STOCK.items():
+        module = net.get_submodule(name)
+        if type(module) is not kind or module._forward_hooks or module._forward_pre_hooks:
+            raise Unfusable(f"its `{name}` is replaced or hooked")
+    tensors = [*net.parameters(), *net.buffers()]
+    if any(tensor.dtype != torch.float32 for tensor in tensors):
+        raise Unfusable("its event-driven kernels are for float32")
+    if torch._C._are_functorch_transforms_active():
+        raise Unfusable("torch.func needs to see each operation")
+    _, rows, columns = net.filters.weight.shape
+    sizes = len(net.filters.weight), net.image_size[0] - rows + 1, net.image_size[1] - columns + 1
+    if sizes != net.hidden_shape or net.output.weight.shape != (net.classes, math.prod(sizes)):
+        raise Unfusable("its layers have changed size")
+    if net.output.bias is not None or net.output_neurons.weight.numel() != 1:
+        raise Unfusable("its output has a bias, or uneven inhibition")
+    if len(net.target) != net.steps:
+        raise Unfusable("its duration has changed; build a new network with that duration")
+
+
+def _rest(neuron: Neuron) -> State:
+    if any(tensor.numel() != 1 for tensor in (*neuron.parameters(), *neuron.buffers())):
+        raise Unfusable("its neurons differ from each other")
+    if not all(getattr(module, "_elementwise", True) for module in neuron.modules()):
+        raise Unfusable("its neurons are coupled to each other")
+    return neuron.initial_state(torch.zeros(1, dtype=torch.float32))
+
+
+def _reach(hidden: Neuron, trains: Tensor) -> tuple[Tensor, float]:
+    """Bounds on how far weights on each train lift the potential, and the rise that a spike needs.
+
+    Until a LIF first fires, its response to a sum of currents is at most the sum of its responses
+    to each, given a floor at rest. Each train's current is split into a multiple of the mean one,
+    where weights cancel, and a small remainder. Nothing is assumed of other neurons.
+    """
+    unknown = torch.zeros(256, 3, dtype=torch.float32), -math.inf
+    if type(hidden) is not Sequential or len(hidden) not in (1, 2):
+        return unknown
+    *synapses, lif = hidden.children()
+    if type(lif) is not LIF or lif.decay is not None or lif.dt > lif.tau_mem:
+        return unknown
+    if any(type(synapse) not in (DoubleExponential, DecayCurrent) for synapse in synapses):
+        return unknown
+    if lif.v_floor is not None and lif.v_floor > lif.v_rest:
+        return unknown
+    current = synapses[0](trains) if synapses else trains
+    mean = current.mean(1, keepdim=True)
+    share = ((current * mean).sum(0) / mean.square().sum()).nan_to_num(0)
+    remainder = current - share * mean
+    options = {"v_threshold": math.inf, "v_floor": 0.0, "method": lif.method, "dt": lif.dt}
+    membrane = LIF(lif.tau_mem.item(), lif.resistance.item(), **options).float()  # type: ignore[arg-type]
+    parts = torch.cat([mean, -mean, remainder, -remainder], dim=1)
+    peaks = membrane.run(parts, record=["v"]).traces["v"].amax(0)
+    if peaks[1] > 0:  # the mean current is negative somewhere
+        return unknown
+    reach = torch.stack([share * peaks[0], *peaks[2:].split(256)], dim=1)
+    return reach, (lif.v_threshold - lif.v_rest).item() * (1 - _ROUNDING)

@@ -1,0 +1,1 @@
+"""The neuron base class, and one file for each model."""

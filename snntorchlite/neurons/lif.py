@@ -1,0 +1,124 @@
+"""The leaky integrate-and-fire neuron."""
+
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from ..learning.surrogate import Surrogate
+from .base import State, filled_like
+from .constants import NON_NEGATIVE, POSITIVE, Value, check, has_values
+from .membrane import Membrane, Method
+
+
+class LIF(Membrane):
+    """Leaky integrate-and-fire: τ_mem dV/dt = −(V − V_rest) + R·I.
+
+    Each step integrates its input, fires where V ≥ v_threshold, and resets. Input is a current
+    [T, batch, ...] in pA, and output is spikes of that shape. The state is "v" in mV and, with a
+    refractory period, "refractory": the steps for which the neuron is still held.
+
+    Every constant is a number or a tensor that broadcasts. Pass an `nn.Parameter` to learn it.
+
+    Args:
+        tau_mem: membrane time constant, ms.
+        resistance: R, GΩ.
+        v_rest: resting potential, mV.
+        v_reset: potential after a spike, mV; `v_rest` by default.
+        v_threshold: mV.
+        refractory: ms. After a spike the neuron is held for `round(refractory / dt)` steps.
+        method: "exact" (for input that is constant over a step), "euler" or "heun".
+        dt: the time step, ms.
+        reset: to the "value" `v_reset`, or "subtract" `v_threshold − v_reset` from V.
+        v_floor: V never falls below this, mV.
+        detach_reset: whether the backward pass takes the reset as given.
+        surrogate: the spike's slope in the backward pass.
+    """
+
+    v_reset: Tensor
+    v_threshold: Tensor
+    v_floor: Tensor | None
+    refractory: Value
+    reset: str
+    detach_reset: bool
+
+    def __init__(
+        self,
+        tau_mem: Value = 10.0,
+        resistance: Value = 1.0,
+        v_rest: Value = 0.0,
+        v_reset: Value | None = None,
+        v_threshold: Value = 1.0,
+        refractory: Value = 0.0,
+        method: Method = "exact",
+        dt: float = 1.0,
+        *,
+        reset: Literal["value", "subtract"] = "value",
+        v_floor: Value | None = None,
+        detach_reset: bool = True,
+        surrogate: Surrogate | None = None,
+    ) -> None:
+        super().__init__(tau_mem, resistance, v_rest, method, dt, surrogate=surrogate)
+        self._constant("v_reset", self.v_rest.detach() if v_reset is None else v_reset)
+        self._constant("v_threshold", v_threshold)
+        self._constant("v_floor", v_floor)
+        if isinstance(refractory, Tensor):
+            self._constant("refractory", refractory, NON_NEGATIVE)
+        else:
+            self._setting("refractory", refractory, NON_NEGATIVE)
+        self._setting("reset", reset, ("value", "subtract"))
+        self._setting("detach_reset", detach_reset, (False, True))
+        check_reset(self.v_reset, self.v_threshold)
+
+    @classmethod
+    def from_conductance(cls, capacitance: Value, conductance: Value, **options: Any) -> Self:
+        """C dV/dt = −g_L (V − V_rest) + I, with C in pF and g_L in nS. `options` are as for LIF."""
+        for name, value in (("capacitance", capacitance), ("conductance", conductance)):
+            check(name, value, POSITIVE)
+            if isinstance(value, Tensor) and value.requires_grad:
+                raise ValueError(f"{name} is not kept; learn tau_mem or resistance instead")
+        return cls(tau_mem=capacitance / conductance, resistance=1 / conductance, **options)
+
+    def initial_state(self, x: Tensor) -> State:
+        state = {"v": filled_like(x, self.v_rest)}
+        if isinstance(self.refractory, Tensor) or self.refractory > 0:
+            state["refractory"] = torch.zeros_like(x, dtype=torch.int32)
+        return state
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        return self._integrate_and_fire(x, state, self.v_threshold)
+
+    def _integrate_and_fire(
+        self, x: Tensor, state: State, threshold: Tensor
+    ) -> tuple[Tensor, State]:
+        v = self._integrate(state["v"], x)
+        if self.v_floor is not None:
+            v = v.clamp(min=self.v_floor)
+        spike = self.spike(v - threshold)
+        if "refractory" not in state:
+            return spike, {"v": self._reset(v, spike, threshold)}
+        held = state["refractory"] > 0
+        v, spike = torch.where(held, state["v"], v), torch.where(held, 0, spike)
+        steps = self.refractory / self.dt
+        hold = steps.round().to(torch.int32) if isinstance(steps, Tensor) else round(steps)
+        remaining = torch.where(spike > 0, hold, (state["refractory"] - 1).clamp(min=0))
+        return spike, {"v": self._reset(v, spike, threshold), "refractory": remaining}
+
+    def _reset(self, v: Tensor, spike: Tensor, threshold: Tensor) -> Tensor:
+        if self.reset == "subtract":
+            return v - (spike.detach() if self.detach_reset else spike) * (threshold - self.v_reset)
+        return reset_to(v, self.v_reset, spike, self.detach_reset)
+
+
+def reset_to(v: Tensor, target: Tensor, spike: Tensor, detached: bool) -> Tensor:
+    if detached:
+        return torch.where(spike > 0, target, v)
+    return v * (1 - spike) + target * spike
+
+
+def check_reset(v_reset: Tensor, v_threshold: Tensor) -> None:
+    if has_values(v_reset) and (v_reset > v_threshold).any():
+        raise ValueError(
+            "the reset potential is above the threshold, so the neuron would never stop firing; "
+            "lower the reset or raise v_threshold"
+        )

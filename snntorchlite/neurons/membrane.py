@@ -1,0 +1,71 @@
+"""The leaky membrane that the integrate-and-fire neurons share."""
+
+from typing import Any, Literal, Self, get_args
+
+import torch
+from torch import Tensor
+
+from ..learning.surrogate import Surrogate
+from .base import Neuron
+from .constants import FRACTION, POSITIVE, Value, time_constant
+
+Method = Literal["exact", "euler", "heun"]
+
+
+def relaxation(steps: Tensor, method: str) -> Tensor:
+    """The share of the way to its target that τ dx/dt = target − x covers in dt = `steps` · τ."""
+    if method == "exact":
+        return -torch.expm1(-steps)
+    return steps if method == "euler" else steps - steps**2 / 2
+
+
+class Membrane(Neuron):
+    """τ_mem dV/dt = −(V − V_rest) + R·I or, when built from a decay factor, V ← decay · V + I."""
+
+    tau_mem: Tensor
+    resistance: Tensor
+    v_rest: Tensor
+    decay: Tensor | None
+    method: str
+    dt: float
+
+    def __init__(
+        self,
+        tau_mem: Value,
+        resistance: Value,
+        v_rest: Value,
+        method: Method,
+        dt: float,
+        *,
+        surrogate: Surrogate | None = None,
+    ) -> None:
+        super().__init__(surrogate=surrogate)
+        self._setting("dt", dt, POSITIVE)
+        self._setting("method", method, get_args(Method))
+        self._constant("tau_mem", tau_mem, time_constant(dt))
+        self._constant("resistance", resistance, POSITIVE._replace(learned=(1e-9, 1e9)))
+        self._constant("v_rest", v_rest)
+        self._constant("decay", None, FRACTION)
+
+    @classmethod
+    def from_decay(cls, decay: Value, **options: Any) -> Self:
+        """V ← decay · V + x, as deep-learning libraries write it; `decay` is in [0, 1].
+
+        `options` are the constructor's, but for the four that `decay` replaces: tau_mem,
+        resistance, v_rest and method.
+        """
+        if replaced := {"tau_mem", "resistance", "v_rest", "method"} & set(options):
+            raise TypeError(f"from_decay has no {min(replaced)}; use {cls.__name__}(...) for that")
+        module = cls(**options)
+        module.decay = decay  # type: ignore[assignment]
+        for name in ("tau_mem", "resistance"):
+            delattr(module, name)
+            del module._constants[name]
+        return module
+
+    def _integrate(self, v: Tensor, current: Tensor) -> Tensor:
+        if (decay := self.decay) is not None:
+            return decay * v + current
+        # As a change of V, so that a neuron at rest stays there exactly in any precision.
+        rate = relaxation(self.dt / self.tau_mem, self.method)
+        return v + rate * (self.v_rest - v + self.resistance * current)

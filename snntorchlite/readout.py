@@ -1,0 +1,95 @@
+"""Readouts: from output spikes [T, batch, classes] to labels."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .neurons.base import working_dtype
+from .neurons.constants import Configured, has_values
+from .neurons.integrator import LeakyIntegrator
+
+
+class Decision(NamedTuple):
+    """What a readout returns."""
+
+    labels: Tensor
+    """[batch]. −1 where no output fired. Of tied classes, the first to fire wins, then the lowest."""
+    scores: Tensor
+    """[batch, classes]; the highest wins."""
+    tied: Tensor
+    """[batch]: whether several classes shared the highest score."""
+    silent: Tensor
+    """[batch]: whether no output fired."""
+
+
+class Readout(Configured):
+    def scores(self, spikes: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, spikes: Tensor) -> Decision:
+        if spikes.dim() != 3:
+            raise ValueError(f"spikes must be [T, batch, classes], got {list(spikes.shape)}")
+        spikes = spikes.to(working_dtype(spikes))  # half precision cannot count past 256
+        scores = self.scores(spikes)
+        best = scores == scores.amax(1, keepdim=True)
+        silent = self._silent(spikes, scores)
+        tied = (best.sum(1) > 1) & ~silent
+        labels = best.int().argmax(1)
+        # Ties are rare, and finding first spikes is dear.
+        rows = tied.nonzero()[:, 0] if has_values(tied) else slice(None)
+        labels[rows] = torch.where(
+            best[rows], first_spike_steps(spikes[:, rows]), torch.inf
+        ).argmin(1)
+        return Decision(torch.where(silent, -1, labels), scores, tied, silent)
+
+    def _silent(self, spikes: Tensor, scores: Tensor) -> Tensor:
+        return (scores == 0).all(1)
+
+
+def first_spike_steps(spikes: Tensor) -> Tensor:
+    """The step of each neuron's first spike, or T. Differentiable through the spikes."""
+    return (1 - spikes.clamp(0, 1)).cumprod(0).sum(0)
+
+
+class CountReadout(Readout):
+    """The class with the most spikes. Scores are the counts."""
+
+    def scores(self, spikes: Tensor) -> Tensor:
+        return spikes.sum(0)
+
+
+class FirstSpikeReadout(Readout):
+    """The class that fires first. Scores are T minus the step of the first spike, or 0."""
+
+    def scores(self, spikes: Tensor) -> Tensor:
+        return len(spikes) - first_spike_steps(spikes)
+
+
+class CorrelationReadout(Readout):
+    """The class whose train is most like the target's.
+
+    Scores are the cosine between the two, each filtered by exp(−t / τ).
+
+    Args:
+        target: the train [T] that the right class was taught.
+        tau: ms.
+        dt: the time step, ms.
+    """
+
+    target: Tensor
+
+    def __init__(self, target: Tensor, tau: float = 5.0, dt: float = 1.0) -> None:
+        super().__init__()
+        self._constant("target", target)
+        if self.target.dim() != 1 or (has_values(self.target) and not self.target.any()):
+            raise ValueError("the target must be one train [T] with at least one spike")
+        self.filter = LeakyIntegrator(tau_mem=tau, dt=dt)
+
+    def scores(self, spikes: Tensor) -> Tensor:
+        if len(spikes) != len(self.target):
+            raise ValueError(f"the target has {len(self.target)} steps, the spikes {len(spikes)}")
+        trains, target = self.filter(spikes), self.filter(self.target.to(spikes.dtype))
+        lengths = trains.square().sum(0).sqrt() * target.norm()
+        overlap = (trains * target[:, None, None]).sum(0)
+        return overlap / lengths.clamp(min=torch.finfo(lengths.dtype).tiny)

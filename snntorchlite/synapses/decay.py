@@ -1,0 +1,37 @@
+"""The decay-kernel current."""
+
+import torch
+from torch import Tensor
+
+from ..neurons.base import Neuron, State, filled_like
+from ..neurons.constants import POSITIVE, Value, time_constant
+
+
+class DecayCurrent(Neuron):
+    """I(t) = gain · k · exp(−t / τ): a current that fades from the start of the run (Dimovska).
+
+    The input is the features k, held for T steps: `k.expand(T, *k.shape)`, which copies nothing.
+    The output has that shape, in the unit of gain · k. The state is the "envelope".
+
+    Args:
+        tau: ms.
+        gain: the current at t = 0 for k = 1.
+        dt: the time step, ms.
+    """
+
+    tau: Tensor
+    gain: Tensor
+    dt: float
+
+    def __init__(self, tau: Value = 5.0, gain: Value = 1.0, dt: float = 1.0) -> None:
+        super().__init__()
+        self._setting("dt", dt, POSITIVE)
+        self._constant("tau", tau, time_constant(dt))
+        self._constant("gain", gain)
+
+    def initial_state(self, x: Tensor) -> State:
+        return {"envelope": filled_like(x, 1.0)}
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        envelope = state["envelope"]
+        return self.gain * envelope * x, {"envelope": envelope * torch.exp(-self.dt / self.tau)}

@@ -1,0 +1,41 @@
+"""The double-exponential synaptic kernel."""
+
+import torch
+from torch import Tensor
+
+from ..neurons.base import Neuron, State, filled_like
+from ..neurons.constants import POSITIVE, Value, has_values, time_constant
+
+
+class DoubleExponential(Neuron):
+    """c(t) = Σ over input spikes at s of exp(−(t − s) / τ_decay) − exp(−(t − s) / τ_rise).
+
+    The kernel is not normalised, and is zero in the step of the spike. It is linear, so the input
+    [T, batch, ...] may be spikes, or sums of weighted spikes in pA. The output has its shape and
+    unit. The state is the two traces, "slow" and "fast".
+
+    Args:
+        tau_decay: ms.
+        tau_rise: ms, below `tau_decay`.
+        dt: the time step, ms.
+    """
+
+    tau_decay: Tensor
+    tau_rise: Tensor
+    dt: float
+
+    def __init__(self, tau_decay: Value = 5.0, tau_rise: Value = 1.25, dt: float = 1.0) -> None:
+        super().__init__()
+        self._setting("dt", dt, POSITIVE)
+        self._constant("tau_decay", tau_decay, time_constant(dt))
+        self._constant("tau_rise", tau_rise, time_constant(dt))
+        if has_values(self.tau_rise) and (self.tau_rise >= self.tau_decay).any():
+            raise ValueError("tau_rise must be below tau_decay, or the kernel is zero or negative")
+
+    def initial_state(self, x: Tensor) -> State:
+        return {"slow": filled_like(x), "fast": filled_like(x)}
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        slow = state["slow"] * torch.exp(-self.dt / self.tau_decay) + x
+        fast = state["fast"] * torch.exp(-self.dt / self.tau_rise) + x
+        return slow - fast, {"slow": slow, "fast": fast}

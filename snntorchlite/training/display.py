@@ -1,0 +1,45 @@
+"""What the commands show. Progress goes to standard error, and results to standard output."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_bar(title: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
+    """Yields a function that advances the bar. In a log, only the finished bar is written."""
+    console = Console(stderr=True)
+    with Progress(console=console, redirect_stdout=False, refresh_per_second=2) as bar:
+        task = bar.add_task(title, total=total, completed=done)
+        yield lambda count: bar.advance(task, count)
+
+
+def describe_epoch(row: dict[str, float], epochs: int) -> str:
+    parts = [f"epoch {row['epoch']:.0f}/{epochs}"]
+    for name, value in row.items():
+        if name.endswith("_accuracy"):
+            parts.append(f"{name.removesuffix('_accuracy')} {value:.2%}")
+        elif name not in ("epoch", "seconds"):
+            parts.append(f"{name.replace('_', ' ')} {value:.4g}")
+    return "  ".join([*parts, f"{row['seconds']:.1f} s"])
+
+
+def describe_report(report: dict[str, Any]) -> str:
+    lines = [
+        f"Accuracy: {report['accuracy']:.2%} on {report['images']:,} test images "
+        f"({report['readout']} readout)",
+        "",
+        f"{'readout':<14}{'accuracy':>9}{'ties':>8}{'silent':>8}",
+    ]
+    for name, row in report["readouts"].items():
+        lines.append(f"{name:<14}{row['accuracy']:>9.2%}{row['ties']:>8,}{row['silent']:>8,}")
+    spikes = (f"{layer} {count:,.1f}" for layer, count in report["spikes_per_image"].items())
+    return "\n".join([*lines, "", f"Spikes per image: {', '.join(spikes)}"])

@@ -1,0 +1,113 @@
+"""The training loop that every learning method shares."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import data, run_folder
+from .augment import distort
+from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
+from .data import Images
+from .display import describe_epoch, note, progress_bar
+from .errors import InputError
+from .evaluation import check_fit, evaluate
+from .learner import Learner
+from .methods import LEARNERS, build_model
+from .recipe import Recipe
+from .recipe_files import to_recipe
+
+
+def train(
+    recipe: Recipe, source: Path, out: Path, device: torch.device, saved: Checkpoint | None = None
+) -> dict[str, Any]:
+    """Train, or go on from `saved`, with the data at `source`. Returns the test set's report."""
+    everything, test = data.read_split(source, "train"), data.read_split(source, "test")
+    recipe = _sized(recipe, everything, test)
+    model = (saved.model if saved else build_model(recipe)).to(device)
+    check_fit(model, everything)
+    check_fit(model, test)
+    training, validation = _split(everything, recipe)
+    learner = LEARNERS[recipe.method](recipe, model)
+    fingerprint = everything.fingerprint()
+    if saved and saved.progress.fingerprint != fingerprint:
+        raise InputError(f"{out} was trained on other data than {source}; pass its own --data")
+    metrics = list(saved.progress.metrics) if saved else []
+
+    def save() -> None:
+        progress = Progress(metrics=metrics, fingerprint=fingerprint, data=str(source.resolve()))
+        write_checkpoint(out / FILE_NAME, Checkpoint(recipe, model, progress, learner.state()))
+        run_folder.write_metrics(out, metrics)
+
+    if saved:
+        learner.restore(saved.learner_state)
+        note(f"Resuming {out} after epoch {len(metrics)} of {recipe.epochs}.")
+    else:
+        _seed(recipe, stream=1)
+        learner.begin(training)
+        save()
+        run_folder.start(out, recipe)
+    count = len(training.labels)
+    with progress_bar("Training", recipe.epochs * count, len(metrics) * count) as advance:
+        for epoch in range(len(metrics), recipe.epochs):
+            started = time.perf_counter()
+            row = {"epoch": epoch + 1, **_epoch(learner, training, epoch, advance)}
+            if len(validation.labels):
+                row["validation_accuracy"] = evaluate(learner.result(training), validation)[
+                    "accuracy"
+                ]
+            metrics.append({**row, "seconds": round(time.perf_counter() - started, 2)})
+            save()
+            note(describe_epoch(metrics[-1], recipe.epochs))
+    result = learner.result(training)
+    with progress_bar("Testing", len(test.labels)) as advance:
+        report = evaluate(result, test, advance)
+    run_folder.write_results(out, metrics, report)
+    # Last, so that a run which calls itself finished has all its files.
+    progress = Progress(metrics=metrics, finished=True, fingerprint=fingerprint)
+    write_checkpoint(out / FILE_NAME, Checkpoint(recipe, result, progress, {}))
+    return report
+
+
+def _epoch(
+    learner: Learner, training: Images, epoch: int, advance: Callable[[int], None]
+) -> dict[str, float]:
+    recipe, count = learner.recipe, len(training.labels)
+    generator = _seed(recipe, stream=2 + epoch)
+    batches = torch.randperm(count, generator=generator).tensor_split(
+        math.ceil(count / learner.batch_size)
+    )
+    totals: Counter[str] = Counter()
+    for number, indices in enumerate(batches):
+        pixels, labels = training.take(indices)
+        if epoch < recipe.epochs - recipe.augment.plain_epochs:
+            pixels = distort(pixels, recipe.augment, generator)
+        means = learner.learn(Images(pixels, labels), epoch + number / len(batches))
+        totals.update({name: mean * len(labels) for name, mean in means.items()})
+        advance(len(labels))
+    return {name: total / count for name, total in totals.items()}
+
+
+def _seed(recipe: Recipe, stream: int) -> torch.Generator:
+    """Seed torch, and a generator for the data. An epoch has its own stream, so it can be redone."""
+    for_torch, for_data = np.random.SeedSequence([recipe.seed, stream]).generate_state(2).tolist()
+    torch.manual_seed(for_torch)
+    return torch.Generator().manual_seed(for_data)
+
+
+def _split(everything: Images, recipe: Recipe) -> tuple[Images, Images]:
+    order = torch.randperm(len(everything.labels), generator=_seed(recipe, stream=0))
+    held_out = int(len(order) * recipe.validation)
+    return everything.take(order[held_out:][: recipe.limit]), everything.take(order[:held_out])
+
+
+def _sized(recipe: Recipe, training: Images, test: Images) -> Recipe:
+    values = recipe.model_dump(exclude_none=True)
+    values["model"].setdefault("image_size", list(training.pixels.shape[1:]))
+    values["model"].setdefault("classes", int(max(training.labels.max(), test.labels.max())) + 1)
+    return to_recipe(values, "the recipe, with the data's size and classes")

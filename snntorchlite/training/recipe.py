@@ -1,0 +1,75 @@
+"""What a recipe may say. A recipe is all that decides a training run, but for the data."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+Side = Annotated[int, Field(ge=1, le=1024)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+
+class Augment(Table):
+    """Random affine distortions, fresh in each epoch; each is uniform within ± its value."""
+
+    rotation: Annotated[float, Field(ge=0, le=180)] = 0.0  # degrees
+    scale: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    shear: Annotated[float, Field(ge=0, le=1)] = 0.0
+    shift: NonNegative = 0.0  # pixels
+    plain_epochs: Annotated[int, Field(ge=0)] = 0  # this many at the end go without
+
+
+class Model(Table):
+    """Left out, the size and the classes are taken from the data."""
+
+    image_size: Annotated[list[Side], Field(min_length=2, max_length=2)] | None = None
+    classes: Annotated[int, Field(ge=1, le=1000)] | None = None
+
+
+class ConvSpikeModel(Model):
+    """The arguments of `ConvSpikeNet`."""
+
+    variant: Literal["full", "raw", "decay"] = "full"
+    filters: Literal["published", "trained"] | list[list[list[float]]] = "published"
+    gain: Positive | None = None
+    dt: Positive = 0.1
+    duration: Positive | None = None
+    tau: Positive = 5.0
+    inhibition: Annotated[float, Field(le=0)] = -1000.0
+    target_start: NonNegative = 10.0
+    target_period: Positive = 3.5
+    readout: Literal["count", "correlation", "first_spike"] = "count"
+
+
+class NormADLearning(Table):
+    """In epoch e, from 0, the rate is learning_rate · decay^(e // decay_every)."""
+
+    learning_rate: Annotated[float, Field(gt=0, le=1e9)] = 200.0
+    decay: Annotated[float, Field(gt=0, le=1)] = 0.5
+    decay_every: Count = 3
+    average_epochs: Annotated[int, Field(ge=0)] = 0  # the model is the mean over the last ones
+
+
+class Recipe(Table):
+    method: str
+    data: Literal["sample", "mnist", "fashion"] = "mnist"
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    epochs: Count = 20
+    validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # the share of the training set
+    limit: Annotated[int, Field(ge=1)] | None = None  # train on this many images only
+    model: Model
+    augment: Augment = Augment()
+
+
+class NormADRecipe(Recipe):
+    method: Literal["normad"] = "normad"
+    model: ConvSpikeModel = ConvSpikeModel()
+    learning: NormADLearning = NormADLearning()
+
+
+RECIPES: dict[str, type[Recipe]] = {"normad": NormADRecipe}
