@@ -3,9 +3,11 @@ from .backends import FusionError as FusionError
 from .backends import SlowPathWarning as SlowPathWarning
 from .backends import backend as backend
 from .containers import Sequential as Sequential
-from .encoding import PixelCurrent as PixelCurrent
+from .encoding import PixelEncoder as PixelEncoder
 from .learning import surrogate as surrogate
 from .learning.normad import NormAD as NormAD
+from .metrics import Activity as Activity
+from .metrics import activity as activity
 from .neurons.base import Neuron as Neuron
 from .neurons.base import Output as Output
 from .neurons.base import detach as detach

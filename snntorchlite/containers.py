@@ -17,6 +17,8 @@ class Sequential(Neuron):
     where a layer's name is its position or its keyword.
     """
 
+    _spiking = False
+
     def __init__(self, *layers: nn.Module, **named: nn.Module) -> None:
         super().__init__()
         for name, layer in (*((str(i), layer) for i, layer in enumerate(layers)), *named.items()):
@@ -44,7 +46,7 @@ class Sequential(Neuron):
                 state |= _prefixed(name, own := layer.initial_state(x))
                 if layer._elementwise and not isinstance(layer, Sequential):
                     continue
-            with torch.no_grad(), _evaluating(layer):  # only to learn the next layer's shape
+            with torch.no_grad(), evaluating(layer):  # only to learn the next layer's shape
                 x = layer.step(x, own)[0] if isinstance(layer, Neuron) else layer(x)
         return state
 
@@ -115,7 +117,7 @@ def _part(name: str, state: Mapping[str, Tensor]) -> State:
 
 
 @contextmanager
-def _evaluating(layer: nn.Module) -> Iterator[None]:
+def evaluating(layer: nn.Module) -> Iterator[None]:
     training = [module for module in layer.modules() if module.training]
     for module in training:
         module.training = False

@@ -34,7 +34,7 @@ def pixel_levels(images: Tensor) -> Tensor:
     return values.round().to(torch.uint8)
 
 
-class PixelCurrent(Configured):
+class PixelEncoder(Configured):
     """A constant current I = offset + gain · k for the pixel level k = 1…255, and none for k = 0.
 
     The defaults are Kulkarni and Rajendran's. Their offset is exactly the neuron's rheobase, so

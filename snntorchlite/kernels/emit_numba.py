@@ -6,6 +6,7 @@ from .graph import Node
 from .ops import DTYPES, PRIMITIVES
 from .scan import Port, Scan
 
+_STORED_AS = {torch.bfloat16: "uint16", torch.bool: "uint8"}
 _TEMPLATE = """\
 from math import inf, nan
 
@@ -39,7 +40,7 @@ def emit(scan: Scan) -> str:
     parameters, arguments, before, ahead, loads, stores = [], [], [], [], [], []
     next_row = "t - 1" if scan.reverse else "t + 1"
     for number, port in enumerate(scan.ports):
-        stored = "uint16" if port.dtype == torch.bfloat16 else DTYPES[port.dtype].numba
+        stored = _STORED_AS.get(port.dtype) or DTYPES[port.dtype].numba
         parameters.append(f"{port.name}_at")
         arguments.append(f"pointer(port[{2 * number}], {stored})")
         if port.role in ("read", "write"):

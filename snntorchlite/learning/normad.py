@@ -32,7 +32,8 @@ class NormAD(Configured):
         if not isinstance(layer, nn.Linear):
             raise TypeError(f"NormAD trains an nn.Linear, got {type(layer).__name__}")
         self.layer = layer
-        self.filter = LeakyIntegrator(tau_mem=tau, dt=dt)
+        with layer.weight.device:
+            self.filter = LeakyIntegrator(tau_mem=tau, dt=dt)
         self._setting("learning_rate", learning_rate, NON_NEGATIVE)
 
     @torch.no_grad()

@@ -1,5 +1,6 @@
 """The conv-to-spike network of Kulkarni and Rajendran (Neural Networks 103, 2018)."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal, get_args
 
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from ..backends import backend, fall_back, selected_backend
 from ..containers import Sequential
-from ..encoding import PixelCurrent
+from ..encoding import PixelEncoder
 from ..kernels.ops import Unfusable
 from ..learning.normad import NormAD
 from ..neurons.base import State, working_dtype
@@ -28,6 +29,7 @@ Variant = Literal["full", "raw", "decay"]
 
 _CHUNK_ELEMENTS = 1 << 22  # hidden neuron-steps that the plain path holds at once
 _MOST_STEPS = 100_000
+_REFRACTORY = 3.0  # ms
 
 
 class ConvSpikeNet(Classifier):
@@ -43,13 +45,13 @@ class ConvSpikeNet(Classifier):
         classes: the number of output neurons.
         filters: [filters, rows, columns] in pA; the published twelve by default.
         gain: a factor on the hidden current. The default is 1 for "full", the kernel's area in
-            steps for "raw", and 100 for "decay".
+            steps for "raw", and 50 for "decay".
         dt: the time step, ms.
         duration: ms for each image; 100, or 30 for "decay".
         tau: ms over which the current of "decay" fades.
         inhibition: the weight between output neurons, pA.
         target_start: ms at which the right class is taught to start firing.
-        target_period: ms between its spikes.
+        target_period: ms between its spikes, rounded up to whole steps that the neuron can keep.
         readout: "count", "correlation" or "first_spike".
     """
 
@@ -80,10 +82,10 @@ class ConvSpikeNet(Classifier):
         super().__init__(image_size, classes, readouts, readout)
         self.variant, self.dt, self.steps = variant, dt, len(target)
         if gain is None:
-            gain = {"full": 1.0, "raw": (5.0 - 1.25) / dt, "decay": 100.0}[variant]
+            gain = {"full": 1.0, "raw": (5.0 - 1.25) / dt, "decay": 50.0}[variant]
         check("gain", gain, NUMBER)
 
-        self.encoder = PixelCurrent()
+        self.encoder = PixelEncoder()
         self.input = _neuron(dt)
         self.filters = FilterBank(filters)
         if variant == "decay":
@@ -130,7 +132,7 @@ class ConvSpikeNet(Classifier):
         """
         pixels = self._pixels(images)
         labels = self._labels(labels, pixels)
-        rule = NormAD(self.output, learning_rate, dt=self.dt).to(pixels.device)
+        rule = NormAD(self.output, learning_rate, dt=self.dt)
         if not self.training or not len(pixels):
             return self(pixels)
         if events := self._event_path(pixels):
@@ -208,7 +210,7 @@ class ConvSpikeNet(Classifier):
 
 def _neuron(dt: float) -> LIF:
     return LIF.from_conductance(
-        300.0, 30.0, v_rest=-70.0, v_threshold=20.0, v_floor=-70.0, refractory=3.0, dt=dt
+        300.0, 30.0, v_rest=-70.0, v_threshold=20.0, v_floor=-70.0, refractory=_REFRACTORY, dt=dt
     )
 
 
@@ -223,5 +225,7 @@ def _regular_train(start: float, period: float, duration: float, dt: float) -> T
         raise ValueError(
             f"target_start ({start:g} ms) must be below the duration ({duration:g} ms)"
         )
-    times = {round((start + i * max(period, dt)) / dt) for i in range(steps)}
+    # A train that the neuron cannot fire is an error that never ends, and ruins the weights.
+    interval = max(math.ceil(round(period / dt, 6)), round(_REFRACTORY / dt) + 1)
+    times = range(round(start / dt), steps, interval)
     return torch.tensor([float(step in times) for step in range(steps)])

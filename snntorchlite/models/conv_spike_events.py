@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..containers import Sequential
-from ..encoding import PixelCurrent
+from ..encoding import PixelEncoder
 from ..kernels import conv_events, cpu, dense_events
 from ..kernels.conv_events import Events
 from ..kernels.ops import Unfusable
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _GROUP = 24  # images in one thread's task: their events stay in its cache
 _ROUNDING = 1e-2  # of the distance to the threshold: far more than float32 can add to the bound
 _STOCK = {
-    "encoder": PixelCurrent,
+    "encoder": PixelEncoder,
     "filters": FilterBank,
     "output": nn.Linear,
     "output_neurons": LateralInhibition,

@@ -45,6 +45,7 @@ class Neuron(Configured):
 
     _elementwise = True  # False where neurons are coupled by design, so that looping is no surprise
     _keeps_integers = False
+    _spiking = True  # False for synapses, and for wrappers whose spikes are another module's
 
     def __init__(self, *, surrogate: Surrogate | None = None) -> None:
         super().__init__()

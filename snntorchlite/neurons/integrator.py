@@ -14,6 +14,8 @@ class LeakyIntegrator(Membrane):
     "v". The arguments are those of `LIF`, and so is `from_decay`.
     """
 
+    _spiking = False
+
     def __init__(
         self,
         tau_mem: Value = 10.0,

@@ -19,6 +19,7 @@ class DecayCurrent(Neuron):
         dt: the time step, ms.
     """
 
+    _spiking = False
     tau: Tensor
     gain: Tensor
     dt: float

@@ -20,6 +20,7 @@ class DoubleExponential(Neuron):
         dt: the time step, ms.
     """
 
+    _spiking = False
     tau_decay: Tensor
     tau_rise: Tensor
     dt: float

@@ -19,6 +19,7 @@ class LateralInhibition(Neuron):
     """
 
     _elementwise = False
+    _spiking = False
     weight: Tensor
 
     def __init__(self, neuron: Neuron, weight: Value = -1.0) -> None:

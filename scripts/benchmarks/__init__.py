@@ -1,0 +1,1 @@
+"""The measurements behind scripts/benchmark.py, one module for each name that it takes."""

@@ -1,0 +1,40 @@
+import pytest
+import torch
+
+import snntorchlite as snn
+
+
+def trains(*samples, steps=12):
+    """Each sample lists, for each class, the steps at which it fires."""
+    spikes = torch.zeros(steps, len(samples), len(samples[0]))
+    for b, sample in enumerate(samples):
+        for c, times in enumerate(sample):
+            spikes[times, b, c] = 1
+    return spikes
+
+
+SPIKES = trains([[1], [4, 8], [5, 6, 7]], [[], [], []], [[], [5, 9], [4, 9]])
+TARGET = trains([[4, 8]])[:, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("readout", "labels", "tied"),
+    [
+        (snn.CountReadout(), [2, -1, 2], [False, False, True]),
+        (snn.FirstSpikeReadout(), [0, -1, 2], [False] * 3),
+        (snn.CorrelationReadout(TARGET), [1, -1, 2], [False] * 3),
+    ],
+)
+def test_labels_ties_and_silence(readout, labels, tied):
+    decision = readout(SPIKES)
+    assert decision.labels.tolist() == labels
+    assert decision.tied.tolist() == tied
+    assert decision.silent.tolist() == [False, True, False]
+    assert readout(SPIKES[:, :0]).labels.shape == (0,)
+
+
+def test_correlation_is_the_cosine_of_the_filtered_trains():
+    age = torch.arange(12.0)[:, None] - torch.arange(12.0)
+    kernel = torch.exp(-age / 5) * (age >= 0)
+    expected = torch.cosine_similarity(kernel @ SPIKES[:, 0], (kernel @ TARGET)[:, None], dim=0)
+    torch.testing.assert_close(snn.CorrelationReadout(TARGET)(SPIKES).scores[0], expected)

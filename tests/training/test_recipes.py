@@ -1,0 +1,53 @@
+import pytest
+import torch
+
+import snntorchlite as snn
+from snntorchlite.training import checkpoint, data, evaluation, recipe_files
+from snntorchlite.training.errors import InputError
+
+TEXT = '# Größe\nepochs = 3\n[model]\nvariant = "decay"\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_recipes_as_editors_save_them(encoding, newline, tmp_path):
+    (tmp_path / "r.toml").write_bytes(TEXT.replace("\n", newline).encode(encoding))
+    recipe = recipe_files.read_recipe(tmp_path / "r.toml")
+    assert (recipe.epochs, recipe.model.variant) == (3, "decay")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("epoch = 3", "did you mean 'epochs'"),
+        ("dt = 0.5", "did you mean 'model.dt'"),
+        ("[modle]\ndt = 0.5", "did you mean 'model'"),
+        ("model = 3", "must be a table"),
+        ("epochs = true", "valid integer"),
+        ("[model]\ndt = nan", "finite"),
+        ("[model]\ndt = 0,5", "line 2"),
+    ],
+)
+def test_mistakes_are_named(text, message, tmp_path):
+    (tmp_path / "r.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        recipe_files.read_recipe(tmp_path / "r.toml")
+
+
+@pytest.mark.parametrize("name", checkpoint.shipped_models())
+def test_each_shipped_model_was_made_by_its_recipe(name):
+    saved = checkpoint.read_checkpoint(checkpoint.locate_model(name))
+    assert saved.recipe == recipe_files.read_recipe(name, ["image_size=[28, 28]", "classes=10"])
+    assert saved.progress.finished
+    assert len(saved.progress.metrics) == saved.recipe.epochs
+
+
+@pytest.mark.parametrize(("name", "least"), [("paper", 0.977), ("mnist", 0.982), ("decay", 0.975)])
+def test_shipped_accuracy(name, least, external):
+    images = data.read_split(external / "data" / "MNIST", "test")
+    assert evaluation.evaluate(snn.load(name), images)["accuracy"] >= least
+
+
+def test_the_decay_variant_resembles_the_full_network(digits):
+    counts = [snn.load(name).hidden_counts(digits.pixels[:200]) for name in ("paper", "decay")]
+    assert torch.corrcoef(torch.stack(counts).flatten(1))[0, 1] >= 0.8

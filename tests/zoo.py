@@ -1,0 +1,100 @@
+"""Every public module that steps through time, for the tests that must hold for all of them."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+from torch import nn
+
+import snntorchlite as snn
+
+BRIAN2 = json.loads((Path(__file__).parent / "data" / "brian2.json").read_text())
+WIDTH = 5
+
+
+class QIF(snn.Neuron):
+    def initial_state(self, x):
+        return {"v": torch.zeros_like(x)}
+
+    def step(self, x, state):
+        v = state["v"] + 0.1 * (state["v"] ** 2 + x)
+        spike = self.spike(v - 1.0)
+        return spike, {"v": v * (1 - spike)}
+
+
+class Case(NamedTuple):
+    build: Callable[[], snn.Neuron]
+    other: Callable[[], snn.Neuron] | None = None  # the same kind, with other values
+    scale: float = 1.0
+    fuses: bool = True
+
+    def input(self, *shape, dtype=torch.float32):
+        return (torch.rand(*shape, WIDTH) * self.scale).to(dtype)
+
+
+def network(decay):
+    return snn.Sequential(
+        snn.LIF.from_decay(decay, v_threshold=2.0, reset="subtract"), snn.DoubleExponential()
+    )
+
+
+CASES = {
+    "lif": Case(
+        lambda: snn.LIF(tau_mem=5.0, refractory=2.0, v_floor=-0.1),
+        lambda: snn.LIF(2.0, 3.0, -1.0, -2.0, 0.5, 0.0, "euler", 0.1, v_floor=-3, reset="subtract"),
+        scale=8,
+    ),
+    "lif-from-decay": Case(
+        lambda: snn.LIF.from_decay(0.9), lambda: snn.LIF.from_decay(0.2, v_threshold=3.0)
+    ),
+    "integrator": Case(snn.LeakyIntegrator, lambda: snn.LeakyIntegrator(3.0, 2.0, dt=0.5)),
+    "double-exponential": Case(snn.DoubleExponential, lambda: snn.DoubleExponential(9, 2, 0.1)),
+    "decay-current": Case(snn.DecayCurrent, lambda: snn.DecayCurrent(2.0, 7.0, 0.1)),
+    "inhibition": Case(
+        lambda: snn.LateralInhibition(snn.LIF.from_decay(0.9), -0.25),
+        lambda: snn.LateralInhibition(snn.LIF.from_decay(0.5), -2.0),
+        fuses=False,
+    ),
+    "sequential": Case(lambda: network(0.9), lambda: network(0.3)),
+    "user": Case(QIF, scale=8),
+}
+
+
+def every(only=lambda case: True):
+    chosen = {name: case for name, case in CASES.items() if only(case)}
+    return pytest.mark.parametrize("case", chosen.values(), ids=list(chosen))
+
+
+def results_and_gradients(module, x, state=None, record=(), final=True):
+    """All that a run returns, and the gradients of a fixed random loss over it."""
+    x = x.detach().requires_grad_(x.is_floating_point())
+    state = state and {
+        name: value.detach().requires_grad_(value.is_floating_point())
+        for name, value in state.items()
+    }
+    out = module.run(x, state, record)
+    results = [out.spikes, *out.traces.values(), *(out.state.values() if final else ())]
+    generator = torch.Generator().manual_seed(1)
+    weights = [torch.rand(result.shape, generator=generator).to(x.device) for result in results]
+    terms = [(r * w).sum() for r, w in zip(results, weights, strict=True) if r.requires_grad]
+    sources = [t for t in (x, *(state or {}).values(), *module.parameters()) if t.requires_grad]
+    if not terms:
+        return results, [torch.zeros_like(source) for source in sources]
+    return results, list(torch.autograd.grad(sum(terms), sources, materialize_grads=True))
+
+
+def assert_fused_matches(module, x, state=None, record=(), final=True, tolerance=None):
+    runs = []
+    for name in ("fused", "reference"):
+        torch.manual_seed(2)
+        with snn.backend(name):
+            runs.append(results_and_gradients(module, x, state, record, final))
+    tolerance = tolerance or (1e-9 if x.dtype == torch.float64 else 2e-4)
+    torch.testing.assert_close(*runs, rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+def learned(*values):
+    return nn.Parameter(torch.tensor(values).squeeze())
