@@ -3,8 +3,17 @@
 import torch
 from torch import Tensor
 
-from .neurons.base import working_dtype
-from .neurons.constants import NUMBER, Configured, check_count, has_values
+from .learning.surrogate import Surrogate
+from .neurons.base import Neuron, State, filled_like, working_dtype
+from .neurons.constants import (
+    NON_NEGATIVE,
+    NUMBER,
+    POSITIVE,
+    Configured,
+    Value,
+    check_count,
+    has_values,
+)
 
 
 def pixel_levels(images: Tensor) -> Tensor:
@@ -57,6 +66,133 @@ class PixelEncoder(Configured):
         """Images [batch, ...], uint8 or floats in [0, 1], to currents [steps, batch, ...] in pA."""
         levels = pixel_levels(images)
         current = self.offset + self.gain * levels.to(working_dtype(images))
-        current = torch.where(levels > 0, current, 0)
-        current = current.to(images.dtype) if images.is_floating_point() else current
+        current = _like(images, torch.where(levels > 0, current, 0))
         return current.expand(check_count("steps", steps, 0), *current.shape)
+
+
+class ConstantEncoder(Configured):
+    """The same current at every step: I = offset + gain · x. It copies nothing.
+
+    Args:
+        gain: pA.
+        offset: pA.
+    """
+
+    gain: Tensor
+    offset: Tensor
+
+    def __init__(self, gain: Value = 1.0, offset: Value = 0.0) -> None:
+        super().__init__()
+        self._constant("gain", gain)
+        self._constant("offset", offset)
+
+    def forward(self, x: Tensor, steps: int) -> Tensor:
+        """x [batch, ...], where uint8 stands for x / 255, to currents [steps, batch, ...]."""
+        current = _like(x, self.offset + self.gain * _intensities(x, signed=True))
+        return current.expand(check_count("steps", steps, 0), *current.shape)
+
+
+class BernoulliEncoder(Configured):
+    """A spike in each step with probability min(1, gain · x), independently.
+
+    Args:
+        gain: the probability for x = 1.
+        generator: the source of the draws; torch's own by default.
+    """
+
+    gain: float
+
+    def __init__(self, gain: float = 1.0, *, generator: torch.Generator | None = None) -> None:
+        super().__init__()
+        self._setting("gain", gain, NON_NEGATIVE)
+        self.generator = generator
+
+    def forward(self, x: Tensor, steps: int) -> Tensor:
+        """x ≥ 0 [batch, ...], where uint8 stands for x / 255, to spikes [steps, batch, ...]."""
+        return _random_spikes(x, self.gain, steps, self.generator)
+
+
+class PoissonEncoder(Configured):
+    """Random spikes at x · rate Hz whatever dt is, up to one in every step.
+
+    Args:
+        rate: Hz, for x = 1.
+        dt: the time step, ms.
+        generator: the source of the draws; torch's own by default.
+    """
+
+    rate: float
+    dt: float
+
+    def __init__(
+        self, rate: float = 100.0, dt: float = 1.0, *, generator: torch.Generator | None = None
+    ) -> None:
+        super().__init__()
+        self._setting("rate", rate, NON_NEGATIVE)
+        self._setting("dt", dt, POSITIVE)
+        self.generator = generator
+
+    def forward(self, x: Tensor, steps: int) -> Tensor:
+        """x ≥ 0 [batch, ...], where uint8 stands for x / 255, to spikes [steps, batch, ...]."""
+        return _random_spikes(x, self.rate * self.dt / 1000, steps, self.generator)
+
+
+class LatencyEncoder(Configured):
+    """One spike, at step round((1 − x) · (steps − 1)): at once for x ≥ 1, and never for x = 0."""
+
+    def forward(self, x: Tensor, steps: int) -> Tensor:
+        """x ≥ 0 [batch, ...], where uint8 stands for x / 255, to spikes [steps, batch, ...]."""
+        values = _intensities(x)
+        when = ((1 - values.clamp(max=1)) * (check_count("steps", steps, 0) - 1)).round()
+        clock = torch.arange(steps, device=x.device).view(-1, *[1] * x.dim())
+        return _like(x, (clock == when) & (values > 0))
+
+
+class ChangeEncoder(Neuron):
+    """+1 where a signal has risen by `threshold` above its tracked level, −1 where it has fallen.
+
+    Each spike moves the level by `threshold`, so the first value plus threshold · Σ spikes follows
+    the signal. Input is a signal or video [T, batch, ...], and so is the output. The first step
+    only sets the level. The state is "level" and "started".
+
+    Args:
+        threshold: in the signal's unit.
+        surrogate: the spike's slope in the backward pass.
+    """
+
+    threshold: Tensor
+
+    def __init__(self, threshold: Value = 0.1, *, surrogate: Surrogate | None = None) -> None:
+        super().__init__(surrogate=surrogate)
+        self._constant("threshold", threshold, POSITIVE._replace(learned=(1e-9, 1e9)))
+
+    def initial_state(self, x: Tensor) -> State:
+        return {"level": filled_like(x), "started": torch.zeros_like(x, dtype=torch.bool)}
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        level = torch.where(state["started"], state["level"], x)
+        spike = self.spike(x - level - self.threshold) - self.spike(level - x - self.threshold)
+        started = torch.ones_like(state["started"])
+        return spike, {"level": level + self.threshold * spike.detach(), "started": started}
+
+
+def _intensities(x: Tensor, signed: bool = False) -> Tensor:
+    values = x.to(working_dtype(x)) / (255 if x.dtype == torch.uint8 else 1)
+    if has_values(values) and not (values == values if signed else values >= 0).all():
+        raise ValueError(
+            f"the input has {'' if signed else 'negative values or '}NaN; scale it into [0, 1], "
+            "and leave out transforms.Normalize"
+        )
+    return values
+
+
+def _like(x: Tensor, result: Tensor) -> Tensor:
+    return result.to(x.dtype if x.is_floating_point() else working_dtype(x))
+
+
+def _random_spikes(x: Tensor, gain: float, steps: int, generator: torch.Generator | None) -> Tensor:
+    chance = gain * _intensities(x)
+    shape = check_count("steps", steps, 0), *x.shape
+    device = x.device if generator is None else generator.device
+    draws = torch.rand(shape, generator=generator, device=device, dtype=chance.dtype)
+    return _like(x, draws.to(x.device) < chance)

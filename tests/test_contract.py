@@ -98,10 +98,12 @@ def test_dtypes_come_back_and_half_precision_is_integrated_in_float32(case, dtyp
     module, x = case.build().to(dtype), case.input(12, 3, dtype=dtype)
     out = module.run(x)
     with snn.backend("reference"):
-        expected = module.run(x.to(working))
+        expected = module.to(working).run(x.to(working))
     assert out.spikes.dtype == dtype
     assert_close(out.spikes, expected.spikes.to(dtype))
-    assert_close(out.state, expected.state, rtol=1e-4, atol=1e-4)
+    has_layers = any(isinstance(part, torch.nn.Linear) for part in module.modules())
+    tolerance = 1e-2 if has_layers else 1e-4  # their products are in half precision
+    assert_close(out.state, expected.state, rtol=tolerance, atol=tolerance)
 
 
 @every()

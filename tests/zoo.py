@@ -41,6 +41,16 @@ def network(decay):
     )
 
 
+def perceptron():
+    unit = snn.Perceptron(WIDTH, WIDTH)
+    unit.linear.reset_parameters()
+    return unit
+
+
+def recurrent(decay):
+    return snn.Recurrent(snn.LIF.from_decay(decay), nn.Linear(WIDTH, WIDTH))
+
+
 CASES = {
     "lif": Case(
         lambda: snn.LIF(tau_mem=5.0, refractory=2.0, v_floor=-0.1),
@@ -60,6 +70,22 @@ CASES = {
     ),
     "sequential": Case(lambda: network(0.9), lambda: network(0.3)),
     "user": Case(QIF, scale=8),
+    "cuba": Case(snn.CubaLIF, lambda: snn.CubaLIF(20.0, 30.0, 0.5, method="euler"), scale=2),
+    "adaptive": Case(snn.AdaptiveLIF, lambda: snn.AdaptiveLIF(3.0, 9.0, 2.0), scale=12),
+    "integer": Case(snn.IntegerLIF, lambda: snn.IntegerLIF(0, 3, 0, allow_negative=True), scale=8),
+    "izhikevich": Case(
+        lambda: snn.Izhikevich.preset("RS"),
+        lambda: snn.Izhikevich.preset("FS", dt=0.5, method="u_first"),
+        scale=60,
+    ),
+    "hodgkin-huxley": Case(
+        lambda: snn.HodgkinHuxley(0.1), lambda: snn.HodgkinHuxley(0.05, g_k=20.0), scale=100
+    ),
+    "mcculloch-pitts": Case(lambda: snn.McCullochPitts(0.5), lambda: snn.McCullochPitts(0.1)),
+    "perceptron": Case(perceptron, lambda: snn.Perceptron(WIDTH, WIDTH), fuses=False),
+    "change": Case(snn.ChangeEncoder, lambda: snn.ChangeEncoder(0.4)),
+    "delay": Case(lambda: snn.Delay(2.0), lambda: snn.Delay(1.0, dt=0.2), fuses=False),
+    "recurrent": Case(lambda: recurrent(0.9), lambda: recurrent(0.4), fuses=False),
 }
 
 

@@ -19,7 +19,7 @@ from ..readout import CorrelationReadout, CountReadout, FirstSpikeReadout
 from ..synapses.decay import DecayCurrent
 from ..synapses.double_exponential import DoubleExponential
 from ..synapses.filters import FilterBank
-from ..synapses.inhibition import LateralInhibition
+from ..synapses.recurrent import LateralInhibition
 from .classifier import Classifier, Response
 
 if TYPE_CHECKING:

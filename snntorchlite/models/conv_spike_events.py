@@ -21,7 +21,7 @@ from ..neurons.lif import LIF
 from ..synapses.decay import DecayCurrent
 from ..synapses.double_exponential import DoubleExponential
 from ..synapses.filters import FilterBank
-from ..synapses.inhibition import LateralInhibition
+from ..synapses.recurrent import LateralInhibition
 from .classifier import Response
 
 if TYPE_CHECKING:

@@ -109,9 +109,12 @@ class Neuron(Configured):
             given = "a 0-d tensor" if isinstance(x, Tensor) else type(x).__name__
             raise TypeError(f"the input must be a tensor [T, batch, ...], got {given}")
         first = x[0] if x.shape[0] else x.new_zeros(x.shape[1:])
+        return first.to(self._working_dtype(x))
+
+    def _working_dtype(self, x: Tensor) -> torch.dtype:
         if self._keeps_integers and not x.is_floating_point():
-            return first if x.dtype in (torch.int32, torch.int64) else first.to(torch.int32)
-        return first.to(working_dtype(x))
+            return torch.int64 if x.dtype == torch.int64 else torch.int32
+        return working_dtype(x)
 
     def _starting_state(self, first: Tensor, given: State | None) -> State:
         for name in self._constants:

@@ -37,6 +37,11 @@ def _is_fraction(value: Any) -> Any:
     return (value >= 0) & (value <= 1)
 
 
+def _is_whole(value: Any) -> Any:
+    return (value >= 0) & (value % 1 == 0)
+
+
+WHOLE = Range("a whole number, zero or more", _is_whole)
 NUMBER = Range("a number", _is_number)
 POSITIVE = Range("positive and finite", _is_positive)
 NON_NEGATIVE = Range("zero or more, and finite", _is_non_negative)
@@ -89,7 +94,6 @@ class Configured(nn.Module):
     def _constant(self, name: str, value: Value | None, allowed: Range = NUMBER) -> None:
         """Hold `value` as a buffer or, if it is an `nn.Parameter`, learn it."""
         self._constants[name] = allowed
-        self.register_buffer(name, None)
         setattr(self, name, value)
 
     def _setting(self, name: str, value: Any, allowed: Range | tuple[Any, ...]) -> None:
@@ -103,10 +107,16 @@ class Configured(nn.Module):
                 raise TypeError(f"{name} is one plain number for the whole module, not a tensor")
             check(name, value, self._settings[name])
             value = float(value) if isinstance(self._settings[name], Range) else value
-        elif name in self.__dict__.get("_constants", ()) and value is not None:
-            if not isinstance(value, nn.Parameter):
+        elif name in self.__dict__.get("_constants", ()):
+            if not (value is None or isinstance(value, nn.Parameter) or name in self._parameters):
                 value = self._as_buffer(name, value)
-            check(name, value, self._constants[name])
+                check(name, value, self._constants[name])
+                self.__dict__.pop(name, None)
+                self.register_buffer(name, value)
+                return
+            if isinstance(value, nn.Parameter):
+                check(name, value, self._constants[name])
+            self._buffers.pop(name, None)  # torch.export trips over a buffer that is None
         super().__setattr__(name, value)
 
     def _as_buffer(self, name: str, value: Any) -> Tensor:

@@ -1,0 +1,49 @@
+"""What the plasticity rules share."""
+
+import torch
+from torch import Tensor, nn
+
+from ..neurons.base import State, checked_state, working_dtype
+from ..neurons.constants import NUMBER, Configured
+
+
+class BoundedRule(Configured):
+    """A rule that changes `layer.weight` in place, within [w_min, w_max], from spike trains.
+
+    Like a neuron's, its state is a dict that the caller owns.
+    """
+
+    w_min: float
+    w_max: float
+
+    def __init__(self, layer: nn.Linear | nn.Conv2d, w_min: float, w_max: float) -> None:
+        super().__init__()
+        self.layer = layer
+        self._setting("w_min", w_min, NUMBER)
+        self._setting("w_max", w_max, NUMBER)
+        if not -torch.inf < w_min < w_max < torch.inf:
+            raise ValueError(f"w_min must be below w_max, and both finite; got {w_min} and {w_max}")
+
+    @property
+    def _learning(self) -> bool:
+        return self.training and self.layer.training
+
+    def _rest(self, pre: Tensor, post: Tensor, value: float) -> State:
+        """One number for each neuron on both sides. Refuses trains that do not fit the layer."""
+        weight, rank = self.layer.weight, 3 if isinstance(self.layer, nn.Linear) else 5
+        sources = weight.shape[1] * getattr(self.layer, "groups", 1)
+        fits = pre.dim() == post.dim() == rank and pre.shape[:2] == post.shape[:2]
+        if not fits or (pre.shape[2], post.shape[2]) != (sources, len(weight)):
+            rest = ", H, W" if rank == 5 else ""
+            raise ValueError(
+                f"pre must be [T, batch, {sources}{rest}] and post [T, batch, {len(weight)}{rest}]; "
+                f"got {list(pre.shape)} and {list(post.shape)}. For one step, use `step`."
+            )
+        return {
+            name: train.new_full(train.shape[1:], value, dtype=working_dtype(weight))
+            for name, train in (("pre", pre), ("post", post))
+        }
+
+    @staticmethod
+    def _resumed(state: State | None, rest: State) -> State:
+        return rest if state is None else checked_state(state, rest)

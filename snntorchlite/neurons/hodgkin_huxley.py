@@ -1,0 +1,96 @@
+"""Hodgkin and Huxley's squid axon (Journal of Physiology 117, 1952)."""
+
+import torch
+from torch import Tensor
+
+from ..learning.surrogate import Surrogate
+from .base import Neuron, State, filled_like
+from .constants import NON_NEGATIVE, POSITIVE, Value
+from .special import x_over_expm1
+
+
+class HodgkinHuxley(Neuron):
+    """C dV/dt = I − g_Na m³h (V − E_Na) − g_K n⁴ (V − E_K) − g_L (V − E_L).
+
+    Input is a current density [T, batch, ...] in µA/cm². A spike is an upward crossing of
+    `v_threshold`, with no reset. The state is "v" in mV, and the gates "m", "h" and "n".
+
+    The gates and then V each take an exact step with the other held. The gates thus lie half a
+    step behind V, which makes the method second order, and it is stable at any dt.
+
+    Args:
+        dt: the time step, ms.
+        capacitance: µF/cm².
+        g_na, g_k, g_leak: mS/cm².
+        e_na, e_k, e_leak: mV.
+        v_initial: mV. The gates start at their steady state for it.
+        v_threshold: mV.
+        surrogate: the spike's slope in the backward pass.
+    """
+
+    capacitance: Tensor
+    g_na: Tensor
+    g_k: Tensor
+    g_leak: Tensor
+    e_na: Tensor
+    e_k: Tensor
+    e_leak: Tensor
+    v_initial: Tensor
+    v_threshold: Tensor
+    dt: float
+
+    def __init__(
+        self,
+        dt: float = 0.01,
+        *,
+        capacitance: Value = 1.0,
+        g_na: Value = 120.0,
+        g_k: Value = 36.0,
+        g_leak: Value = 0.3,
+        e_na: Value = 50.0,
+        e_k: Value = -77.0,
+        e_leak: Value = -54.387,
+        v_initial: Value = -65.0,
+        v_threshold: Value = 0.0,
+        surrogate: Surrogate | None = None,
+    ) -> None:
+        super().__init__(surrogate=surrogate)
+        self._setting("dt", dt, POSITIVE)
+        self._constant("capacitance", capacitance, POSITIVE)
+        for ion, g, e in (("na", g_na, e_na), ("k", g_k, e_k), ("leak", g_leak, e_leak)):
+            self._constant(f"g_{ion}", g, NON_NEGATIVE)
+            self._constant(f"e_{ion}", e)
+        self._constant("v_initial", v_initial)
+        self._constant("v_threshold", v_threshold)
+
+    def initial_state(self, x: Tensor) -> State:
+        gates = {name: a / (a + b) for name, (a, b) in _rates(self.v_initial).items()}
+        return {
+            name: filled_like(x, value) for name, value in {"v": self.v_initial, **gates}.items()
+        }
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        old = state["v"]
+        gates = {
+            name: self._relaxed(state[name], opening, opening + closing)
+            for name, (opening, closing) in _rates(old).items()
+        }
+        sodium, potassium = self.g_na * gates["m"] ** 3 * gates["h"], self.g_k * gates["n"] ** 4
+        drive = x + sodium * self.e_na + potassium * self.e_k + self.g_leak * self.e_leak
+        conductance = sodium + potassium + self.g_leak
+        v = self._relaxed(old, drive / self.capacitance, conductance / self.capacitance)
+        spike = torch.where(old < self.v_threshold, self.spike(v - self.v_threshold), 0)
+        return spike, {"v": v, **gates}
+
+    def _relaxed(self, y: Tensor, source: Tensor, rate: Tensor) -> Tensor:
+        """y after one step of dy/dt = source − rate · y."""
+        return y + self.dt * (source - rate * y) / x_over_expm1(-self.dt * rate)
+
+
+def _rates(v: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+    """Each gate's α and β in 1/ms, for a resting potential of −65 mV."""
+    return {
+        "m": (x_over_expm1(-(v + 40) / 10), 4 * torch.exp(-(v + 65) / 18)),
+        "h": (0.07 * torch.exp(-(v + 65) / 20), torch.sigmoid((v + 35) / 10)),
+        "n": (0.1 * x_over_expm1(-(v + 55) / 10), 0.125 * torch.exp(-(v + 65) / 80)),
+    }

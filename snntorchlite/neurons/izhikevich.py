@@ -1,0 +1,111 @@
+"""Izhikevich's simple model (IEEE Transactions on Neural Networks 14, 2003)."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, Self, get_args
+
+import torch
+from torch import Tensor
+
+from ..learning.surrogate import Surrogate
+from .base import Neuron, State, filled_like
+from .constants import POSITIVE, Value, check
+from .lif import check_reset
+
+Scheme = Literal["euler", "half_step", "u_first"]
+
+PRESETS = {  # a, b, c, d
+    "typical": (0.02, 0.2, -65.0, 2.0),
+    "RS": (0.02, 0.2, -65.0, 8.0),
+    "IB": (0.02, 0.2, -55.0, 4.0),
+    "CH": (0.02, 0.2, -50.0, 2.0),
+    "FS": (0.1, 0.2, -65.0, 2.0),
+    "LTS": (0.02, 0.25, -65.0, 2.0),
+    "TC": (0.02, 0.25, -65.0, 0.05),
+    "RZ": (0.1, 0.26, -65.0, 2.0),
+}
+
+
+class Izhikevich(Neuron):
+    """v' = 0.04 v² + 5 v + 140 − u + I and u' = a (b v − u). At v ≥ 30: v ← c and u ← u + d.
+
+    Time is in ms and v in mV. Input is I [T, batch, ...] in mV/ms, and output is spikes. The state
+    is "v" and "u". Every constant may be a tensor, with a value for each neuron.
+
+    Args:
+        a, b, c, d: as above; `preset` has the paper's sets.
+        dt: the time step, ms.
+        method: "euler"; "half_step", the paper's two half steps of v and then u; or "u_first",
+            u and then v with the new u.
+        v_initial: mV.
+        u_initial: b · v_initial by default.
+        v_threshold: mV.
+        surrogate: the spike's slope in the backward pass. The reset is detached.
+    """
+
+    a: Tensor
+    b: Tensor
+    c: Tensor
+    d: Tensor
+    v_initial: Tensor
+    u_initial: Tensor | None
+    v_threshold: Tensor
+    dt: float
+    method: str
+
+    def __init__(
+        self,
+        a: Value = 0.02,
+        b: Value = 0.2,
+        c: Value = -65.0,
+        d: Value = 2.0,
+        *,
+        dt: float = 1.0,
+        method: Scheme = "euler",
+        v_initial: Value = -65.0,
+        u_initial: Value | None = None,
+        v_threshold: Value = 30.0,
+        surrogate: Surrogate | None = None,
+    ) -> None:
+        super().__init__(surrogate=surrogate)
+        self._setting("dt", dt, POSITIVE)
+        self._setting("method", method, get_args(Scheme))
+        for name, value in zip("abcd", (a, b, c, d), strict=True):
+            self._constant(name, value)
+        self._constant("v_initial", v_initial)
+        self._constant("u_initial", u_initial)
+        self._constant("v_threshold", v_threshold)
+        check_reset(self.c, self.v_threshold)
+
+    @classmethod
+    def preset(cls, name: str | Sequence[str], **options: Any) -> Self:
+        """One of typical, RS, IB, CH, FS, LTS, TC and RZ; or a list, with one for each neuron."""
+        for one in [name] if isinstance(name, str) else name:
+            check("preset", one, tuple(PRESETS))
+        values = torch.tensor(
+            PRESETS[name] if isinstance(name, str) else [PRESETS[n] for n in name]
+        )
+        return cls(**dict(zip("abcd", values.unbind(-1), strict=True)) | options)
+
+    def initial_state(self, x: Tensor) -> State:
+        u = self.b * self.v_initial if self.u_initial is None else self.u_initial
+        return {"v": filled_like(x, self.v_initial), "u": filled_like(x, u)}
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        def new_v(v: Tensor, u: Tensor, dt: float) -> Tensor:
+            return v + dt * (0.04 * v * v + 5 * v + 140 - u + x)
+
+        def new_u(v: Tensor, u: Tensor) -> Tensor:
+            return u + self.dt * self.a * (self.b * v - u)
+
+        v, u = state["v"], state["u"]
+        if self.method == "euler":
+            v, u = new_v(v, u, self.dt), new_u(v, u)
+        elif self.method == "half_step":
+            v = new_v(new_v(v, u, self.dt / 2), u, self.dt / 2)
+            u = new_u(v, u)
+        else:
+            u = new_u(v, u)
+            v = new_v(v, u, self.dt)
+        spike = self.spike(v - self.v_threshold)
+        fired = spike > 0
+        return spike, {"v": torch.where(fired, self.c, v), "u": torch.where(fired, u + self.d, u)}

@@ -1,0 +1,72 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+import snntorchlite as snn
+
+RATES = [snn.BernoulliEncoder, snn.PoissonEncoder]
+ALL = [*RATES, snn.LatencyEncoder, snn.ConstantEncoder, snn.PixelEncoder]
+
+
+@pytest.mark.parametrize("encoder", ALL)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16, torch.float16])
+def test_shape_dtype_and_zero(encoder, dtype):
+    x = torch.tensor([[0, 0.5, 1]], dtype=dtype)
+    module = pickle.loads(pickle.dumps(copy.deepcopy(encoder())))
+    output = module(x, 300)
+    assert (output.shape, output.dtype) == ((300, 1, 3), dtype)
+    assert output.bool().any(0).tolist() == [[False, True, True]]
+    assert module(x, 0).shape == (0, 1, 3)
+    assert module(x[:0], 1).shape == (1, 0, 3)
+
+
+@pytest.mark.parametrize("encoder", ALL)
+def test_encoders_follow_the_device_and_compile(encoder):
+    with FakeTensorMode():
+        assert encoder()(torch.rand(2, 3, device="cuda"), 4).is_cuda
+    x, outputs = torch.rand(2, 3), []
+    for module in (encoder(), torch.compile(encoder(), fullgraph=True, backend="eager")):
+        torch.manual_seed(0)
+        outputs.append(module(x, 9))
+    assert_close(*outputs)
+
+
+@pytest.mark.parametrize("encoder", [*RATES, snn.LatencyEncoder, snn.PixelEncoder])
+@pytest.mark.parametrize("value", [-0.1, torch.nan])
+def test_negative_and_nan_input_is_refused(encoder, value):
+    with pytest.raises(ValueError, match=r"negative|NaN"):
+        encoder()(torch.tensor([0.5, value]), 3)
+
+
+@pytest.mark.parametrize("dt", [0.1, 1.0, 2.0])
+def test_poisson_rates_rise_saturate_and_keep_their_hz(dt):
+    x = torch.tensor([0.1, 0.5, 1.0, 2.0, 1e4]).expand(400, 5)
+    hz = snn.PoissonEncoder(200.0, dt)(x, round(500 / dt)).mean((0, 1)) * 1000 / dt
+    assert_close(hz, torch.tensor([20, 100, 200, 400, 1000 / dt]), rtol=0.05, atol=0)
+
+
+def test_bernoulli_follows_its_generator_and_takes_bytes():
+    x = torch.full((100,), 51, dtype=torch.uint8)
+    runs = [snn.BernoulliEncoder(generator=torch.Generator().manual_seed(1))(x, 200) for _ in "ab"]
+    assert torch.equal(*runs)
+    assert runs[0].mean() == pytest.approx(0.2, abs=0.01)
+
+
+@given(values=st.lists(st.floats(2**-20, 2, width=32), min_size=1), steps=st.integers(1, 50))
+def test_latency_is_one_spike_and_never_later_for_more(values, steps):
+    spikes = snn.LatencyEncoder()(torch.tensor(sorted(values)), steps)
+    assert (spikes.sum(0) == 1).all()
+    assert (spikes.argmax(0).diff() <= 0).all()
+
+
+def test_change_spikes_rebuild_the_signal():
+    signal = 3 + torch.sin(torch.arange(300.0) / 30)[:, None, None] * torch.rand(4, 4)
+    spikes = snn.ChangeEncoder(0.05)(signal)
+    assert spikes.unique().tolist() == [-1, 0, 1]
+    assert_close(signal[0] + 0.05 * spikes.cumsum(0), signal, atol=0.0501, rtol=0)
