@@ -6,7 +6,7 @@ import json
 import sys
 from pathlib import Path
 
-NAMES = ("inference", "lif", "kernels", "izhikevich", "stdp")
+NAMES = ("inference", "lif", "kernels", "izhikevich", "stdp", "cortex", "patch")
 
 
 def main() -> None:

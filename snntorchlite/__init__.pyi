@@ -1,4 +1,5 @@
 from . import models as models
+from . import plot as plot
 from .backends import FusionError as FusionError
 from .backends import SlowPathWarning as SlowPathWarning
 from .backends import backend as backend
@@ -38,6 +39,7 @@ from .synapses.double_exponential import DoubleExponential as DoubleExponential
 from .synapses.filters import FilterBank as FilterBank
 from .synapses.recurrent import LateralInhibition as LateralInhibition
 from .synapses.recurrent import Recurrent as Recurrent
+from .synapses.sparse import SparseConnections as SparseConnections
 from .training.checkpoint import load as load
 
 __version__: str

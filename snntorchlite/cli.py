@@ -82,13 +82,29 @@ def evaluate(
     commands.evaluate(model, data, device.value, as_json)
 
 
+@app.command()
+def simulate(
+    recipe: Annotated[
+        str, typer.Argument(help="cortex, cortex_large, patch, patch_large, or a TOML file.")
+    ],
+    out: OutOption = None,
+    device: DeviceOption = Device.auto,
+    overrides: SetOption = None,
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Run a large network, and write its spikes and a raster picture."""
+    from .simulation import command
+
+    command.simulate(recipe, out, device.value, overrides or [], overwrite)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
         try:
             app(arguments, prog_name="snntorchlite")
-        except InputError as error:
-            sys.exit(f"error: {error}")
+        except (InputError, MemoryError) as error:
+            sys.exit(f"error: {str(error) or 'out of memory; use a smaller model or data set'}")
         except OSError as error:
             place = f" at {error.filename}" if error.filename else ""
             sys.exit(

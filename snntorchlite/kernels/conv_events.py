@@ -157,7 +157,7 @@ def _find_candidates(
 @jit.helper
 def _simulate_tile(
     layer: Convolution,
-    neurons: Workspace,
+    space: Workspace,
     lanes: int,
     weights: np.ndarray,
     present: np.ndarray,
@@ -166,7 +166,7 @@ def _simulate_tile(
     """Fill `words` with packed spikes. `weights` has a row for each train, then one for sums and
     one of zeros."""
     sums, zeros = len(present), len(present) + 1
-    reset(neurons)
+    reset(space)
     for t in range(len(layer.starts) - 1):
         row = zeros
         for i in range(layer.starts[t], layer.starts[t + 1]):
@@ -183,7 +183,7 @@ def _simulate_tile(
                 add_vector(weights, sums * _ROW + lane, weights, train * _ROW + lane, 1)
             row = sums
         spikes = words.ctypes.data + 4 * _ROW * (t // _WORD)
-        advance(neurons, weights.ctypes.data + 4 * _ROW * row, spikes, lanes)
+        advance(space.neurons, weights.ctypes.data + 4 * _ROW * row, spikes, lanes)
 
 
 @jit.helper
@@ -212,7 +212,7 @@ def _unpack(
 
 @jit.kernel
 def find_events(
-    images: np.ndarray, layer: Convolution, neurons: Workspace, events: np.ndarray
+    images: np.ndarray, layer: Convolution, space: Workspace, events: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The starts, and the buffer `events` [2, capacity] or a larger one, for uint8 [B, H, W]."""
     rows, columns, width = layer.weights.shape
@@ -240,7 +240,7 @@ def find_events(
                 for slot in range(counts[position]):
                     present[trains[position, slot]] = True
                     weights[trains[position, slot] * _ROW + lane] = merged[position, slot, f]
-            _simulate_tile(layer, neurons, (lanes + 31) // 32 * 32, weights, present, words)
+            _simulate_tile(layer, space, (lanes + 31) // 32 * 32, weights, present, words)
             for train in range(len(present)):
                 if present[train]:
                     present[train] = False

@@ -29,7 +29,7 @@ def respond(
     events: Events,
     weights: np.ndarray,
     inhibition: float,
-    neurons: Workspace,
+    space: Workspace,
     spikes: np.ndarray,
     first: int,
     lesson: Lesson,
@@ -51,10 +51,10 @@ def respond(
         for j in range(0, width, VECTOR):
             for i in range(len(sources)):
                 add_vector(drive, times[i] * width + j, flat, sources[i] * width + j, 1)
-        reset(neurons)
+        reset(space)
         for t in range(steps):
             row = t * width
-            advance(neurons, drive.ctypes.data + 4 * row, fired.ctypes.data + 4 * row, width)
+            advance(space.neurons, drive.ctypes.data + 4 * row, fired.ctypes.data + 4 * row, width)
             total = 0
             for j in range(outputs):
                 total += fired[np.uint64(row + j)] != 0

@@ -72,6 +72,21 @@ def fetch_and_increment(_: Any, address: Any) -> Any:
 
 
 @intrinsic
+def atomic_load(_: Any, address: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.load_atomic(builder.inttoptr(args[0], _I64.as_pointer()), "acquire", 8)
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def yield_thread(_: Any) -> Any:
+    """Let another thread have this core."""
+    name = "SwitchToThread" if platform.system() == "Windows" else "sched_yield"
+    return types.int32(), lambda _, builder, *__: _call(builder, name, _I32)
+
+
+@intrinsic
 def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         target, source = (builder.inttoptr(address, cgutils.voidptr_t) for address in args[:2])

@@ -1,5 +1,6 @@
 """Lets a hand-written, event-driven kernel advance any neuron by its generated scan."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,55 +13,85 @@ from .ops import Unfusable
 from .tape import State, Step
 
 
-class Workspace(NamedTuple):
-    """One thread's neurons. `table` points into `state` and into the `Stepper`'s constants."""
+class Population(NamedTuple):
+    """Neurons as a kernel sees them. `table` points into tensors that their `Stepper` keeps."""
 
     scan: int
-    table: np.ndarray
+    table: np.ndarray  # an address and a stride for each port of the scan
+    item_sizes: np.ndarray  # for each entry of the table, how far the next neuron's lies
     input_port: int
     output_port: int
+
+
+class Workspace(NamedTuple):
+    """One thread's neurons, all alike, which can be put back to rest."""
+
+    neurons: Population
     state: np.ndarray
     rest: np.ndarray
 
 
 class Stepper:
-    """A `step` whose neurons are all alike, in float32. Raises `Unfusable` for any other."""
+    """A `step` and the state of its neurons, in float32 on the CPU. Raises `Unfusable`."""
 
-    def __init__(self, step: Step, rest: State) -> None:
-        """`rest` is the initial state of one neuron, with tensors of shape [1]."""
-        first = torch.zeros(1, dtype=torch.float32, device="cpu")
+    def __init__(self, step: Step, state: State, shape: Sequence[int] = (1,)) -> None:
+        first = torch.zeros(shape, dtype=torch.float32, device="cpu")
         with torch.no_grad():
-            passes, traced = fused.prepare(step, first, rest, (), torch.float32)
-        if any(leaf.role in ("stream", "lane") for leaf in traced.tape.leaves[1:]):
-            raise Unfusable("its neurons are noisy, or differ from each other")
+            passes, traced = fused.prepare(step, first, state, (), torch.float32)
+        if any(leaf.role == "stream" for leaf in traced.tape.leaves[1:]):
+            raise Unfusable("its neurons draw random numbers of their own")
         self.scan = passes.forward_scan
-        self._buffers = {
-            name: source.detach()
-            for name, source in zip(passes.inputs, traced.sources, strict=True)
-            if isinstance(source, Tensor)
+        if "x" not in (port.name for port in self.scan.ports):
+            raise Unfusable("its neurons ignore their input")
+        self.output_dtype = passes.outputs["output"]
+        self._buffers = {}
+        for name, leaf, source in zip(
+            passes.inputs, traced.tape.leaves, traced.sources, strict=True
+        ):
+            assert isinstance(source, Tensor)
+            whole = source if leaf.role == "uniform" else source.expand(shape)
+            self._buffers[name] = whole.detach().clone(memory_format=torch.contiguous_format)
+        self.state = {
+            own: self._buffers[name] for own, name in zip(state, passes.states, strict=True)
         }
 
+    def population(self) -> Population:
+        """All the neurons. Advancing them changes `self.state` in place."""
+        return self._population({name: t.data_ptr() for name, t in self._buffers.items()})
+
     def workspace(self, lanes: int) -> Workspace:
-        ports = self.scan.ports
+        """That many copies of this stepper's one neuron."""
+        addresses = {name: tensor.data_ptr() for name, tensor in self._buffers.items()}
         rows = {
             port.name: self._buffers[port.name].numpy().repeat(lanes).view(np.uint8)
-            for port in ports
+            for port in self.scan.ports
             if port.role == "carry"
         }
         rest = np.concatenate([np.empty(0, np.uint8), *rows.values()])
         state = aligned_zeros(len(rest), np.uint8)
-        table, offset = np.zeros(2 * len(ports), np.int64), 0
-        for number, port in enumerate(ports):
-            if port.role == "carry":
-                table[2 * number] = state.ctypes.data + offset
-                offset += len(rows[port.name])
-            elif port.role == "uniform":
-                table[2 * number] = self._buffers[port.name].data_ptr()
+        address = state.ctypes.data
+        for name, row in rows.items():
+            addresses[name], address = address, address + len(row)
+        return Workspace(self._population(addresses), state, rest)
+
+    def _population(self, addresses: dict[str, int]) -> Population:
+        ports = self.scan.ports
+        table, item_sizes = np.zeros((2, 2 * len(ports)), np.int64)
+        table[::2] = [addresses.get(port.name, 0) for port in ports]
+        item_sizes[::2] = [port.dtype.itemsize * (port.role != "uniform") for port in ports]
         names = [port.name for port in ports]
-        if "x" not in names:
-            raise Unfusable("its neurons ignore their input")
         slots = 2 * names.index("x"), 2 * names.index("output")
-        return Workspace(cpu.compiled(self.scan).address, table, *slots, state, rest)
+        return Population(cpu.compiled(self.scan).address, table, item_sizes, *slots)
+
+
+def spiking_stepper(step: Step, state: State, shape: Sequence[int]) -> Stepper:
+    """A stepper whose output is one byte a neuron: whether it fired."""
+
+    def flagging_step(x: Tensor, state: State) -> tuple[Tensor, State]:
+        spike, state = step(x, state)
+        return spike != 0, state
+
+    return Stepper(flagging_step, state, shape)
 
 
 def aligned_zeros(count: int, dtype: type) -> np.ndarray:
@@ -72,12 +103,23 @@ def aligned_zeros(count: int, dtype: type) -> np.ndarray:
 
 
 @jit.inline
-def reset(neurons: Workspace) -> None:
-    copy_bytes(neurons.state.ctypes.data, neurons.rest.ctypes.data, neurons.rest.size)
+def reset(space: Workspace) -> None:
+    copy_bytes(space.state.ctypes.data, space.rest.ctypes.data, space.rest.size)
+
+
+@jit.helper
+def starting_at(neurons: Population, first: int) -> Population:
+    """The neurons from `first` on, with a table of their own."""
+    table = neurons.table.copy()
+    for i in range(len(table)):
+        table[i] += first * neurons.item_sizes[i]
+    return Population(
+        neurons.scan, table, neurons.item_sizes, neurons.input_port, neurons.output_port
+    )
 
 
 @jit.inline
-def advance(neurons: Workspace, input_address: int, output_address: int, lanes: int) -> None:
+def advance(neurons: Population, input_address: int, output_address: int, lanes: int) -> None:
     """One time step of the first `lanes` neurons."""
     neurons.table[neurons.input_port] = input_address
     neurons.table[neurons.output_port] = output_address

@@ -25,9 +25,40 @@ def map_in_threads(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
     tasks = list(tasks)
     threads = min(torch.get_num_threads(), len(tasks))
     if threads <= 1:
-        return [function(task) for task in tasks]
+        try:
+            return [function(task) for task in tasks]
+        except SystemError as error:  # how numba reports Ctrl-C while it hands back an array
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise cause or error from None
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, tasks))
+
+
+def run_in_step(function: Callable[[int], R], threads: int, give_up: Callable[[], None]) -> R:
+    """Run `function(thread)` in threads that wait for each other, and return the first's result.
+
+    If one fails or is interrupted, `give_up` must make the others return.
+    """
+
+    def guarded(thread: int) -> R:
+        try:
+            return function(thread)
+        except BaseException:
+            give_up()
+            raise
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            others = [pool.submit(guarded, thread) for thread in range(1, threads)]
+            result = function(0)
+        except BaseException:
+            give_up()
+            raise
+        for other in others:
+            other.result()
+    return result
 
 
 def run_team(native: Any, argument: int, threads: int) -> None:

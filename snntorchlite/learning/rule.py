@@ -1,5 +1,7 @@
 """What the plasticity rules share."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -16,7 +18,7 @@ class BoundedRule(Configured):
     w_min: float
     w_max: float
 
-    def __init__(self, layer: nn.Linear | nn.Conv2d, w_min: float, w_max: float) -> None:
+    def __init__(self, layer: Any, w_min: float, w_max: float) -> None:
         super().__init__()
         self.layer = layer
         self._setting("w_min", w_min, NUMBER)

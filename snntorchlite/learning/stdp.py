@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..backends import selected_backend
 from ..neurons.base import Neuron, State, filled_like
 from ..neurons.constants import NON_NEGATIVE, POSITIVE, has_values
+from ..synapses.sparse import SparseConnections
 from .rule import BoundedRule
 
 _CHUNK_ELEMENTS = 1 << 18  # trace values held at once, however long the trains
@@ -48,7 +49,8 @@ class STDP(BoundedRule):
     on, and no weight changes.
 
     Args:
-        layer: whose `weight` is changed in place.
+        layer: whose `weight` is changed in place. A rule on `SparseConnections` is not called, but
+            given to their `SparseNetwork`.
         a_plus, a_minus: the window's heights, both ≥ 0.
         tau_plus, tau_minus: ms.
         w_min, w_max: the bounds.
@@ -74,7 +76,7 @@ class STDP(BoundedRule):
 
     def __init__(
         self,
-        layer: nn.Linear | nn.Conv2d,
+        layer: nn.Linear | nn.Conv2d | SparseConnections,
         a_plus: float = 0.005,
         a_minus: float = 0.006,
         tau_plus: float = 20.0,
@@ -89,7 +91,7 @@ class STDP(BoundedRule):
         tau_eligibility: float = 0.0,
         dt: float = 1.0,
     ) -> None:
-        if not isinstance(layer, nn.Linear | nn.Conv2d):
+        if not isinstance(layer, nn.Linear | nn.Conv2d | SparseConnections):
             raise TypeError(f"STDP trains an nn.Linear or nn.Conv2d, got {type(layer).__name__}")
         super().__init__(layer, w_min, w_max)
         self._setting("a_plus", a_plus, NON_NEGATIVE)
@@ -128,6 +130,8 @@ class STDP(BoundedRule):
         `reward`, a number, [T] or [T, batch], multiplies Δ. Returns the state to go on from: the
         traces "pre" and "post" and, if there is one, "eligibility".
         """
+        if isinstance(self.layer, SparseConnections):
+            raise TypeError("on sparse connections, pass the rule as SparseNetwork(..., stdp=rule)")
         rest = self._rest(pre, post, 0.0)
         if self.tau_eligibility:
             if reward is None:
@@ -136,9 +140,7 @@ class STDP(BoundedRule):
         state = self._resumed(state, rest)
         rewards = None if reward is None else _per_sample(reward, pre.shape[:2], rest["pre"])
         weight = self.layer.weight.to(rest["pre"].dtype).contiguous()
-        nearest = self.pairing == "nearest"
-        pre_trace = _Trace(math.exp(-self.dt / self.tau_plus), nearest, with_this_step=True)
-        post_trace = _Trace(math.exp(-self.dt / self.tau_minus), nearest, with_this_step=False)
+        pre_trace, post_trace = self._traces()
         length = max(1, _CHUNK_ELEMENTS // max(1, rest["pre"].numel() + rest["post"].numel()))
         for start in range(0, len(pre) if pre.shape[1] else 0, length):
             now = slice(start, start + length)
@@ -156,9 +158,7 @@ class STDP(BoundedRule):
     def _update(
         self, weight: Tensor, trains: tuple[Tensor, ...], rewards: Tensor | None, state: State
     ) -> None:
-        scale = -1 if self.inhibitory else 1
-        batch = trains[0].shape[1] if self.reduction == "mean" else 1
-        up, down = scale * self.a_plus / batch, -scale * self.a_minus / batch
+        up, down = self._heights(trains[0].shape[1])
         on_cpu = weight.is_cpu and has_values(weight) and selected_backend() != "reference"
         if on_cpu and weight.dim() == 2 and rewards is None:
             from ..kernels import stdp  # loads numba
@@ -184,17 +184,47 @@ class STDP(BoundedRule):
                 state["eligibility"] = state["eligibility"] * decay + torch.stack(fresh)  # type: ignore[arg-type]
                 changes = [torch.tensordot(rewards[t], state["eligibility"], dims=1)]
             for change in changes:
-                if self.bounds == "soft":
-                    change = change * torch.where(
-                        change >= 0, self.w_max - weight, weight - self.w_min
-                    )
-                weight.add_(change).clamp_(self.w_min, self.w_max)
+                weight.copy_(self._bounded(weight, change))
+
+    def _sparse_step(self, spikes: Tensor, source: Tensor, state: State) -> None:
+        """One step on SparseConnections, whose neurons are on both sides."""
+        weight, target = self.layer.weight, self.layer.get_buffer("target")
+        pre, post = self._traces()
+        potentiating, state["pre_trace"] = pre.follow(spikes[None], state["pre_trace"])
+        depressing, state["post_trace"] = post.follow(spikes[None], state["post_trace"])
+        up, down = self._heights()
+        plastic = (self.w_min <= weight) & (weight <= self.w_max) & self._learning
+        for change in (
+            down * depressing[0, target] * spikes[source],
+            up * potentiating[0, source] * spikes[target],
+        ):
+            weight.copy_(torch.where(plastic, self._bounded(weight, change), weight))
+
+    def _bounded(self, weight: Tensor, change: Tensor) -> Tensor:
+        if self.bounds == "soft":
+            change = change * torch.where(change >= 0, self.w_max - weight, weight - self.w_min)
+        return (weight + change).clamp(self.w_min, self.w_max)
+
+    def _heights(self, batch: int = 1) -> tuple[float, float]:
+        """Δ for one causal pair and one acausal pair, at no distance."""
+        scale = (-1 if self.inhibitory else 1) / (batch if self.reduction == "mean" else 1)
+        return scale * self.a_plus, -scale * self.a_minus
+
+    def _decays(self) -> tuple[float, float]:
+        return math.exp(-self.dt / self.tau_plus), math.exp(-self.dt / self.tau_minus)
+
+    def _traces(self) -> tuple[_Trace, _Trace]:
+        (pre, post), nearest = self._decays(), self.pairing == "nearest"
+        return _Trace(pre, nearest, with_this_step=True), _Trace(
+            post, nearest, with_this_step=False
+        )
 
     def _pairs(self, source: Tensor, target: Tensor) -> Tensor:
         """For each weight, Σ source · target over the batch and the places where it is used."""
         layer = self.layer
         if isinstance(layer, nn.Linear):
             return target.T @ source
+        assert isinstance(layer, nn.Conv2d)
         mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
         padded = nn.functional.pad(source, layer._reversed_padding_repeated_twice, mode)
         return nn.grad.conv2d_weight(

@@ -55,6 +55,8 @@ class EventPath:
             )
         self.hidden = conv_events.packing_stepper(net.hidden.step, _rest(net.hidden))
         self.outputs = Stepper(net.output_neurons.neuron.step, _rest(net.output_neurons.neuron))
+        if self.outputs.output_dtype != torch.float32:
+            raise Unfusable("its output spikes are not float32")
         reach, needed = _reach(net.hidden, self.trains)
         self.layer = conv_events.convolution(
             self.trains, amplitude, reach, needed, net.filters.weight

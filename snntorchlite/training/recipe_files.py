@@ -82,11 +82,14 @@ def validated(kind: type[Table], values: dict[str, Any], origin: str) -> Any:
         problem = error.errors()[0]
     known = keys(kind)
     key = ".".join(str(part) for part in problem["loc"][:2])
+    path = ".".join(str(part) for part in problem["loc"])
     if problem["type"] == "extra_forbidden":
-        raise InputError(f"{origin}: unknown recipe key {key!r}; {_key_suggestion(key, known)}")
+        raise InputError(f"{origin}: unknown recipe key {path!r}; {_key_suggestion(path, known)}")
     if problem["type"] == "model_type":
         raise InputError(f"{origin}: {key} must be a table; start it with a line [{key}]")
-    key = key if key in known else str(problem["loc"][0])
+    if problem["type"] == "missing":
+        raise InputError(f"{origin}: {path} is missing; add it")
+    key = key if key in known else path
     wanted = re.sub("^(Input|List|Value error,)", "", problem["msg"]).strip()
     raise InputError(f"{origin}: {key} {wanted}, but is {problem['input']!r:.60}")
 
@@ -108,6 +111,8 @@ def keys(kind: type[Table]) -> list[str]:
 
 
 def _kind(values: dict[str, Any], origin: str) -> type[Recipe]:
+    if "network" in values:
+        raise InputError(f"{origin} is a simulation; run it with `snntorchlite simulate`")
     method = values.get("method", "normad")
     if not isinstance(method, str) or method not in RECIPES:
         raise InputError(f"{origin}: unknown method {method!r}; {suggestion(str(method), RECIPES)}")

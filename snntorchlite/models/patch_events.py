@@ -1,0 +1,83 @@
+"""PatchNetwork on the event-driven CPU kernel."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels import patch_events as kernel
+from ..kernels.counter_random import key_of
+from ..kernels.ops import Unfusable
+from ..kernels.stepper import spiking_stepper
+from ..kernels.threads import map_in_threads
+from ..neurons.base import State
+
+if TYPE_CHECKING:
+    from .patch import PatchNetwork
+
+_WINDOW_NEURON_STEPS = 1 << 24  # about 11 bytes each
+_LONGEST_WINDOW = 256
+_WORK_PER_TASK = 1 << 25  # synapses × steps
+
+
+def run_events(
+    net: "PatchNetwork", steps: int, currents: Tensor, layers: list[State], ages: Tensor, clock: int
+) -> list[Tensor]:
+    """As the plain path, whose arguments these are. Raises `Unfusable` before any work is done."""
+    if currents.dtype != torch.float32:
+        raise Unfusable("its event-driven kernel is for float32")
+    net._check()
+    steppers = [
+        spiking_stepper(net.neuron.step, *pair) for pair in zip(layers, net.shapes, strict=True)
+    ]
+    size, sheets, numbers = len(ages), net._sheets().numpy(), range(1, len(layers))
+    own_ages = np.split(ages.numpy(), net.starts[1:-1])
+    plans = {}
+    for number in numbers:
+        links = net.layer(number)
+        arrays = links.patches, links.starts, links.weight, links._scale().float()
+        plans[number] = kernel.Layer._make([*(t.numpy() for t in arrays), own_ages[number], sheets])
+    # Without feedback, a layer can run many steps ahead of the next.
+    feedback = any(plan.patches[:, 0].max() >= number for number, plan in plans.items())
+    total = steps * len(currents)
+    window = 1 if feedback else max(1, min(_LONGEST_WINDOW, total, _WINDOW_NEURON_STEPS // size))
+    spikes = kernel.Spikes(
+        np.empty((window, size), np.int32),
+        np.empty((window, size + len(layers)), np.int32),
+        np.empty((window, size), np.uint16),
+    )
+    for number, own in enumerate(own_ages if feedback else ()):  # the step before this run
+        flags = (own == 0).view(np.uint8).reshape(1, -1)
+        kernel.list_spikes(flags, own - 1, net.starts[number], number, spikes)
+    rate, key = net.learning_rate * net.training, key_of(int(net.seed))
+    populations, images, events = (
+        [s.population() for s in steppers],
+        currents.flatten(1).contiguous().numpy(),
+        [],
+    )
+    for done in range(0, total, window):
+        length, found = min(window, total - done), []
+        for number, (first, neurons) in enumerate(zip(net.starts, populations, strict=False)):
+            flags = np.empty((length, len(own_ages[number])), np.uint8)
+            if number:
+                lesson = kernel.Lesson(rate, key, (clock + done) * size + first, size)
+                work = partial(kernel.simulate, neurons, plans[number], spikes, lesson, flags)
+                map_in_threads(work, _parts(plans[number], length))
+            else:
+                kernel.show(neurons, images, np.arange(done, done + length) // steps, flags)
+            kernel.list_spikes(flags, own_ages[number], first, number, spikes)
+            times, fired = divmod(np.flatnonzero(flags.view(bool)), flags.shape[1])
+            found.append(np.stack([clock + done + times, first + fired]))
+        merged = np.concatenate(found, axis=1)
+        events.append(torch.from_numpy(merged[:, merged[0].argsort(kind="stable")]))
+    layers[:] = [stepper.state for stepper in steppers]
+    return events
+
+
+def _parts(layer: kernel.Layer, steps: int) -> list[tuple[int, int]]:
+    neurons = len(layer.patches)
+    tasks = max(1, min(8 * torch.get_num_threads(), len(layer.weights) * steps // _WORK_PER_TASK))
+    width = -(-neurons // (64 * tasks)) * 64
+    return [(start, min(start + width, neurons)) for start in range(0, neurons, width)]

@@ -1,0 +1,1 @@
+"""The `simulate` command: large networks from recipes. Private: use the command line."""
