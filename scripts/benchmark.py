@@ -6,7 +6,7 @@ import json
 import sys
 from pathlib import Path
 
-NAMES = ("inference", "lif", "kernels", "izhikevich", "stdp", "cortex", "patch")
+NAMES = ("inference", "lif", "kernels", "izhikevich", "stdp", "cortex", "patch", "training")
 
 
 def main() -> None:
@@ -14,7 +14,10 @@ def main() -> None:
     parser.add_argument("name", nargs="?", choices=NAMES, help="default: all")
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
     parser.add_argument(
-        "--device", choices=("auto", "cpu", "cuda"), default="auto", help="for lif and kernels"
+        "--device",
+        choices=("auto", "cpu", "cuda"),
+        default="auto",
+        help="for lif, kernels and training",
     )
     options = parser.parse_args()
     sys.path.insert(0, str(Path(__file__).parent))

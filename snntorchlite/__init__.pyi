@@ -1,4 +1,5 @@
 from . import models as models
+from . import nir as nir
 from . import plot as plot
 from .backends import FusionError as FusionError
 from .backends import SlowPathWarning as SlowPathWarning
@@ -10,6 +11,7 @@ from .encoding import ConstantEncoder as ConstantEncoder
 from .encoding import LatencyEncoder as LatencyEncoder
 from .encoding import PixelEncoder as PixelEncoder
 from .encoding import PoissonEncoder as PoissonEncoder
+from .learning import losses as losses
 from .learning import surrogate as surrogate
 from .learning.hebbian import LongRule as LongRule
 from .learning.hebbian import hebbian_weights as hebbian_weights
@@ -29,10 +31,12 @@ from .neurons.integrator import LeakyIntegrator as LeakyIntegrator
 from .neurons.izhikevich import Izhikevich as Izhikevich
 from .neurons.lif import LIF as LIF
 from .neurons.mcculloch_pitts import McCullochPitts as McCullochPitts
+from .quantization import quantize as quantize
 from .readout import CorrelationReadout as CorrelationReadout
 from .readout import CountReadout as CountReadout
 from .readout import Decision as Decision
 from .readout import FirstSpikeReadout as FirstSpikeReadout
+from .readout import PotentialReadout as PotentialReadout
 from .synapses.decay import DecayCurrent as DecayCurrent
 from .synapses.delay import Delay as Delay
 from .synapses.double_exponential import DoubleExponential as DoubleExponential
@@ -41,5 +45,6 @@ from .synapses.recurrent import LateralInhibition as LateralInhibition
 from .synapses.recurrent import Recurrent as Recurrent
 from .synapses.sparse import SparseConnections as SparseConnections
 from .training.checkpoint import load as load
+from .training.data import mnist_sample as mnist_sample
 
 __version__: str

@@ -35,7 +35,8 @@ DataOption = Annotated[
     typer.Option(
         "--data",
         metavar="PATH",
-        help="A folder of IDX files; or sample, mnist or fashion. Default: the recipe's data.",
+        help="IDX files' folder, an .npz, a CSV, or picture folders; or sample, mnist or fashion. "
+        "Default: the recipe's data.",
     ),
 ]
 DeviceOption = Annotated[Device, typer.Option(help="auto takes a CUDA GPU if there is one.")]
@@ -75,11 +76,39 @@ def evaluate(
     data: DataOption = None,
     device: DeviceOption = Device.auto,
     as_json: JsonOption = False,
+    bits: Annotated[int | None, typer.Option(help="Quantise the weights to 2 to 8 bits.")] = None,
+    duration: Annotated[
+        float | None, typer.Option(metavar="MS", help="Show each image for a shorter time.")
+    ] = None,
+    activity: Annotated[
+        bool, typer.Option("--activity", help="Add firing rates, operations and energy.")
+    ] = False,
 ) -> None:
     """Measure a model on a test set."""
     from .training import commands
 
-    commands.evaluate(model, data, device.value, as_json)
+    commands.evaluate(model, data, device.value, as_json, bits, duration, activity)
+
+
+@app.command()
+def predict(
+    model: ModelArgument,
+    pictures: Annotated[list[str], typer.Argument(help="Pictures of one digit each, or folders.")],
+    device: DeviceOption = Device.auto,
+    as_json: JsonOption = False,
+    raw: Annotated[
+        bool, typer.Option("--raw", help="Only resize; do not find, invert or centre a digit.")
+    ] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Draw what the network saw, and how each layer fired."),
+    ] = None,
+) -> None:
+    """Label photos, scans or drawings."""
+    from .training import prediction
+
+    if not prediction.predict(model, pictures, device.value, as_json, raw, plot):
+        raise typer.Exit(1)
 
 
 @app.command()

@@ -8,12 +8,18 @@ from torch import Tensor, nn
 
 from .neurons.base import Neuron, Output, State, recorded_names, working_dtype
 
+_SAME_AT_EVERY_STEP = (
+    *(nn.Linear, nn.Conv1d, nn.Conv2d, nn.BatchNorm1d, nn.BatchNorm2d),
+    *(nn.MaxPool2d, nn.AvgPool2d, nn.Flatten, nn.Identity),
+)
+
 
 class Sequential(Neuron):
     """Layers in a row, with one state for the whole network: run it by step, by chunk or whole.
 
     Input is [T, batch, ...]. An ordinary layer (Linear, Conv2d, BatchNorm, pooling) is applied to
-    every step, with time folded into the batch. State and traces are named "<layer>.<variable>",
+    every step, with time folded into the batch; or just once while the input is one step, expanded
+    over time. State and traces are named "<layer>.<variable>",
     where a layer's name is its position or its keyword.
     """
 
@@ -63,9 +69,16 @@ class Sequential(Neuron):
     def forward(self, x: Tensor) -> Tensor:
         if type(self).step is not Sequential.step:
             return super().forward(x)
-        for _, layer in self._layers():
-            x = layer(x) if isinstance(layer, Neuron) else _across_time(layer, x)
+        for _, x in self._outputs(x):  # noqa: B007, B020
+            pass
         return x
+
+    def _outputs(self, x: Tensor) -> Iterator[tuple[str, Tensor]]:
+        held = _is_held(x)
+        for name, layer in self._layers():
+            held = held and type(layer) in _SAME_AT_EVERY_STEP
+            x = layer(x) if isinstance(layer, Neuron) else _across_time(layer, x, held)
+            yield name, x
 
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
         """As `Neuron.run`. Each layer takes the whole sequence in turn, so each neuron fuses."""
@@ -78,9 +91,11 @@ class Sequential(Neuron):
         wanted = dict.fromkeys([record] if isinstance(record, str) else record, x)
         new_state: State = {}
         traces: State = {}
+        held = _is_held(x)
         for name, layer in self._layers():
+            held = held and type(layer) in _SAME_AT_EVERY_STEP
             if not isinstance(layer, Neuron):
-                x = _across_time(layer, x)
+                x = _across_time(layer, x, held)
                 continue
             own = None if state is None else _part(name, state)
             try:
@@ -97,13 +112,27 @@ class Sequential(Neuron):
         return [(name, layer) for name, layer in self._modules.items() if layer is not None]
 
 
-def _across_time(layer: nn.Module, x: Tensor) -> Tensor:
+def _is_held(x: Tensor) -> bool:
+    """Whether x is one step, expanded over time, with no gradient to be told apart by step."""
+    return (
+        isinstance(x, Tensor)
+        and x.dim() > 0
+        and len(x) > 1
+        and x.stride(0) == 0
+        and not x.requires_grad
+    )
+
+
+def _across_time(layer: nn.Module, x: Tensor, held: bool) -> Tensor:
     if x.dim() < 3:
         raise ValueError(
             f"{type(layer).__name__} needs input [T, batch, features...], got {list(x.shape)}"
         )
     if x.dtype == torch.bool:
         x = x.to(working_dtype(x))
+    if held:
+        once = layer(x[0])
+        return once.expand(len(x), *once.shape)
     return layer(x.flatten(0, 1)).unflatten(0, x.shape[:2])
 
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .backends import backend
 from .containers import evaluating
 from .neurons.base import Neuron, State
+from .quantization import SYNAPTIC_LAYERS
 from .synapses.filters import FilterBank
 
 # A 32-bit floating-point sum, and a product and a sum, at 45 nm (Horowitz, ISSCC 2014).
@@ -85,7 +86,7 @@ def activity(model: nn.Module, x: Tensor, *, samples: int | None = None) -> Acti
     tally = _Tally()
     with ExitStack() as stack:
         for name, module in model.named_modules():
-            if isinstance(module, nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d | FilterBank):
+            if isinstance(module, SYNAPTIC_LAYERS):
                 stack.callback(module.register_forward_hook(tally.count_operations).remove)
             elif isinstance(module, Neuron) and module._spiking:
                 stack.enter_context(_watched(module, partial(tally.count_spikes, name or "neuron")))

@@ -66,6 +66,16 @@ class FirstSpikeReadout(Readout):
         return len(spikes) - first_spike_steps(spikes)
 
 
+class PotentialReadout(Readout):
+    """For an output that does not spike: the class with the highest mean. Never silent."""
+
+    def scores(self, spikes: Tensor) -> Tensor:
+        return spikes.mean(0)
+
+    def _silent(self, spikes: Tensor, scores: Tensor) -> Tensor:
+        return torch.zeros_like(scores[:, 0], dtype=torch.bool)
+
+
 class CorrelationReadout(Readout):
     """The class whose train is most like the target's.
 
@@ -87,9 +97,12 @@ class CorrelationReadout(Readout):
         self.filter = LeakyIntegrator(tau_mem=tau, dt=dt)
 
     def scores(self, spikes: Tensor) -> Tensor:
-        if len(spikes) != len(self.target):
+        if len(spikes) > len(self.target):
             raise ValueError(f"the target has {len(self.target)} steps, the spikes {len(spikes)}")
-        trains, target = self.filter(spikes), self.filter(self.target.to(spikes.dtype))
+        trains, target = (
+            self.filter(spikes),
+            self.filter(self.target[: len(spikes)].to(spikes.dtype)),
+        )
         lengths = trains.square().sum(0).sqrt() * target.norm()
         overlap = (trains * target[:, None, None]).sum(0)
         return overlap / lengths.clamp(min=torch.finfo(lengths.dtype).tiny)

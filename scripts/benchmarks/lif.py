@@ -18,8 +18,10 @@ Layer = Callable[[Tensor], Tensor]
 SHAPES = [(8, 64, 4096), (32, 64, 1024), (100, 32, 512), (1000, 16, 128), (100, 64, 4096)]
 
 
-def snntorch_lif(device: torch.device) -> Layer:
-    lif = snntorch.Leaky(0.9, reset_mechanism="zero").to(device)
+def snntorch_lif(
+    device: torch.device, decay: float = 0.9, learned: bool = False
+) -> tuple[torch.nn.Module, Layer]:
+    lif = snntorch.Leaky(decay, reset_mechanism="zero", learn_beta=learned).to(device)
 
     def layer(x: Tensor) -> Tensor:
         v, outputs = x.new_zeros(x.shape[1:]), []
@@ -28,7 +30,7 @@ def snntorch_lif(device: torch.device) -> Layer:
             outputs.append(spikes)
         return torch.stack(outputs)
 
-    return layer
+    return lif, layer
 
 
 def spikingjelly_lif(compiled: bool = False) -> Layer:
@@ -49,7 +51,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
         x = (torch.randn(shape, device=device) * 0.5 + 0.1).requires_grad_()
         grad = torch.randn(shape, device=device)
         ours = snn.LIF.from_decay(0.9).to(device)
-        peers = {"snnTorch": snntorch_lif(device), "SpikingJelly": spikingjelly_lif()}
+        peers = {"snnTorch": snntorch_lif(device)[1], "SpikingJelly": spikingjelly_lif()}
         layers: dict[str, Layer] = {"snntorchlite": ours, **peers}
         if shape in SHAPES[:2]:
             layers["compiled SpikingJelly"] = spikingjelly_lif(compiled=True)

@@ -1,8 +1,5 @@
 """Runs scans on the CPU: threads take blocks of neurons, and walk each block through time."""
 
-import ctypes
-import mmap
-import sys
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -13,6 +10,7 @@ from numba import int64
 from torch import Tensor
 
 from . import jit
+from .buffers import empty
 from .cache import import_source
 from .emit_numba import emit
 from .intrinsics import (
@@ -26,11 +24,10 @@ from .intrinsics import (
 from .scan import Scan
 from .threads import run_team
 
-_WIDEST_BLOCK = 2048  # its state stays in the first-level cache
-_NARROWEST_BLOCK = 256  # shorter rows use memory poorly
-_HISTORY_BYTES = 1 << 19  # a block's history should stay in the second-level cache
+_WIDEST_BLOCK = 4096  # its state stays in the first-level cache
+_NARROWEST_BLOCK = 1024  # shorter rows use memory poorly
+_HISTORY_BYTES = 1 << 20  # a block's history should stay in the second-level cache
 _WORK_PER_THREAD = 1 << 15  # neuron-steps that are worth waking a thread for
-_HUGE_PAGE = 1 << 21
 _PAGE = 1 << 12  # the prefetcher stops at its edge, so threads share no page that they write to
 
 # A job is an int64 array: this header, then for each scan its address, its number of ports, and
@@ -77,22 +74,6 @@ def compiled(scan: Scan) -> Any:
     return import_source(emit(scan)).scan
 
 
-def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """`torch.empty`, on huge pages if large: faults on small ones cost more than the kernel."""
-    tensor = torch.empty(shape, dtype=dtype, device="cpu")
-    if sys.platform == "linux" and tensor.nbytes >= 2 * _HUGE_PAGE:
-        skipped = -tensor.data_ptr() % _HUGE_PAGE
-        length = (tensor.nbytes - skipped) // _HUGE_PAGE * _HUGE_PAGE
-        start = ctypes.c_void_p(tensor.data_ptr() + skipped)
-        _libc().madvise(start, ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)
-    return tensor
-
-
-@lru_cache
-def _libc() -> ctypes.CDLL:
-    return ctypes.CDLL(None)
-
-
 def launch(scans: Sequence[Scan], buffers: dict[str, Tensor], steps: int, lanes: int) -> None:
     """Run the scans in turn. Carries, and streams with no buffer, live in each thread's scratch."""
     history = sum(
@@ -130,7 +111,7 @@ def launch(scans: Sequence[Scan], buffers: dict[str, Tensor], steps: int, lanes:
     scratch = empty([threads * job[_SCRATCH_SIZE]], torch.uint8)
     job[_SCRATCH] = scratch.data_ptr()
     array = np.array(job, dtype=np.int64)
-    run_team(_work, array.ctypes.data, threads)
+    run_team(_work.ctypes, array.ctypes.data, threads)
 
 
 def _initial(buffer: Tensor | None, dtype: torch.dtype, block: int) -> tuple[Tensor, int]:

@@ -25,6 +25,23 @@ NO_LESSON = Lesson(np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0, n
 
 
 @jit.kernel
+def list_events(
+    trains: np.ndarray, first: int, last: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `Events` for the samples first...last of spikes [T, batch, neurons]."""
+    steps, _, size = trains.shape
+    starts = np.zeros(last - first + 1, np.int64)
+    events, count = np.empty((2, steps * (last - first) * size + 1), np.int32), 0
+    for sample in range(first, last):
+        for neuron in range(size):
+            for t in range(steps):
+                events[0, np.uint64(count)], events[1, np.uint64(count)] = neuron, t
+                count += trains[t, sample, neuron] != 0
+        starts[sample - first + 1] = count
+    return starts, events[0], events[1]
+
+
+@jit.kernel
 def respond(
     events: Events,
     weights: np.ndarray,
@@ -48,9 +65,13 @@ def respond(
         sources, times = events.neurons[start:stop], events.steps[start:stop]
         for i in range(0, len(drive), VECTOR):
             clear_vector(drive, i)
-        for j in range(0, width, VECTOR):
+        if width == VECTOR:  # ten classes: an inner loop of one turn would double the cost
             for i in range(len(sources)):
-                add_vector(drive, times[i] * width + j, flat, sources[i] * width + j, 1)
+                add_vector(drive, times[i] * VECTOR, flat, sources[i] * VECTOR, 1)
+        else:
+            for i in range(len(sources)):
+                for j in range(0, width, VECTOR):
+                    add_vector(drive, times[i] * width + j, flat, sources[i] * width + j, 1)
         reset(space)
         for t in range(steps):
             row = t * width

@@ -54,15 +54,19 @@ def run(
     if not x.is_floating_point() or (x.is_cpu and x.dtype == torch.half):
         x = x.to(first.dtype)
     passes, traced = prepare(step, first, state, record, x.dtype)
-    tensors = _flat_inputs(traced, x)
+    # Neurons are numbered as they lie in memory, so that channels-last input needs no copy.
+    order = list(range(first.dim()))
+    if first.dim() > 2 and not x[0].is_contiguous() and all(x.stride()[1:]):
+        order[1:] = sorted(order[1:], key=lambda dim: -x.stride(dim + 1))
+    tensors = _flat_inputs(traced, x, order)
     wanted = frozenset(n for n, t in zip(passes.inputs, tensors, strict=True) if t.requires_grad)
     if wanted and torch.is_grad_enabled():
         passes.backward_scans(wanted, frozenset(["output"]))  # refuse now, if at all
         results = _Fused.apply(passes, fall_back, *tensors)
     else:
         results = _forward(passes, fall_back, tensors)
-    output, *traces = (result.view(x.shape) for result in results[: 1 + len(record)])
-    final = (result.view(first.shape) for result in results[1 + len(record) :])
+    output, *traces = (_shaped(result, first.shape, order) for result in results[: 1 + len(record)])
+    final = (_shaped(result, first.shape, order) for result in results[1 + len(record) :])
     return output, dict(zip(state, final, strict=True)), dict(zip(record, traces, strict=True))
 
 
@@ -76,20 +80,38 @@ def source(step: Step, first: Tensor, state: State, device: str) -> str:
     return "\n\n".join(map({"cpu": emit_numba, "cuda": emit_triton}[device].emit, scans))
 
 
-def _flat_inputs(traced: Trace, x: Tensor) -> list[Tensor]:
+def _flat(tensor: Tensor, order: list[int]) -> Tensor:
+    """[..., *shape] to [..., N]."""
+    leading = tensor.dim() - len(order)
+    if order != sorted(order):
+        tensor = tensor.permute(*range(leading), *(leading + dim for dim in order))
+    return tensor.reshape(*tensor.shape[:leading], -1)
+
+
+def _shaped(flat: Tensor, shape: torch.Size, order: list[int]) -> Tensor:
+    """The reverse of `_flat`."""
+    leading = flat.dim() - 1
+    tensor = flat.view([*flat.shape[:-1], *(shape[dim] for dim in order)])
+    if order == sorted(order):
+        return tensor
+    return tensor.permute(*range(leading), *(leading + order.index(dim) for dim in sorted(order)))
+
+
+def _flat_inputs(traced: Trace, x: Tensor, order: list[int]) -> list[Tensor]:
     draws = [source for source in traced.sources if not isinstance(source, Tensor)]
     # Step by step, so that a seed gives the numbers that it gives in the reference loop.
     drawn = [[draw().expand(x.shape[1:]) for draw in draws] for _ in range(len(x) if draws else 0)]
     noise = (torch.stack(rows) for rows in zip(*drawn, strict=True))
-    tensors = [_rows(x.flatten(1) if x.dim() > 1 else x.unsqueeze(1))]
+    tensors = [_rows(_flat(x, order))]
     for leaf, tensor in zip(traced.tape.leaves[1:], traced.sources[1:], strict=True):
         if not isinstance(tensor, Tensor):
-            tensors.append(next(noise).to(x.device, leaf.ref.dtype).view(len(x), -1))
+            tensors.append(_flat(next(noise).to(x.device, leaf.ref.dtype), order).contiguous())
         elif leaf.role == "uniform":
             tensor = tensor if tensor.device == x.device else tensor.to(x.device)
             tensors.append(tensor if leaf.ref.scalar else tensor.view(1))
         else:
-            tensors.append(tensor.expand(x.shape[1:]).contiguous().view(-1))
+            flat = _flat(tensor.expand(x.shape[1:]), order)
+            tensors.append(flat if leaf.role == "state" else flat.contiguous())
     return tensors
 
 
@@ -159,7 +181,7 @@ class _Fused(torch.autograd.Function):
 
 def _compact(state: Tensor) -> Tensor:
     """State at rest is one number. On a GPU, finding that out would stall the stream."""
-    if state.is_cpu and not state.requires_grad:
+    if state.is_cpu and state.stride(0) and not state.requires_grad:
         low, high = state.aminmax()
         if low.item() == high.item():
             return low.expand_as(state)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .buffers import empty
 from .scan import Program, Scan, backward_scans, forward_scan
 
 Buffers = dict[str, Tensor]
@@ -36,7 +37,7 @@ class Passes:
         """The output, the traces and the final state."""
         x = buffers["x"]
         streams = {name: _empty(x, dtype) for name, dtype in self.outputs.items()}
-        final = {name: x.new_empty(x.shape[1], dtype=buffers[name].dtype) for name in self.states}
+        final = {name: _empty(x[0], buffers[name].dtype) for name in self.states}
         targets = streams | {f"final_{name}": value for name, value in final.items()}
         _launch([self.forward_scan], buffers | targets)
         return streams | final
@@ -121,6 +122,4 @@ def _launch(scans: list[Scan], buffers: Buffers) -> None:
 
 
 def _empty(like: Tensor, dtype: torch.dtype) -> Tensor:
-    if like.is_cpu:
-        return _module("cpu").empty(like.shape, dtype)
-    return like.new_empty(like.shape, dtype=dtype)
+    return empty(like.shape, dtype) if like.is_cpu else like.new_empty(like.shape, dtype=dtype)

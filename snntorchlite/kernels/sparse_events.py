@@ -4,7 +4,7 @@ Each thread owns a range of neurons and the synapses onto them. After one barrie
 every thread's spikes in order, so each sum has one order whatever the number of threads.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,18 @@ from .intrinsics import (
     copy_bytes,
     fetch_and_increment,
     flush_denormals,
+    pointer,
+    prefetch,
     restore_denormals,
     trailing_zeros,
+    vectorise_freely,
     yield_thread,
 )
 from .stdp import bounded
 from .stepper import Population, advance, starting_at
 
 _random_bits = jit.inline(random_bits)
+_AHEAD = 4  # spikes whose synapses are fetched from memory while this one's are used
 _SPINS = 4000  # a few microseconds, after which the other threads may need this core
 
 
@@ -84,14 +88,33 @@ def _gather_input(
     for i in range(len(current)):
         current[i] = pending[i] + external[i]
         pending[i] = 0
-    noise = drive.noise[first : first + len(current)]
-    for i in range(len(noise)):
-        level = np.uint64(_random_bits(drive.key, counter + i) & (NORMAL_LEVELS - 1))
-        current[i] += noise[i] * drive.quantiles[level]
+    if len(drive.noise):
+        sizes = pointer(drive.noise[first:].ctypes.data, np.float32)
+        quantiles = pointer(drive.quantiles.ctypes.data, np.float32)
+        target = pointer(current.ctypes.data, np.float32)
+        _add_noise(target, sizes, quantiles, len(current), drive.key, counter)
+
+
+@jit.helper
+def _add_noise(
+    current: Any, sizes: Any, quantiles: Any, count: int, key: int, counter: int
+) -> None:
+    vectorise_freely()
+    for i in range(count):
+        current[i] += sizes[i] * quantiles[_random_bits(key, counter + i) & (NORMAL_LEVELS - 1)]
 
 
 @jit.inline
-def append_flagged(flags: np.ndarray, first: int, found: np.ndarray, count: int) -> int:
+def _prefetch_synapses(synapses: Synapses, source: int) -> None:
+    start = synapses.starts[source]
+    for s in range(start, min(synapses.starts[source + 1], start + 256) + 15, 16):
+        prefetch(pointer(synapses.targets.ctypes.data, np.int32), s)
+        prefetch(pointer(synapses.weights.ctypes.data, np.float32), s)
+        prefetch(pointer(synapses.delays.ctypes.data, np.int16), s)
+
+
+@jit.inline
+def _append_flagged(flags: np.ndarray, first: int, found: np.ndarray, count: int) -> int:
     """Append first + i for each flag i that is set. `flags` are bytes, a multiple of 8 of them."""
     words = flags.view(np.int64)
     for w in range(len(words)):
@@ -155,7 +178,7 @@ def simulate(
             if first <= probe[0] < last:
                 copy_bytes(probe[3] + done * probe[4], probe[1], probe[2])
         start = team.ends[thread, done]
-        stop = team.ends[thread, done + 1] = append_flagged(
+        stop = team.ends[thread, done + 1] = _append_flagged(
             flags, first, team.spikes[thread], start
         )
         if not _wait(team.barrier, threads * (done + 1)):
@@ -167,7 +190,12 @@ def simulate(
                 post_trace[i] *= rule.constants[5]
         for other in range(threads):
             full |= team.ends[other, done + 1] + size > team.spikes.shape[1]
-            for source in team.spikes[other, team.ends[other, done] : team.ends[other, done + 1]]:
+            sources = team.spikes[other, team.ends[other, done] : team.ends[other, done + 1]]
+            for source in sources[:_AHEAD]:
+                _prefetch_synapses(synapses, source)
+            for number, source in enumerate(sources):
+                if number + _AHEAD < len(sources):
+                    _prefetch_synapses(synapses, sources[number + _AHEAD])
                 low, high = (
                     _first_onto(synapses, source, first),
                     _first_onto(synapses, source, last),

@@ -39,7 +39,7 @@ def _learn_rows(
     change = np.empty(max(weight.shape), weight.dtype)
     mode = flush_denormals()
     for t in range(steps):
-        for i in range(sources):
+        for i in range(sources if down else 0):
             fired = False
             for b in range(batch):
                 if pre[t, b, i]:

@@ -24,7 +24,7 @@ class Population(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """One thread's neurons, all alike, which can be put back to rest."""
+    """One thread's neurons, which can be put back to rest."""
 
     neurons: Population
     state: np.ndarray
@@ -60,12 +60,12 @@ class Stepper:
         return self._population({name: t.data_ptr() for name, t in self._buffers.items()})
 
     def workspace(self, lanes: int) -> Workspace:
-        """That many copies of this stepper's one neuron."""
+        """A copy of the neurons, repeated to fill that many lanes."""
         addresses = {name: tensor.data_ptr() for name, tensor in self._buffers.items()}
         rows = {
-            port.name: self._buffers[port.name].numpy().repeat(lanes).view(np.uint8)
+            port.name: np.resize(self._buffers[port.name].numpy(), lanes).view(np.uint8)
             for port in self.scan.ports
-            if port.role == "carry"
+            if port.role in ("carry", "lane")
         }
         rest = np.concatenate([np.empty(0, np.uint8), *rows.values()])
         state = aligned_zeros(len(rest), np.uint8)

@@ -113,7 +113,7 @@ class _Tracer(TorchFunctionMode):
 
     def __init__(self, x: Tensor) -> None:
         super().__init__()
-        self.x = x
+        self.x, self.shape = x, x.shape
         self.differentiating = torch.is_grad_enabled()
         self.leaves: list[Leaf] = []
         self.calls: list[Call] = []
@@ -145,7 +145,7 @@ class _Tracer(TorchFunctionMode):
         return ref
 
     def _symbol(self, ref: Ref) -> Tensor:
-        symbol = torch.empty(() if ref.scalar else self.x.shape, dtype=ref.dtype, device="meta")
+        symbol = _blank_symbol(ref, self.shape)
         self._symbols[id(symbol)] = ref, symbol
         return symbol
 
@@ -217,6 +217,12 @@ class _Tracer(TorchFunctionMode):
         return self.leaf(
             "stream", f"noise{len(self.leaves)}", partial(func, *args, **kwargs), dtype
         )
+
+
+@lru_cache(maxsize=4096)
+def _blank_symbol(ref: Ref, shape: torch.Size) -> Tensor:
+    """No operation ever runs on a symbol, so one serves every trace."""
+    return torch.empty(() if ref.scalar else shape, dtype=ref.dtype, device="meta")
 
 
 def _is_in_place(name: str) -> bool:

@@ -18,22 +18,29 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _IMPORTING_PROCESS = os.getpid()
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 
-def map_in_threads(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
-    """Run long tasks that release the GIL. They start in order."""
-    tasks = list(tasks)
-    threads = min(torch.get_num_threads(), len(tasks))
-    if threads <= 1:
+def map_in_threads(function: Callable[[T], object], tasks: Iterable[T]) -> None:
+    """Run tasks that mostly release the GIL. They start in order."""
+    waiting = list(tasks)
+    queue, errors = iter(waiting), []
+
+    def work(_: object) -> None:
         try:
-            return [function(task) for task in tasks]
-        except SystemError as error:  # how numba reports Ctrl-C while it hands back an array
-            cause: BaseException | None = error
-            while isinstance(cause, SystemError):
-                cause = cause.__cause__
-            raise cause or error from None
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, tasks))
+            for task in queue:
+                function(task)
+                if errors:
+                    break
+        except BaseException as error:
+            errors.append(error)
+
+    run_team(_Callback(work), 0, max(1, min(torch.get_num_threads(), len(waiting))))
+    if errors:
+        first: BaseException = errors[0]
+        while isinstance(first, SystemError) and first.__cause__:  # numba's wrapping of Ctrl-C
+            first = first.__cause__
+        raise first
 
 
 def run_in_step(function: Callable[[int], R], threads: int, give_up: Callable[[], None]) -> R:
@@ -61,18 +68,19 @@ def run_in_step(function: Callable[[int], R], threads: int, give_up: Callable[[]
     return result
 
 
-def run_team(native: Any, argument: int, threads: int) -> None:
-    """Call the C function `native(argument)` in up to `threads` threads at once.
+def run_team(function: Any, argument: int, threads: int) -> None:
+    """Call the ctypes `function(argument)` in up to `threads` threads at once.
 
     torch's OpenMP threads spin for a while after each operation. Borrowing them costs
     microseconds, while threads of our own would have to compete with them for the cores.
     """
     if threads == 1:
-        native.ctypes(argument)
+        function(argument)
     elif os.getpid() == _IMPORTING_PROCESS and (parallel := _openmp_parallel()):
-        parallel(native.address, argument, threads, 0)
+        parallel(function, argument, threads, 0)
     else:  # OpenMP's threads do not survive a fork
-        map_in_threads(native.ctypes, [argument] * threads)
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(function, [argument] * threads))
 
 
 @cache

@@ -4,17 +4,21 @@ from ..synapses.patches import Sheet
 from .classifier import Classifier, Response
 from .conv_spike import ConvSpikeNet
 from .cortex import Cortex
+from .deep import DeepNet
 from .patch import PatchNetwork
 from .recording import Recording
 from .sparse import SparseNetwork
+from .stdp_net import STDPNet
 
 __all__ = [
     "Classifier",
     "ConvSpikeNet",
     "Cortex",
+    "DeepNet",
     "PatchNetwork",
     "Recording",
     "Response",
+    "STDPNet",
     "Sheet",
     "SparseNetwork",
 ]

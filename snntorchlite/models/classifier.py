@@ -26,10 +26,14 @@ class Classifier(nn.Module):
     Attributes:
         image_size: (H, W).
         classes: the number of labels.
+        dt: the time step, ms.
+        steps: how many each image is shown for. It may be lowered.
         readouts: the readouts that suit its output, by name.
         readout: the name of the one that `predict` uses.
     """
 
+    dt: float
+    steps: int
     _batch_size = 1000  # images at a time, which bounds the memory of `predict`
 
     def __init__(

@@ -12,7 +12,7 @@ from ..containers import Sequential
 from ..encoding import PixelEncoder
 from ..kernels.ops import Unfusable
 from ..learning.normad import NormAD
-from ..neurons.base import State, working_dtype
+from ..neurons.base import Neuron, State, working_dtype
 from ..neurons.constants import NON_NEGATIVE, NUMBER, POSITIVE, check, has_values
 from ..neurons.lif import LIF
 from ..readout import CorrelationReadout, CountReadout, FirstSpikeReadout
@@ -110,13 +110,13 @@ class ConvSpikeNet(Classifier):
         """Output spikes [T, B, classes]."""
         pixels = self._pixels(images)
         events = self._event_path(pixels)
-        return (events.simulate(pixels, count=False) if events else self._plain(pixels)).output
+        return (events.simulate if events else self._plain)(pixels, count=False).output
 
     def simulate(self, images: Tensor) -> Response:
         """Output spikes, and the counts of the layers "input", "hidden" and "output"."""
         pixels = self._pixels(images)
         events = self._event_path(pixels)
-        return events.simulate(pixels) if events else self._plain(pixels)
+        return (events.simulate if events else self._plain)(pixels, count=True)
 
     @torch.no_grad()
     def hidden_counts(self, images: Tensor) -> Tensor:
@@ -141,12 +141,18 @@ class ConvSpikeNet(Classifier):
         samples = zip(pixels.split(1), targets.split(1), strict=True)
         return torch.cat([self._plain_lesson(*sample, rule) for sample in samples], dim=1)
 
+    @property
+    def _differentiating(self) -> bool:
+        """Outside `eval()` mode, gradients are wanted for the weights that ask for them."""
+        return (
+            self.training
+            and torch.is_grad_enabled()
+            and any(p.requires_grad for p in self.parameters())
+        )
+
     def _event_path(self, pixels: Tensor) -> "EventPath | None":
         """The CPU's event-driven kernels, where they apply. They give no gradients."""
-        differentiating = torch.is_grad_enabled() and any(
-            p.requires_grad for p in self.parameters()
-        )
-        if not (pixels.is_cpu and has_values(pixels) and len(pixels)) or differentiating:
+        if not (pixels.is_cpu and has_values(pixels) and len(pixels)) or self._differentiating:
             return None
         if selected_backend() == "reference":
             return None
@@ -163,6 +169,7 @@ class ConvSpikeNet(Classifier):
         weight = self.output.weight
         image = pixels.to(working_dtype(weight)) / 255
         length = max(1, _CHUNK_ELEMENTS // max(1, len(pixels) * weight.shape[1]))
+        length = self.steps if self._differentiating else length
         states: list[State | None] = [None] * 3
         for start in range(0, self.steps, length):
             steps = min(length, self.steps - start)
@@ -173,23 +180,25 @@ class ConvSpikeNet(Classifier):
                 else:
                     inputs, states[0], _ = self.input.run(self.encoder(image, steps), states[0])
                     drive = self.filters(inputs)
-                hidden, states[1], _ = self.hidden.run(drive, states[1])
+                # As one neuron, its synapse and membrane share a kernel.
+                hidden, states[1], _ = Neuron.run(self.hidden, drive, states[1])
                 drive = self.output(hidden.flatten(2).to(weight.dtype))
                 with backend("reference"):  # coupled neurons have no other path
                     outputs, states[2], _ = self.output_neurons.run(drive, states[2])
             yield inputs, hidden, outputs
 
-    def _plain(self, pixels: Tensor) -> Response:
+    def _plain(self, pixels: Tensor, count: bool) -> Response:
         batch = max(1, _CHUNK_ELEMENTS // (16 * self.output.in_features))
-        if pixels.is_cpu and len(pixels) > batch:  # so that chunks are long enough to be worth it
-            parts = [self._plain(part) for part in pixels.split(batch)]
+        # Smaller batches make for longer chunks. With gradients, all is kept anyway.
+        if pixels.is_cpu and len(pixels) > batch and not self._differentiating:
+            parts = [self._plain(part, count) for part in pixels.split(batch)]
             counts = {name: torch.cat([p.counts[name] for p in parts]) for name in parts[0].counts}
             return Response(torch.cat([part.output for part in parts], dim=1), counts)
         counts, outputs = {}, []
         for chunk in self._chunks(pixels):
             outputs.append(chunk[2])
             for name, spikes in zip(("input", "hidden", "output"), chunk, strict=True):
-                if len(spikes):
+                if count and len(spikes):
                     counts[name] = spikes.sum(0, dtype=working_dtype(spikes)) + counts.get(name, 0)
         return Response(torch.cat(outputs), counts)
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..containers import Sequential
 from ..encoding import PixelEncoder
-from ..kernels import conv_events, cpu, dense_events
+from ..kernels import buffers, conv_events, dense_events
 from ..kernels.conv_events import Events
 from ..kernels.ops import Unfusable
-from ..kernels.stepper import Stepper, aligned_zeros
+from ..kernels.stepper import Stepper
 from ..kernels.threads import map_in_threads
 from ..learning.normad import NormAD
 from ..neurons.base import Neuron, State
@@ -21,20 +21,14 @@ from ..neurons.lif import LIF
 from ..synapses.decay import DecayCurrent
 from ..synapses.double_exponential import DoubleExponential
 from ..synapses.filters import FilterBank
-from ..synapses.recurrent import LateralInhibition
 from .classifier import Response
+from .dense_events import DenseLayer, check_stock
 
 if TYPE_CHECKING:
     from .conv_spike import ConvSpikeNet
 
 _GROUP = 24  # images in one thread's task: their events stay in its cache
 _ROUNDING = 1e-2  # of the distance to the threshold: far more than float32 can add to the bound
-_STOCK = {
-    "encoder": PixelEncoder,
-    "filters": FilterBank,
-    "output": nn.Linear,
-    "output_neurons": LateralInhibition,
-}
 
 
 class EventPath:
@@ -54,21 +48,16 @@ class EventPath:
                 torch.ones_like(level),
             )
         self.hidden = conv_events.packing_stepper(net.hidden.step, _rest(net.hidden))
-        self.outputs = Stepper(net.output_neurons.neuron.step, _rest(net.output_neurons.neuron))
-        if self.outputs.output_dtype != torch.float32:
-            raise Unfusable("its output spikes are not float32")
+        self.outputs = DenseLayer(net.output, net.output_neurons)
         reach, needed = _reach(net.hidden, self.trains)
         self.layer = conv_events.convolution(
             self.trains, amplitude, reach, needed, net.filters.weight
         )
-        sources, width = net.output.in_features, conv_events.padded(net.classes)
-        self.weights = aligned_zeros(sources * width, np.float32).reshape(sources, width)
-        self.weights[:, : net.classes] = net.output.weight.detach().numpy().T
 
     def simulate(self, pixels: Tensor, count: bool = True) -> Response:
         if not count:
             return Response(self._run(pixels), {})
-        hidden = cpu.empty((len(pixels), *self.net.hidden_shape), torch.float32).zero_()
+        hidden = buffers.empty((len(pixels), *self.net.hidden_shape), torch.float32).zero_()
         spikes = self._run(pixels, counts=hidden.flatten(1).numpy())
         counts = {"hidden": hidden, "output": spikes.sum(0)}
         if self.net.variant != "decay":
@@ -86,7 +75,9 @@ class EventPath:
             rule.learning_rate,
         )
         spikes = self._run(pixels, lesson=lesson)
-        self.net.output.weight.copy_(torch.from_numpy(self.weights[:, : self.net.classes].T))
+        self.net.output.weight.copy_(
+            torch.from_numpy(self.outputs.weights[:, : self.net.classes].T)
+        )
         return spikes
 
     def _run(
@@ -96,8 +87,8 @@ class EventPath:
         lesson: dense_events.Lesson = dense_events.NO_LESSON,
     ) -> Tensor:
         images = pixels.contiguous().numpy()
-        spikes = cpu.empty((self.net.steps, len(images), self.net.classes), torch.float32).zero_()
-        spike_array, inhibition = spikes.numpy(), self.net.output_neurons.weight.item()
+        spikes = self.outputs.no_spikes(self.net.steps, len(images))
+        spike_array = spikes.numpy()
         group = min(_GROUP, math.ceil(len(images) / torch.get_num_threads()))
         done = {first: threading.Event() for first in range(0, len(images), group)}
         local = threading.local()
@@ -106,7 +97,7 @@ class EventPath:
             try:
                 if not hasattr(local, "buffer"):
                     local.hidden = self.hidden.workspace(conv_events.TILE)
-                    local.outputs = self.outputs.workspace(self.weights.shape[1])
+                    local.outputs = self.outputs.workspace()
                     local.buffer = np.empty((2, 0), np.int32)
                 starts, local.buffer = conv_events.find_events(
                     images[first : first + group], self.layer, local.hidden, local.buffer
@@ -116,9 +107,7 @@ class EventPath:
                     conv_events.count_events(events, counts[first : first + group])
                 if len(lesson.labels) and first:  # updates go in order; the hidden layer need not
                     done[first - group].wait()
-                dense_events.respond(
-                    events, self.weights, inhibition, local.outputs, spike_array, first, lesson
-                )
+                self.outputs.respond(events, local.outputs, spike_array, first, lesson)
             finally:
                 done[first].set()
 
@@ -127,10 +116,8 @@ class EventPath:
 
 
 def _check_layout(net: "ConvSpikeNet") -> None:
-    for name, kind in _STOCK.items():
-        module = net.get_submodule(name)
-        if type(module) is not kind or module._forward_hooks or module._forward_pre_hooks:
-            raise Unfusable(f"its `{name}` is replaced or hooked")
+    check_stock(net.encoder, PixelEncoder)
+    check_stock(net.filters, FilterBank)
     tensors = [*net.parameters(), *net.buffers()]
     if any(tensor.dtype != torch.float32 for tensor in tensors):
         raise Unfusable("its event-driven kernels are for float32")
@@ -140,10 +127,8 @@ def _check_layout(net: "ConvSpikeNet") -> None:
     sizes = len(net.filters.weight), net.image_size[0] - rows + 1, net.image_size[1] - columns + 1
     if sizes != net.hidden_shape or net.output.weight.shape != (net.classes, math.prod(sizes)):
         raise Unfusable("its layers have changed size")
-    if net.output.bias is not None or net.output_neurons.weight.numel() != 1:
-        raise Unfusable("its output has a bias, or uneven inhibition")
-    if len(net.target) != net.steps:
-        raise Unfusable("its duration has changed; build a new network with that duration")
+    if len(net.target) < net.steps:
+        raise Unfusable("its duration has grown; build a new network with that duration")
 
 
 def _rest(neuron: Neuron) -> State:

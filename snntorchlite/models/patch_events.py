@@ -17,7 +17,7 @@ from ..neurons.base import State
 if TYPE_CHECKING:
     from .patch import PatchNetwork
 
-_WINDOW_NEURON_STEPS = 1 << 24  # about 11 bytes each
+_WINDOW_NEURON_STEPS = 1 << 23  # about 11 bytes each
 _LONGEST_WINDOW = 256
 _WORK_PER_TASK = 1 << 25  # synapses × steps
 
@@ -43,6 +43,9 @@ def run_events(
     feedback = any(plan.patches[:, 0].max() >= number for number, plan in plans.items())
     total = steps * len(currents)
     window = 1 if feedback else max(1, min(_LONGEST_WINDOW, total, _WINDOW_NEURON_STEPS // size))
+    window = (
+        -(-total // -(-total // window)) if total else 1
+    )  # equal windows; each reads all weights
     spikes = kernel.Spikes(
         np.empty((window, size), np.int32),
         np.empty((window, size + len(layers)), np.int32),

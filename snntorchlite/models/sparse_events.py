@@ -18,7 +18,7 @@ from .recording import Recording, joined
 if TYPE_CHECKING:
     from .sparse import SparseNetwork
 
-_NEURONS_PER_THREAD = 2000  # with fewer, the barrier costs more than it saves
+_NEURONS_PER_THREAD = 8000  # with fewer, the barrier costs more than it saves
 _STEPS_PER_CALL = 1000  # Ctrl-C is seen between calls
 _SPIKES_PER_CALL = 1 << 20
 

@@ -16,6 +16,8 @@ from .constants import HALF_PRECISION, Configured, Value, check, has_values
 
 State = dict[str, Tensor]
 
+_LARGE = 1 << 16  # input elements from which it pays not to write out the state at rest
+
 
 class Output(NamedTuple):
     """What `Neuron.run` returns."""
@@ -75,7 +77,7 @@ class Neuron(Configured):
         Spikes and traces have x's dtype. Half-precision input is integrated in float32.
         """
         first = self._first_step(x)
-        state = self._starting_state(first, state)
+        state = self._starting_state(first, state, uniform=has_values(x) and x.numel() >= _LARGE)
         record = recorded_names(record, state)
         # The compiler, meta and fake tensors follow the plain loop; they run no kernel of ours.
         if x.numel() == 0 or not has_values(x) or torch.jit.is_tracing():
@@ -116,24 +118,26 @@ class Neuron(Configured):
             return torch.int64 if x.dtype == torch.int64 else torch.int32
         return working_dtype(x)
 
-    def _starting_state(self, first: Tensor, given: State | None) -> State:
+    def _starting_state(self, first: Tensor, given: State | None, uniform: bool = False) -> State:
+        """With `uniform`, state that is known to be one number may come as a view of one."""
         for name in self._constants:
-            self._check_broadcast(name, self._buffers.get(name, self._parameters.get(name)), first)
+            constant = self._buffers.get(name, self._parameters.get(name))
+            if constant is not None and constant.dim():
+                _check_broadcast(name, constant, first)
+                uniform = False
+        if (
+            uniform
+            and given is None
+            and self._elementwise
+            and not self._modules
+            and self.initial_state.__module__.startswith("snntorchlite.")
+        ):
+            one = self.initial_state(first.new_empty(()))
+            return {name: value.expand(first.shape) for name, value in one.items()}
         rest = self.initial_state(first)
         if not isinstance(rest, dict) or not all(isinstance(v, Tensor) for v in rest.values()):
             raise TypeError(f"{type(self).__name__}.initial_state must return a dict of tensors")
         return rest if given is None else checked_state(given, rest)
-
-    def _check_broadcast(self, name: str, constant: Tensor | None, first: Tensor) -> None:
-        if constant is None or constant.dim() == 0:
-            return
-        sizes = zip(reversed(constant.shape), reversed(first.shape), strict=False)
-        if constant.dim() > first.dim() or any(own != 1 and own != size for own, size in sizes):
-            raise ValueError(
-                f"{name} has shape {list(constant.shape)}, which does not broadcast to one step of "
-                f"the input, {list(first.shape)}. Input is [T, batch, ...], and a per-channel "
-                "value for images is [C, 1, 1]."
-            )
 
     def _loop(self, x: Tensor, first: Tensor, state: State, record: Sequence[str]) -> Output:
         """The reference: every fast path is tested against this."""
@@ -163,11 +167,12 @@ def working_dtype(x: Tensor) -> torch.dtype:
 
 def filled_like(x: Tensor, value: Value = 0.0) -> Tensor:
     """A state variable for the input `x`, at `value`."""
-    if isinstance(value, Tensor):
-        return (
-            value.to(working_dtype(x)).expand(x.shape).clone(memory_format=torch.contiguous_format)
-        )
-    return torch.full(x.shape, value, dtype=working_dtype(x), device=x.device)
+    if isinstance(value, Tensor) and (
+        value.requires_grad or torch._C._are_functorch_transforms_active()
+    ):
+        return torch.zeros_like(x, dtype=working_dtype(x)) + value.to(working_dtype(x))
+    state = torch.empty_like(x, dtype=working_dtype(x))  # in x's memory layout
+    return state.copy_(value) if isinstance(value, Tensor) else state.fill_(value)
 
 
 def recorded_names(record: Sequence[str], state: State) -> list[str]:
@@ -201,3 +206,13 @@ def checked_state(given: State, rest: State) -> State:
 def _in_dtype(dtype: torch.dtype, output: Tensor, state: State, traces: State) -> Output:
     traces = {name: trace.to(output_dtype(trace.dtype, dtype)) for name, trace in traces.items()}
     return Output(output.to(output_dtype(output.dtype, dtype)), state, traces)
+
+
+def _check_broadcast(name: str, constant: Tensor, first: Tensor) -> None:
+    sizes = zip(reversed(constant.shape), reversed(first.shape), strict=False)
+    if constant.dim() > first.dim() or any(own != 1 and own != size for own, size in sizes):
+        raise ValueError(
+            f"{name} has shape {list(constant.shape)}, which does not broadcast to one step of "
+            f"the input, {list(first.shape)}. Input is [T, batch, ...], and a per-channel "
+            "value for images is [C, 1, 1]."
+        )

@@ -10,6 +10,9 @@ from .recipe import Augment
 
 def distort(pixels: Tensor, limits: Augment, generator: torch.Generator) -> Tensor:
     """uint8 images [B, H, W], each under a distortion of its own."""
+    if limits.flip:
+        mirrored = torch.rand(len(pixels), 1, 1, generator=generator) < 0.5
+        pixels = torch.where(mirrored, pixels.flip(2), pixels)
     if not (limits.rotation or limits.scale or limits.shear or limits.shift):
         return pixels
     count, height, width = pixels.shape

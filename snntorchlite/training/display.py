@@ -8,15 +8,24 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress
 
+from ..metrics import Activity
+from . import team
+
 
 def note(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    if team.is_leader():
+        print(message, file=sys.stderr, flush=True)
+
+
+def show(result: str) -> None:
+    if team.is_leader():
+        print(result, flush=True)
 
 
 @contextmanager
 def progress_bar(title: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
     """Yields a function that advances the bar. In a log, only the finished bar is written."""
-    console = Console(stderr=True)
+    console = Console(stderr=True, quiet=not team.is_leader())
     with Progress(console=console, redirect_stdout=False, refresh_per_second=2) as bar:
         task = bar.add_task(title, total=total, completed=done)
         yield lambda count: bar.advance(task, count)
@@ -30,6 +39,17 @@ def describe_epoch(row: dict[str, float], epochs: int) -> str:
         elif name not in ("epoch", "seconds"):
             parts.append(f"{name.replace('_', ' ')} {value:.4g}")
     return "  ".join([*parts, f"{row['seconds']:.1f} s"])
+
+
+def describe_activity(activity: Activity) -> dict[str, Any]:
+    return {
+        "layers": {name: layer._asdict() for name, layer in activity.layers.items()},
+        "silent": activity.silent,
+        "saturated": activity.saturated,
+        "synaptic_operations": activity.synaptic_operations,
+        "multiply_accumulates": activity.multiply_accumulates,
+        "energy_pj": activity.energy,
+    }
 
 
 def describe_report(report: dict[str, Any]) -> str:

@@ -1,11 +1,14 @@
 """How well a classifier does on labelled images."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
+from ..containers import evaluating
 from ..models.classifier import Classifier
+from . import team
 from .data import Images
 from .errors import InputError
 
@@ -30,24 +33,26 @@ def evaluate(
 ) -> dict[str, Any]:
     """The report that `evaluate --json` prints. An image with no output spike counts as wrong."""
     check_fit(model, images)
-    was_training = model.training
-    model.eval()
     count, classes = len(images.labels), model.classes
     tallies = torch.zeros(len(model.readouts), 3, dtype=torch.int64)  # right, tied, silent
     confusion = torch.zeros(classes, classes + 1, dtype=torch.int64)
-    spikes: dict[str, float] = {}
-    for start in range(0, count, model._batch_size):
+    spikes: Counter[str] = Counter()
+    for number, start in enumerate(range(0, count, model._batch_size)):
         pixels, labels = images.take(slice(start, start + model._batch_size))
-        output, counts = model.simulate(pixels)
-        for tally, (name, readout) in zip(tallies, model.readouts.items(), strict=True):
-            answers, _, tied, silent = (part.cpu() for part in readout(output))
-            tally += torch.stack([answers == labels, tied, silent]).sum(1)
-            if name == model.readout:  # silence, -1, lands in the last column
-                confusion.index_put_((labels, answers), torch.tensor(1), accumulate=True)
-        for layer, values in counts.items():
-            spikes[layer] = spikes.get(layer, 0) + values.flatten(1).sum(1).double().sum().item()
+        if number % team.size() == team.rank():
+            with evaluating(model):
+                output, counts = model.simulate(pixels)
+            for tally, (name, readout) in zip(tallies, model.readouts.items(), strict=True):
+                answers, _, tied, silent = (part.cpu() for part in readout(output))
+                tally += torch.stack([answers == labels, tied, silent]).sum(1)
+                if name == model.readout:  # silence, -1, lands in the last column
+                    confusion.index_put_((labels, answers), torch.tensor(1), accumulate=True)
+            for layer, values in counts.items():
+                spikes[layer] += int(values.flatten(1).sum(1).double().sum())
         advance(len(labels))
-    model.train(was_training)
+    tallies, confusion = team.total(tallies), team.total(confusion)
+    shares = team.gathered(spikes)
+    spikes = Counter({layer: sum(share[layer] for share in shares) for layer in shares[0]})
     readouts = {
         name: {"accuracy": right / count, "ties": tied, "silent": silent}
         for name, (right, tied, silent) in zip(model.readouts, tallies.tolist(), strict=True)

@@ -11,6 +11,7 @@ from .data import Images
 
 class Learner(ABC):
     batch_size: int
+    distributes = False  # whether several processes can share a batch
 
     def __init__(self, recipe: Any, model: Classifier) -> None:
         self.recipe, self.model = recipe, model

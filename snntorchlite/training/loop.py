@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from . import data, run_folder
+from . import data, run_folder, team
 from .augment import distort
 from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
 from .data import Images
@@ -27,12 +27,19 @@ def train(
     recipe: Recipe, source: Path, out: Path, device: torch.device, saved: Checkpoint | None = None
 ) -> dict[str, Any]:
     """Train, or go on from `saved`, with the data at `source`. Returns the test set's report."""
-    everything, test = data.read_split(source, "train"), data.read_split(source, "test")
+    recipe = recipe.model_copy(
+        update={"class_names": recipe.class_names or data.class_names(source)}
+    )
+    everything, test = _read(source, recipe)
     recipe = _sized(recipe, everything, test)
     model = (saved.model if saved else build_model(recipe)).to(device)
     check_fit(model, everything)
     check_fit(model, test)
     training, validation = _split(everything, recipe)
+    if team.size() > 1 and not LEARNERS[recipe.method].distributes:
+        raise InputError(
+            f"{recipe.method} learns image by image in one process; run it without torchrun"
+        )
     learner = LEARNERS[recipe.method](recipe, model)
     fingerprint = everything.fingerprint()
     if saved and saved.progress.fingerprint != fingerprint:
@@ -40,6 +47,8 @@ def train(
     metrics = list(saved.progress.metrics) if saved else []
 
     def save() -> None:
+        if not team.is_leader():
+            return
         progress = Progress(metrics=metrics, fingerprint=fingerprint, data=str(source.resolve()))
         write_checkpoint(out / FILE_NAME, Checkpoint(recipe, model, progress, learner.state()))
         run_folder.write_metrics(out, metrics)
@@ -51,7 +60,8 @@ def train(
         _seed(recipe, stream=1)
         learner.begin(training)
         save()
-        run_folder.start(out, recipe)
+        if team.is_leader():
+            run_folder.start(out, recipe)
     count = len(training.labels)
     with progress_bar("Training", recipe.epochs * count, len(metrics) * count) as advance:
         for epoch in range(len(metrics), recipe.epochs):
@@ -67,11 +77,26 @@ def train(
     result = learner.result(training)
     with progress_bar("Testing", len(test.labels)) as advance:
         report = evaluate(result, test, advance)
-    run_folder.write_results(out, metrics, report)
-    # Last, so that a run which calls itself finished has all its files.
-    progress = Progress(metrics=metrics, finished=True, fingerprint=fingerprint)
-    write_checkpoint(out / FILE_NAME, Checkpoint(recipe, result, progress, {}))
+    if team.is_leader():
+        run_folder.write_results(out, metrics, report)
+        # Last, so that a run which calls itself finished has all its files.
+        progress = Progress(metrics=metrics, finished=True, fingerprint=fingerprint)
+        write_checkpoint(out / FILE_NAME, Checkpoint(recipe, result, progress, {}))
     return report
+
+
+def _read(source: Path, recipe: Recipe) -> tuple[Images, Images]:
+    size = recipe.model.image_size
+    training = data.read_split(source, "train", recipe.class_names, tuple(size) if size else None)
+    if data.has_test_set(source):
+        return training, data.read_split(
+            source, "test", recipe.class_names, training.pixels.shape[1:]
+        )
+    if len(training.labels) < 3:
+        raise InputError(f"{source} has too few images to train and test on; give at least 3")
+    training, test = data.hold_out(training)
+    note(f"The data has no test set, so {len(test.labels):,} of its images are held out as one.")
+    return training, test
 
 
 def _epoch(

@@ -4,11 +4,18 @@ import torch
 
 from ..models.classifier import Classifier
 from .errors import InputError
+from .gradient import ConvSpikeLearner, DeepLearner
 from .learner import Learner
 from .normad import NormADLearner
 from .recipe import Recipe
+from .unsupervised import STDPLearner
 
-LEARNERS: dict[str, type[Learner]] = {"normad": NormADLearner}
+LEARNERS: dict[str, type[Learner]] = {
+    "normad": NormADLearner,
+    "surrogate": ConvSpikeLearner,
+    "deep": DeepLearner,
+    "stdp": STDPLearner,
+}
 
 
 def build_model(recipe: Recipe) -> Classifier:

@@ -9,7 +9,7 @@ from ..models.classifier import Classifier
 from ..models.conv_spike import ConvSpikeNet
 from .data import Images
 from .learner import Learner
-from .recipe import NormADRecipe
+from .recipe import ConvSpikeGradientRecipe, NormADRecipe
 
 
 class NormADLearner(Learner):
@@ -23,7 +23,7 @@ class NormADLearner(Learner):
         self.terms = 0
 
     @staticmethod
-    def build(recipe: NormADRecipe) -> ConvSpikeNet:
+    def build(recipe: NormADRecipe | ConvSpikeGradientRecipe) -> ConvSpikeNet:
         options = recipe.model.model_dump(exclude_none=True)
         filters = options.pop("filters")
         if not isinstance(filters, str):

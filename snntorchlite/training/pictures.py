@@ -1,12 +1,17 @@
-"""The pictures in a run's folder, as PNG. They need no display."""
+"""The pictures that the commands write, as PNG. They need no display."""
 
 import io
+import math
+import warnings
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+
+from .. import plot
+from ..models.classifier import Response
 
 _MOST_LABELLED_CLASSES = 20
 
@@ -28,7 +33,13 @@ def learning_curve(metrics: list[dict[str, float]]) -> bytes:
     ax.set(xlabel="epoch", ylabel="accuracy (%)", title="Learning curve")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.grid(alpha=0.3)
-    ax.legend(loc="lower right")
+    if not ax.lines:  # a run with no labels and no validation set
+        ax.plot(
+            [row["epoch"] for row in metrics], [row["spikes_per_image"] for row in metrics], "o-"
+        )
+        ax.set(ylabel="spikes per image")
+    else:
+        ax.legend(loc="lower right")
     return png(figure)
 
 
@@ -49,3 +60,34 @@ def confusion_matrix(report: dict[str, Any]) -> bytes:
     title = f"{report['accuracy']:.2%} of {report['images']:,} test images"
     ax.set(xlabel="predicted class", ylabel="true class", title=title)
     return png(figure)
+
+
+def layers(pixels: np.ndarray, response: Response, dt: float, title: str) -> bytes:
+    """What the network saw of one image, how each layer fired, and its output over time."""
+    counts = {name: values[0] for name, values in response.counts.items() if name != "output"}
+    panels = len(counts) + 2
+    columns = 2 if panels <= 4 else 3
+    figure = Figure(figsize=(4.2 * columns, 3.3 * -(-panels // columns)), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    first, *middle, last = (
+        figure.add_subplot(-(-panels // columns), columns, n + 1) for n in range(panels)
+    )
+    first.imshow(pixels, cmap="gray", vmin=0, vmax=255)
+    first.set(title="what the network saw", xticks=[], yticks=[])
+    for ax, (name, values) in zip(middle, counts.items(), strict=True):
+        if values.dim() == 1:  # a layer with no shape of its own is laid out squarely
+            side = max(n for n in range(1, math.isqrt(len(values)) + 1) if len(values) % n == 0)
+            values = values.view(side, -1)
+        plot.heat_maps(values, ax=ax).set_title(f"{name}: {int(values.sum()):,} spikes")
+    output = response.output[:, 0].cpu()
+    if (output == output.round()).all():
+        plot.raster(output, dt=dt, ax=last).set(title="output spikes", ylabel="class")
+    else:
+        last.barh(range(output.shape[1]), output.mean(0))
+        last.set(title="mean output", ylabel="class")
+    if output.shape[1] <= _MOST_LABELLED_CLASSES:
+        last.set_yticks(range(output.shape[1]))
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # a file's name may need glyphs that the font lacks
+        return png(figure)

@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+MOST_CLASSES = 1000
+
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
@@ -21,6 +23,7 @@ class Augment(Table):
     scale: Annotated[float, Field(ge=0, lt=1)] = 0.0
     shear: Annotated[float, Field(ge=0, le=1)] = 0.0
     shift: NonNegative = 0.0  # pixels
+    flip: bool = False  # left to right, for half of the images
     plain_epochs: Annotated[int, Field(ge=0)] = 0  # this many at the end go without
 
 
@@ -28,7 +31,7 @@ class Model(Table):
     """Left out, the size and the classes are taken from the data."""
 
     image_size: Annotated[list[Side], Field(min_length=2, max_length=2)] | None = None
-    classes: Annotated[int, Field(ge=1, le=1000)] | None = None
+    classes: Annotated[int, Field(ge=1, le=MOST_CLASSES)] | None = None
 
 
 class ConvSpikeModel(Model):
@@ -55,6 +58,48 @@ class NormADLearning(Table):
     average_epochs: Annotated[int, Field(ge=0)] = 0  # the model is the mean over the last ones
 
 
+class DeepModel(Model):
+    """The arguments of `DeepNet`."""
+
+    stages: list[list[Annotated[int, Field(ge=1, le=2048)]]] = [[32], [64, 64], [128]]
+    hidden: Annotated[int, Field(ge=1, le=16384)] = 256
+    steps: Annotated[int, Field(ge=1, le=1000)] = 4
+
+
+class STDPModel(Model):
+    """The arguments of `STDPNet`."""
+
+    neurons: Annotated[int, Field(ge=1, le=16384)] = 1600
+    duration: Annotated[float, Field(ge=1, le=1000)] = 50.0
+    rate: Positive = 5000.0
+    threshold: Positive = 100.0
+    inhibition: Annotated[float, Field(le=0)] = -100.0
+
+
+class GradientLearning(Table):
+    learning_rate: Positive = 0.003  # at its peak
+    batch_size: Annotated[int, Field(ge=2)] = 128  # of all processes together
+    weight_decay: NonNegative = 0.0
+    loss: Literal["count", "potential", "first_spike"] = "count"
+    smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    rate_penalty: NonNegative = 0.0
+    target_rate: Annotated[float, Field(ge=0, le=1)] = 0.0  # spikes per step
+    precision: Literal["float32", "mixed"] = "float32"
+
+
+class DeepLearning(GradientLearning):
+    loss: Literal["potential"] = "potential"  # the output does not spike
+
+
+class STDPLearning(Table):
+    """The rate and the adaptation fall exponentially, to `fade` times their first values."""
+
+    learning_rate: Positive = 0.002
+    adaptation: NonNegative = 0.5
+    fade: Annotated[float, Field(gt=0, le=1)] = 0.1
+    naming_images: Count = 60_000
+
+
 class Recipe(Table):
     method: str
     data: Literal["sample", "mnist", "fashion"] = "mnist"
@@ -62,6 +107,7 @@ class Recipe(Table):
     epochs: Count = 20
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # the share of the training set
     limit: Annotated[int, Field(ge=1)] | None = None  # train on this many images only
+    class_names: list[str] | None = None  # left out, those of the data's folders, if any
     model: Model
     augment: Augment = Augment()
 
@@ -72,4 +118,27 @@ class NormADRecipe(Recipe):
     learning: NormADLearning = NormADLearning()
 
 
-RECIPES: dict[str, type[Recipe]] = {"normad": NormADRecipe}
+class ConvSpikeGradientRecipe(Recipe):
+    method: Literal["surrogate"] = "surrogate"
+    model: ConvSpikeModel = ConvSpikeModel()
+    learning: GradientLearning = GradientLearning()
+
+
+class DeepRecipe(Recipe):
+    method: Literal["deep"] = "deep"
+    model: DeepModel = DeepModel()
+    learning: DeepLearning = DeepLearning()
+
+
+class STDPRecipe(Recipe):
+    method: Literal["stdp"] = "stdp"
+    model: STDPModel = STDPModel()
+    learning: STDPLearning = STDPLearning()
+
+
+RECIPES: dict[str, type[Recipe]] = {
+    "normad": NormADRecipe,
+    "surrogate": ConvSpikeGradientRecipe,
+    "deep": DeepRecipe,
+    "stdp": STDPRecipe,
+}

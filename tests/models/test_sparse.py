@@ -108,7 +108,8 @@ def test_the_small_cortex_has_an_alpha_rhythm():
     assert 7 <= power.argmax() <= 13
 
 
-def test_the_large_cortex_fires_at_brian2s_rate_at_any_thread_count(threads):
+def test_the_large_cortex_fires_at_brian2s_rate_at_any_thread_count(threads, monkeypatch):
+    monkeypatch.setattr(sparse_events, "_NEURONS_PER_THREAD", 2000)
     net, runs = Cortex(10_000, 100, 3.0), []
     for count in (1, 2):
         threads(count)

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .errors import InputError
+from ..errors import InputError
+from .limits import check_size
 
-LARGEST_ARRAY = 1 << 32  # bytes
 _DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _PIECE = 1 << 24
 
@@ -39,11 +39,3 @@ def read_idx(path: Path) -> np.ndarray:
             damaged.format(f"its header promises {size:,} bytes, not {len(content):,}")
         )
     return np.frombuffer(content, dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)
-
-
-def check_size(size: int, path: Path) -> None:
-    if size > LARGEST_ARRAY:
-        raise InputError(
-            f"{path} claims {size / 2**30:,.1f} GiB of data, over the limit of "
-            f"{LARGEST_ARRAY >> 30} GiB; if it is not damaged, use a part of it"
-        )

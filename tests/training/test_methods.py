@@ -1,0 +1,135 @@
+"""The gradient and STDP methods, on small models."""
+
+import copy
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+import snntorchlite as snn
+from snntorchlite.models import STDPNet
+from snntorchlite.training import checkpoint, data, evaluation, gradient, loop, recipe_files
+from snntorchlite.training.data import Images
+
+SMALL = {
+    "learned": ["duration=20", "batch_size=30"],
+    "deep": ["stages=[[8], [16]]", "hidden=32", "steps=2", "batch_size=20", "precision=float32"],
+    "stdp": ["neurons=60", "learning_rate=0.02", "adaptation=1"],
+}
+
+
+def command(name, folder):
+    settings = [*SMALL[name], "epochs=3", "validation=0.1"]
+    return ["train", name, "--data", folder, *(part for s in settings for part in ("--set", s))]
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_each_learns_and_resumes_to_the_same_weights(name, run, folder, monkeypatch):
+    assert run(*command(name, folder), "--out", "whole").code == 0
+    report = json.loads(run("evaluate", "whole", "--data", folder, "--json").out)
+    assert report == json.loads(Path("whole/result.json").read_text())
+    assert report["accuracy"] > 0.45
+    epoch = loop._epoch
+
+    def interrupted(learner, training, number, advance):
+        if number == 2:
+            raise KeyboardInterrupt
+        return epoch(learner, training, number, advance)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(loop, "_epoch", interrupted)
+        run(*command(name, folder), "--out", "broken")
+    run("train", "--resume", "--out", "broken")
+    assert_close(snn.load("broken").state_dict(), snn.load("whole").state_dict(), rtol=0, atol=0)
+
+
+def test_nan_stops_the_run_and_keeps_the_checkpoint(refused, folder, monkeypatch):
+    learn = gradient.GradientLearner.learn
+
+    def poisoned(self, batch, progress):
+        if progress >= 1.5:
+            self.model.layers.dense.weight.data[0, 0] = torch.nan
+        return learn(self, batch, progress)
+
+    monkeypatch.setattr(gradient.GradientLearner, "learn", poisoned)
+    assert "NaN in epoch 2" in refused(
+        *command("deep", folder), "--set", "rate_penalty=1", "--out", "r"
+    )
+    saved = checkpoint.read_checkpoint(Path("r", checkpoint.FILE_NAME))
+    assert len(saved.progress.metrics) == 1
+    assert all(parameter.isfinite().all() for parameter in saved.model.parameters())
+
+
+@pytest.mark.parametrize("name", ["learned", "deep"])
+def test_the_loss_is_computed_on_fake_cuda_tensors(name):
+    recipe = recipe_files.read_recipe(name, SMALL[name])
+    with FakeTensorMode():
+        with torch.device("cuda"):
+            kind = gradient.DeepLearner if name == "deep" else gradient.ConvSpikeLearner
+            learner = kind(recipe, kind.build(recipe))
+        batch = Images(torch.zeros(4, 28, 28, dtype=torch.uint8), torch.zeros(4, dtype=torch.int64))
+        with torch.no_grad():
+            loss, _ = learner.objective(batch.pixels, batch.labels.to("cuda"))
+    assert loss.is_cuda
+
+
+def test_channels_last_input_keeps_its_layout_and_values():
+    lif = snn.LIF.from_decay(torch.rand(3, 1, 1))
+    x = torch.rand(4, 2, 5, 6, 3).permute(0, 1, 4, 2, 3)
+    assert lif(x).stride() == x.stride()
+    assert_close(lif.run(x, record="v"), lif.run(x.contiguous(), record="v"))
+
+
+def test_held_input_passes_the_first_layers_once():
+    net, x, sizes = (
+        snn.Sequential(torch.nn.Linear(5, 4), snn.LIF.from_decay(0.9)),
+        torch.rand(3, 5),
+        [],
+    )
+    net[0].register_forward_hook(lambda _, inputs, __: sizes.append(len(inputs[0])))
+    held, copied = (
+        torch.autograd.grad(net(steps).sum(), net[0].weight)
+        for steps in (x.expand(9, 3, 5), x.repeat(9, 1, 1))
+    )
+    assert sizes == [3, 27]
+    assert_close(held, copied)
+
+
+def test_the_stdp_net_on_both_paths_and_in_eval_mode(digits):
+    net = STDPNet(37)
+    net.learn(digits.pixels[:64], 0.02)
+    before = copy.deepcopy(net.eval().state_dict())
+    with snn.backend("fused"):
+        fast = net.learn(digits.pixels[:20])
+    with snn.backend("reference"):
+        assert torch.equal(net.learn(digits.pixels[:20]), fast)
+    assert fast.sum() > 10
+    assert_close(net.state_dict(), before, rtol=0, atol=0)
+
+
+def test_neurons_named_by_shuffled_labels_give_chance(digits):
+    net, (pixels, labels) = (
+        snn.load("stdp"),
+        data.read_split(data.SAMPLE, "train").take(slice(1000)),
+    )
+    net.name_neurons(pixels, labels[torch.randperm(1000)])
+    assert evaluation.evaluate(net, digits.take(slice(400)))["accuracy"] < 0.2
+
+
+def test_evaluate_with_fewer_bits_a_shorter_time_and_activity(run, refused, folder):
+    def report(*options):
+        return json.loads(run("evaluate", "decay", "--data", folder, "--json", *options).out)
+
+    whole, short = report("--activity"), report("--duration", "9")
+    assert short["spikes_per_image"]["hidden"] < whole["spikes_per_image"]["hidden"]
+    assert (
+        report("--bits", "2")["spikes_per_image"]["output"] != whole["spikes_per_image"]["output"]
+    )
+    assert whole["activity"]["synaptic_operations"] == pytest.approx(
+        10 * whole["spikes_per_image"]["hidden"], rel=1e-3
+    )
+    assert "own 30 ms" in refused("evaluate", "decay", "--duration", "99")
+    assert "from 2 to 8" in refused("evaluate", "decay", "--bits", "1")

@@ -1,0 +1,65 @@
+"""Two gloo processes on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from torch.testing import assert_close
+
+from snntorchlite import cli
+from snntorchlite.training import data, evaluation, loop, recipe_files, team
+from snntorchlite.training.gradient import ConvSpikeLearner
+
+SETTINGS = ["duration=20", "rate_penalty=0.5", "epochs=1"]
+
+
+def results():
+    """Gradients of an odd batch, and a report over an odd number of batches."""
+    torch.manual_seed(0)
+    recipe, images = (
+        recipe_files.read_recipe("learned", SETTINGS),
+        data.read_split(data.SAMPLE, "test"),
+    )
+    model = ConvSpikeLearner.build(recipe)
+    model.output.weight.data.normal_(20, 200)
+    model._batch_size = 40
+    ConvSpikeLearner(recipe, model).step(images.take(slice(7)), 0.5)
+    return [p.grad for p in model.parameters()], evaluation.evaluate(model, images.take(slice(101)))
+
+
+def worker(folder):
+    with team.joined(torch.device("cpu")):
+        torch.save(results(), f"rank{team.rank()}.pt")
+        if not team.is_leader():
+            loop.write_checkpoint = loop.run_folder = None  # any use would crash
+        cli.main(
+            ["train", "learned", "--data", folder, *(p for s in SETTINGS for p in ("--set", s))]
+        )
+
+
+def test_two_processes_act_as_one(tmp_path, folder):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = ["--master-addr", "127.0.0.1", "--master-port", str(free.getsockname()[1])]
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", *address]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    out = subprocess.check_output(
+        [*command, __file__, folder], cwd=tmp_path, env=environment, text=True, timeout=200
+    )
+    gradients, report = results()
+    for rank in (0, 1):
+        theirs, their_report = torch.load(tmp_path / f"rank{rank}.pt")
+        for found, expected in zip(theirs, gradients, strict=True):
+            assert_close(found, expected, rtol=1e-3, atol=1e-4 * expected.abs().max().item())
+        assert their_report == report
+    assert out.count("Accuracy:") == 1
+    (run,) = (tmp_path / "runs").iterdir()
+    assert sum(map(sum, json.loads(Path(run, "result.json").read_text())["confusion"])) == 100
+
+
+if __name__ == "__main__":
+    worker(sys.argv[1])
