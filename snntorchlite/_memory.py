@@ -1,5 +1,7 @@
-"""Refusing what would not fit, before it is allocated."""
+"""The process's memory: refusing what would not fit, and keeping what is needed again."""
 
+import ctypes
+import platform
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,3 +24,11 @@ def require(size: int, what: str, remedy: str) -> None:
             f"{what} would need {size / 1e9:,.1f} GB, but {available / 1e9:,.1f} GB of memory is "
             f"available; {remedy}"
         )
+
+
+def keep_freed_memory() -> None:
+    """Make glibc keep large blocks in this process, instead of faulting them in at every step."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, most_mappings = -1, -4  # mallopt's parameters
+        ctypes.CDLL(None).mallopt(most_mappings, 0)
+        ctypes.CDLL(None).mallopt(trim_threshold, 1 << 30)

@@ -1,6 +1,6 @@
 """Networks of layers that thread their state."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -69,15 +69,26 @@ class Sequential(Neuron):
     def forward(self, x: Tensor) -> Tensor:
         if type(self).step is not Sequential.step:
             return super().forward(x)
-        for _, x in self._outputs(x):  # noqa: B007, B020
-            pass
+        for _, output in self._outputs(x):
+            x = output
         return x
 
-    def _outputs(self, x: Tensor) -> Iterator[tuple[str, Tensor]]:
-        held = _is_held(x)
+    def _outputs(
+        self, x: Tensor, run_neuron: Callable[[str, Neuron, Tensor], Tensor] | None = None
+    ) -> Iterator[tuple[str, Tensor]]:
+        """Each layer's name and output in turn."""
+        if not isinstance(x, Tensor):
+            raise TypeError(f"the input must be a tensor [T, batch, ...], got {type(x).__name__}")
+        # One step, expanded over time, with no gradient to be told apart by step.
+        held = x[:1] if x.dim() and len(x) > 1 and not (x.stride(0) or x.requires_grad) else None
         for name, layer in self._layers():
-            held = held and type(layer) in _SAME_AT_EVERY_STEP
-            x = layer(x) if isinstance(layer, Neuron) else _across_time(layer, x, held)
+            if held is not None and type(layer) in _SAME_AT_EVERY_STEP:
+                held = _across_time(layer, held)
+                x = held.expand(len(x), *held.shape[1:])
+            elif isinstance(layer, Neuron):
+                x, held = run_neuron(name, layer, x) if run_neuron else layer(x), None
+            else:
+                x, held = _across_time(layer, x), None
             yield name, x
 
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
@@ -91,19 +102,19 @@ class Sequential(Neuron):
         wanted = dict.fromkeys([record] if isinstance(record, str) else record, x)
         new_state: State = {}
         traces: State = {}
-        held = _is_held(x)
-        for name, layer in self._layers():
-            held = held and type(layer) in _SAME_AT_EVERY_STEP
-            if not isinstance(layer, Neuron):
-                x = _across_time(layer, x, held)
-                continue
+
+        def run_neuron(name: str, layer: Neuron, x: Tensor) -> Tensor:
             own = None if state is None else _part(name, state)
             try:
                 x, own, recorded = layer.run(x, own, list(_part(name, wanted)))
             except ValueError as error:
                 raise ValueError(f"layer {name}: {error}") from error
-            new_state |= _prefixed(name, own)
-            traces |= _prefixed(name, recorded)
+            new_state.update(_prefixed(name, own))
+            traces.update(_prefixed(name, recorded))
+            return x
+
+        for _, output in self._outputs(x, run_neuron):
+            x = output
         recorded_names([*wanted, *(state or ())], new_state)
         return Output(x, new_state, traces)
 
@@ -112,27 +123,13 @@ class Sequential(Neuron):
         return [(name, layer) for name, layer in self._modules.items() if layer is not None]
 
 
-def _is_held(x: Tensor) -> bool:
-    """Whether x is one step, expanded over time, with no gradient to be told apart by step."""
-    return (
-        isinstance(x, Tensor)
-        and x.dim() > 0
-        and len(x) > 1
-        and x.stride(0) == 0
-        and not x.requires_grad
-    )
-
-
-def _across_time(layer: nn.Module, x: Tensor, held: bool) -> Tensor:
+def _across_time(layer: nn.Module, x: Tensor) -> Tensor:
     if x.dim() < 3:
         raise ValueError(
             f"{type(layer).__name__} needs input [T, batch, features...], got {list(x.shape)}"
         )
     if x.dtype == torch.bool:
         x = x.to(working_dtype(x))
-    if held:
-        once = layer(x[0])
-        return once.expand(len(x), *once.shape)
     return layer(x.flatten(0, 1)).unflatten(0, x.shape[:2])
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Literal, get_args
 
 import torch
@@ -173,16 +174,17 @@ class ConvSpikeNet(Classifier):
         states: list[State | None] = [None] * 3
         for start in range(0, self.steps, length):
             steps = min(length, self.steps - start)
-            with torch.autocast("cuda" if image.is_cuda else "cpu", enabled=False):
+            exact = torch.autocast("cuda" if image.is_cuda else "cpu", enabled=False)
+            with nullcontext() if self._differentiating else exact:
                 if self.variant == "decay":
                     inputs = image.new_zeros(0, *image.shape)
-                    drive = self.filters(image).expand(steps, -1, -1, -1, -1)
+                    drive = self.filters(image.to(weight.dtype)).expand(steps, -1, -1, -1, -1)
                 else:
                     inputs, states[0], _ = self.input.run(self.encoder(image, steps), states[0])
-                    drive = self.filters(inputs)
+                    drive = self.filters(inputs.to(weight.dtype))
                 # As one neuron, its synapse and membrane share a kernel.
                 hidden, states[1], _ = Neuron.run(self.hidden, drive, states[1])
-                drive = self.output(hidden.flatten(2).to(weight.dtype))
+                drive = self.output(hidden.flatten(2))
                 with backend("reference"):  # coupled neurons have no other path
                     outputs, states[2], _ = self.output_neurons.run(drive, states[2])
             yield inputs, hidden, outputs

@@ -46,6 +46,11 @@ class FilterBank(Configured):
             )
         # A matrix product, since cuDNN's convolutions round their weights to 11 bits by default.
         height, width, dtype = x.shape[-2] - rows + 1, x.shape[-1] - columns + 1, working_dtype(x)
+        is_autocast = x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)
+        dtype = torch.get_autocast_dtype(x.device.type) if is_autocast else dtype
+        x = x.to(dtype) if is_autocast or not x.is_floating_point() else x
         taps = [x[..., i : i + height, j : j + width] for i in range(rows) for j in range(columns)]
-        output = self.weight.flatten(1).to(dtype) @ torch.stack(taps, -3).flatten(-2).to(dtype)
-        return output.unflatten(-1, (height, width)).to(x.dtype if x.is_floating_point() else dtype)
+        patches = torch.stack(taps, -3).flatten(-2).to(dtype)
+        # Expanded, or matmul would fold the batch with two transposing copies.
+        output = self.weight.flatten(1).to(dtype).expand(*x.shape[:-2], -1, -1) @ patches
+        return output.unflatten(-1, (height, width)).to(x.dtype)

@@ -8,6 +8,7 @@ from shlex import quote
 
 import torch
 
+from .._memory import keep_freed_memory
 from ..metrics import activity
 from ..models.classifier import Classifier
 from ..quantization import quantize
@@ -42,6 +43,7 @@ def train(
 ) -> None:
     if resume and overwrite:
         raise InputError("--resume and --overwrite contradict each other; give one")
+    keep_freed_memory()
     recipe = read_recipe(name or "sample", overrides) if name or not resume else None
     out = out or run_folder.default_folder(Path(name or "sample").stem, latest=resume or overwrite)
     with team.joined(resolve_device(device)) as where, ExitStack() as stack:
