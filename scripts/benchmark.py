@@ -24,7 +24,7 @@ def main() -> None:
     from snntorchlite.training.commands import resolve_device
     from snntorchlite.training.errors import InputError
 
-    results = {}
+    results: dict[str, list[dict[str, object]]] = {}
     for name in [options.name] if options.name else NAMES:
         try:
             module = importlib.import_module(f"benchmarks.{name}")

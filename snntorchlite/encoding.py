@@ -17,7 +17,7 @@ from .neurons.constants import (
 
 
 def pixel_levels(images: Tensor) -> Tensor:
-    """Pixels as uint8, from integers in 0…255 or floats in [0, 1], which go to the nearest level."""
+    """Pixels as uint8, from integers in 0…255, or floats in [0, 1] at their nearest level."""
     if not isinstance(images, Tensor):
         raise TypeError(
             f"images must be a tensor, got {type(images).__name__}; see torch.as_tensor"

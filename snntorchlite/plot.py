@@ -73,7 +73,7 @@ def voltage(
     dt: float = 1.0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A line for each neuron of a trace [T, ...] in mV, with the threshold and the spikes' times."""
+    """A line for each neuron of a trace [T, ...] in mV, with the threshold and the spikes."""
     check("dt", dt, POSITIVE)
     ax, traces = _axes(ax), _columns(v)
     ax.plot(np.arange(len(traces)) * dt, traces, linewidth=1)

@@ -14,7 +14,7 @@ class Decision(NamedTuple):
     """What a readout returns."""
 
     labels: Tensor
-    """[batch]. −1 where no output fired. Of tied classes, the first to fire wins, then the lowest."""
+    """[batch]. −1 if no output fired. Of tied classes the first to fire wins, then the lowest."""
     scores: Tensor
     """[batch, classes]; the highest wins."""
     tied: Tensor
@@ -49,7 +49,7 @@ class Readout(Configured):
 
 def first_spike_steps(spikes: Tensor) -> Tensor:
     """The step of each neuron's first spike, or T. Differentiable through the spikes."""
-    return (1 - spikes.clamp(0, 1)).cumprod(0).sum(0)
+    return torch.where(spikes > 1, 0, 1 - spikes).cumprod(0).sum(0)
 
 
 class CountReadout(Readout):

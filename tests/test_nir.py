@@ -87,7 +87,8 @@ def test_a_network_from_snntorch_runs_here(tmp_path):
     from snntorch.export_nir import export_to_nir
 
     def options(*shape):
-        return {"threshold": torch.ones(shape), "reset_mechanism": "zero", "init_hidden": True}
+        reset = {"reset_mechanism": "zero", "reset_delay": False}
+        return {"threshold": torch.ones(shape), "init_hidden": True, **reset}
 
     peer = nn.Sequential(
         nn.Conv2d(1, 2, 3),

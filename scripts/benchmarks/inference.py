@@ -97,7 +97,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
         check_same(name, net(images[:size]).sum(0), contenders[name](), share=0.95)
     contenders["snntorchlite"] = partial(net.predict, images)
     contenders["decay"] = partial(decay.predict, images)
-    coarse = ConvSpikeNet(dt=decay.dt)  # type: ignore[arg-type]
+    coarse = ConvSpikeNet(dt=decay.dt)
     coarse.output.weight.copy_(net.output.weight)
     contenders["full at the decay's dt"] = partial(coarse.predict, images)
     speed = {name: sizes[name] / time for name, time in race(contenders, rounds=5).items()}

@@ -36,8 +36,13 @@ def kernel_folder() -> Path:
             stacklevel=2,
         )
         folder, owner = Path(tempfile.mkdtemp(prefix="snntorchlite-")), os.getpid()
-        atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+        atexit.register(_remove, folder, owner)
     return folder
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child leaves it to its parent
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 @cache

@@ -37,7 +37,9 @@ def scan(table, steps, lanes):
 
 
 def emit(scan: Scan) -> str:
-    parameters, arguments, before, ahead, loads, stores = [], [], [], [], [], []
+    before: list[str] = []
+    loads: list[str] = []
+    parameters, arguments, ahead, stores = [], [], [], []
     next_row = "t - 1" if scan.reverse else "t + 1"
     for number, port in enumerate(scan.ports):
         stored = _STORED_AS.get(port.dtype) or DTYPES[port.dtype].numba

@@ -28,7 +28,9 @@ def {name}(steps, lanes, {parameters}BLOCK: tl.constexpr):
 
 def emit(scan: Scan) -> str:
     parameters, integers = [], ["steps", "lanes"]
-    before, loads, stores, carried, after = [], [], [], {}, []
+    before: list[str] = []
+    loads: list[str] = []
+    stores, carried, after = [], {}, []
     for port in scan.ports:
         parameters.append(f"{port.name}_at")
         address = f"{port.name}_at + " + ("0 * i" if port.role == "uniform" else "i")

@@ -76,7 +76,7 @@ def show(neurons: Population, images: np.ndarray, shown: np.ndarray, flags: np.n
 
 
 @jit.inline
-def _runs(layer: Layer, neuron: int) -> tuple[int, int, int, int]:
+def _runs(layer: Layer, neuron: int) -> tuple[Any, Any, Any, Any]:
     """A patch as runs of consecutive neurons: the first, their length, number and distance."""
     source, top, bottom, left, right = layer.patches[neuron]
     width = layer.sheets[source, 1]

@@ -198,7 +198,8 @@ def _history(step: _Derivation, ports: list[Port], step_nodes: int) -> list[Port
         {arg for i in needed if i >= cut for arg in nodes[i].args if arg < cut and arg in varying}
         for cut in range(len(step.leaves), step_nodes + 1)
     )
-    kept = [i for i in sorted(min(crossings, key=len)) if i in carried or nodes[i].op != "load"]
+    fewest = min(crossings, key=len)
+    kept = [i for i in sorted(fewest) if i in carried or nodes[i].op != "load"]
     return [Port(f"history{n}", "write", nodes[i].dtype, store=i) for n, i in enumerate(kept)]
 
 

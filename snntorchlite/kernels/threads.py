@@ -24,7 +24,8 @@ _Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 def map_in_threads(function: Callable[[T], object], tasks: Iterable[T]) -> None:
     """Run tasks that mostly release the GIL. They start in order."""
     waiting = list(tasks)
-    queue, errors = iter(waiting), []
+    queue = iter(waiting)
+    errors: list[BaseException] = []
 
     def work(_: object) -> None:
         try:

@@ -59,7 +59,8 @@ class NormAD(Configured):
         expected = (*inputs.shape[:-1], outputs)
         if inputs.shape[-1:] != (sources,) or not spikes.shape == target.shape == expected:
             raise ValueError(
-                f"inputs must be [T, batch, {sources}], and spikes and target [T, batch, {outputs}]; "
+                f"inputs must be [T, batch, {sources}], and spikes and target [T, batch, "
+                f"{outputs}]; "
                 f"got {list(inputs.shape)}, {list(spikes.shape)} and {list(target.shape)}"
             )
         d, state, _ = self.filter.run(inputs.to(working_dtype(inputs)), state)

@@ -47,5 +47,5 @@ class Perceptron(Sequential):
             output.copy_(self.step(sample, {})[0])
             if self.training:
                 weight += learning_rate * torch.outer(wanted - output, sample)
-                self.linear.bias += learning_rate * (wanted - output)
+                self.linear.bias.add_(learning_rate * (wanted - output))
         return outputs.view(shape)

@@ -38,8 +38,9 @@ class BoundedRule(Configured):
         if not fits or (pre.shape[2], post.shape[2]) != (sources, len(weight)):
             rest = ", H, W" if rank == 5 else ""
             raise ValueError(
-                f"pre must be [T, batch, {sources}{rest}] and post [T, batch, {len(weight)}{rest}]; "
-                f"got {list(pre.shape)} and {list(post.shape)}. For one step, use `step`."
+                f"pre must be [T, batch, {sources}{rest}] and post "
+                f"[T, batch, {len(weight)}{rest}]; got {list(pre.shape)} and {list(post.shape)}. "
+                "For one step, use `step`."
             )
         return {
             name: train.new_full(train.shape[1:], value, dtype=working_dtype(weight))

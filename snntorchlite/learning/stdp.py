@@ -5,6 +5,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor, nn
+from torch.nn.grad import conv2d_weight
 
 from ..backends import selected_backend
 from ..neurons.base import Neuron, State, filled_like
@@ -112,7 +113,7 @@ class STDP(BoundedRule):
         state: State | None = None,
         reward: Tensor | float | None = None,
     ) -> State:
-        """As `forward`, for the spikes [batch, ...] and the reward (a number or [batch]) of one step."""
+        """As `forward`, for one step's spikes [batch, ...] and reward (a number or [batch])."""
         return self(
             pre[None], post[None], state, reward[None] if isinstance(reward, Tensor) else reward
         )
@@ -156,7 +157,11 @@ class STDP(BoundedRule):
         return state
 
     def _update(
-        self, weight: Tensor, trains: tuple[Tensor, ...], rewards: Tensor | None, state: State
+        self,
+        weight: Tensor,
+        trains: tuple[Tensor, Tensor, Tensor, Tensor],
+        rewards: Tensor | None,
+        state: State,
     ) -> None:
         up, down = self._heights(trains[0].shape[1])
         on_cpu = weight.is_cpu and has_values(weight) and selected_backend() != "reference"
@@ -227,7 +232,7 @@ class STDP(BoundedRule):
         assert isinstance(layer, nn.Conv2d)
         mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
         padded = nn.functional.pad(source, layer._reversed_padding_repeated_twice, mode)
-        return nn.grad.conv2d_weight(
+        return conv2d_weight(
             padded, layer.weight.shape, target, layer.stride, 0, layer.dilation, layer.groups
         )
 
@@ -236,6 +241,7 @@ def _per_sample(reward: Tensor | float, shape: torch.Size, like: Tensor) -> Tens
     values = torch.as_tensor(reward, dtype=like.dtype, device=like.device)
     if values.shape not in ((), shape[:1], shape):
         raise ValueError(
-            f"the reward must be a number, {list(shape[:1])} or {list(shape)}; got {list(values.shape)}"
+            f"the reward must be a number, {list(shape[:1])} or {list(shape)}; "
+            f"got {list(values.shape)}"
         )
     return (values[:, None] if values.dim() == 1 else values).expand(shape)

@@ -1,4 +1,4 @@
-"""ConvSpikeNet on the event-driven CPU kernels. Every table is computed by the net's own modules."""
+"""ConvSpikeNet on the event-driven CPU kernels. The net's own modules compute every table."""
 
 import math
 import threading

@@ -32,9 +32,9 @@ class DeepNet(Classifier):
 
     def __init__(
         self,
-        stages: Sequence[Sequence[int]] = ((32,), (64, 64), (128,)),
-        hidden: int = 256,
-        steps: int = 4,
+        stages: Sequence[Sequence[int]] = ((32,), (64, 64), (128, 128)),
+        hidden: int = 192,
+        steps: int = 2,
         *,
         image_size: int | tuple[int, int] = 28,
         classes: int = 10,
@@ -47,8 +47,12 @@ class DeepNet(Classifier):
         for stage in filter(None, stages):
             for place, count in enumerate(stage, 1):
                 number += 1
-                layers[f"conv{number}"] = nn.Conv2d(
+                convolution = layers[f"conv{number}"] = nn.Conv2d(
                     channels, check_count("channels", count), 3, padding=1, bias=False
+                )
+                # Channels last is the fast layout, and the neurons keep it.
+                convolution.weight = nn.Parameter(
+                    convolution.weight.detach().to(memory_format=torch.channels_last)
                 )
                 if place == len(stage):
                     layers[f"pool{number}"] = nn.MaxPool2d(2, ceil_mode=True)
@@ -62,7 +66,7 @@ class DeepNet(Classifier):
             dense_norm=nn.BatchNorm1d(hidden),
             dense_lif=_neuron(),
             output=nn.Linear(hidden, classes),
-        ).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        )
 
     def forward(self, images: Tensor) -> Tensor:
         """The output [T, B, classes]."""

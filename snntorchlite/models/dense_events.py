@@ -15,6 +15,11 @@ from ..synapses.recurrent import LateralInhibition
 class DenseLayer:
     """The two modules, laid out for the kernel. Raises `Unfusable` if they are too altered."""
 
+    neurons: Stepper
+    size: int
+    weights: np.ndarray  # [in, out padded to whole vectors]
+    inhibition: float
+
     def __init__(self, linear: nn.Linear, layer: LateralInhibition) -> None:
         check_stock(linear, nn.Linear)
         check_stock(layer, LateralInhibition)

@@ -204,7 +204,8 @@ class PatchNetwork(Configured):
             net.load_state_dict(tensors)
         except (KeyError, RuntimeError) as error:
             raise ValueError(
-                f"{path} does not fit this network; pass neuron= a {metadata.get('neuron')} like the saved one"
+                f"{path} does not fit this network; pass neuron= a {metadata.get('neuron')} "
+                "like the saved one"
             ) from error
         net._check()
         return net

@@ -16,7 +16,7 @@ from .classifier import Classifier, Response
 
 
 class STDPNet(Classifier):
-    """Poisson input → plastic weights → LIF neurons with adaptive thresholds and lateral inhibition.
+    """Poisson input → plastic weights → LIF with adaptive thresholds and lateral inhibition.
 
     Images and each neuron's weights are scaled to length 1, so the neurons most like an image fire
     first and silence the rest. `learn` sees no labels; `name_neurons` assigns the classes after.
@@ -43,8 +43,8 @@ class STDPNet(Classifier):
         neurons: int = 1600,
         *,
         duration: float = 50.0,
-        rate: float = 5000.0,
-        threshold: float = 100.0,
+        rate: float = 6000.0,
+        threshold: float = 58.0,
         inhibition: float = -100.0,
         image_size: int | tuple[int, int] = 28,
         classes: int = 10,
@@ -69,23 +69,30 @@ class STDPNet(Classifier):
 
     @torch.no_grad()
     def learn(
-        self, images: Tensor, learning_rate: float = 0.002, adaptation: float = 0.5
+        self,
+        images: Tensor,
+        learning_rate: float = 0.003,
+        adaptation: float = 4.0,
+        target_spikes: float = 4.0,
     ) -> Tensor:
         """One batch of STDP, and returns its spike counts [B, neurons]. `eval()` changes nothing.
 
         Args:
             learning_rate: STDP's a_plus. Rescaling the weights takes the place of depression.
-            adaptation: mV that a spike adds to its neuron's threshold. All thresholds then sink
-                alike, so that their mean stays.
+            adaptation: mV that a spike adds to its neuron's threshold. All thresholds also sink.
+            target_spikes: the layer's spikes per image at which the two balance.
         """
         check("adaptation", adaptation, NON_NEGATIVE)
+        check("target_spikes", target_spikes, POSITIVE)
         inputs, spikes = self._spikes(self._pixels(images))
         counts = spikes.sum(0)
         if self.training:
             STDP(self.synapses, learning_rate, 0.0, w_min=0.0, bounds="hard")(inputs, spikes)
             self._rescale()
             threshold, total = self.layer.get_buffer("neuron.v_threshold"), counts.sum(0)
-            threshold.add_(adaptation * (total - total.sum() / len(total))).clamp_(min=1e-3)
+            threshold.add_(adaptation * (total - target_spikes * len(counts) / len(total))).clamp_(
+                min=1e-3
+            )
         return counts
 
     @torch.no_grad()

@@ -160,7 +160,7 @@ class Configured(nn.Module):
                 number, dtype=torch.float64, device="cpu"
             )
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         missing_keys = args[2]
         for name, allowed in self._settings.items():
             if (saved := state_dict.pop(f"{prefix}_{name}", None)) is None:

@@ -55,11 +55,9 @@ class IntegerLIF(Neuron):
     ) -> None:
         super().__init__(surrogate=surrogate)
         for name, value in (("leak", leak), ("refractory", refractory)):
-            spread = 0
-            if isinstance(value, tuple):
-                value, spread = value[0], value[1] - value[0]
-                check_count(f"the highest {name} minus the lowest", spread, 0)
-            self._constant(name, value, WHOLE)
+            spread = value[1] - value[0] if isinstance(value, tuple) else 0
+            check_count(f"the highest {name} minus the lowest", spread, 0)
+            self._constant(name, value[0] if isinstance(value, tuple) else value, WHOLE)
             self._setting(f"{name}_spread", spread, NON_NEGATIVE)
         self._constant("v_threshold", v_threshold, WHOLE)
         self._constant("spike_height", spike_height, WHOLE)

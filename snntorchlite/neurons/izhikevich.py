@@ -84,7 +84,8 @@ class Izhikevich(Neuron):
         values = torch.tensor(
             PRESETS[name] if isinstance(name, str) else [PRESETS[n] for n in name]
         )
-        return cls(**dict(zip("abcd", values.unbind(-1), strict=True)) | options)
+        constants: dict[str, Any] = dict(zip("abcd", values.unbind(-1), strict=True))
+        return cls(**constants | options)
 
     def initial_state(self, x: Tensor) -> State:
         u = self.b * self.v_initial if self.u_initial is None else self.u_initial

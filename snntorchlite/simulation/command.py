@@ -55,14 +55,12 @@ def simulate(
         write_atomically(out / "recipe.toml", to_toml(recipe).encode())
     seconds = result.length * result.dt / 1000
     print(f"{result.starts[-1]:,} neurons and {result.synapses:,} synapses, for {seconds:g} s")
-    rates = (
-        f"{((first <= result.neurons) & (result.neurons < last)).sum() / (last - first) / seconds:.1f} Hz"
-        for first, last in pairwise(result.starts)
-    )
-    print(
-        f"{len(result.steps):,} spikes; mean rate{' by layer' * (len(result.starts) > 2)}:",
-        ", ".join(rates),
-    )
+    rates = []
+    for first, last in pairwise(result.starts):
+        count = ((first <= result.neurons) & (result.neurons < last)).sum()
+        rates.append(f"{count / (last - first) / seconds:.1f} Hz")
+    which = "mean rate by layer" if len(rates) > 1 else "mean rate"
+    print(f"{len(result.steps):,} spikes; {which}: {', '.join(rates)}")
     print(*result.remarks, f"Saved in {out}", sep="\n")
 
 

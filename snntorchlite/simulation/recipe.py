@@ -32,7 +32,7 @@ class SheetTable(Table):
     alpha: float
     source: Annotated[int, Field(ge=0)] | None = None
     patch: Pair | None = None
-    weights: Annotated[list[float], Field(min_length=2, max_length=2)] = [0.0, 0.5]
+    weights: Annotated[list[float], Field(min_length=2, max_length=2)] = Field(default=[0.0, 0.5])
 
 
 class PatchRecipe(Simulation):

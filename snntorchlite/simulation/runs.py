@@ -77,7 +77,8 @@ def run_patch(recipe: PatchRecipe, device: torch.device) -> Result:
     if before is not None:
         after = bars.selectivity(net, recipe.steps).mean()
         remarks.append(
-            f"Orientation selectivity of layer 1, from 0 to 1: {before:.2f} before, {after:.2f} after"
+            f"Orientation selectivity of layer 1, from 0 to 1: {before:.2f} before, "
+            f"{after:.2f} after"
         )
     steps, neurons = torch.cat(pieces, dim=1)
     synapses = sum(len(net.layer(number).weight) for number in range(1, len(net.shapes)))

@@ -127,7 +127,7 @@ class PatchConnections(nn.Module):
         return self.alpha / (LEVELS * self.starts.diff()).to(self.alpha.dtype)
 
     def _chunks(self, neurons: Tensor, sheets: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """Some neurons; and for each of their synapses its place, its source and whether it exists."""
+        """Some neurons, and their synapses' places, sources and whether each exists."""
         starts = self.starts
         widest = int(starts.diff().max())
         for some in neurons.split(max(1, _CHUNK_SYNAPSES // widest)):

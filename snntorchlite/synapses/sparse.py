@@ -24,7 +24,7 @@ class SparseConnections(nn.Module):
         neurons: N.
         source, target: [synapses] neuron numbers.
         weight: a number or [synapses], in the unit of the neurons' input.
-        delay: a number or [synapses], in whole steps from 1. A spike in step t arrives in t + delay.
+        delay: a number or [synapses], in whole steps from 1, which is the next step.
     """
 
     starts: Tensor

@@ -79,11 +79,13 @@ def evaluate(
     with_activity: bool,
 ) -> None:
     with team.joined(resolve_device(device)) as where:
-        recipe, model, progress, _ = read_checkpoint(locate_model(name))
+        recipe, model, progress, _ = read_checkpoint(file := locate_model(name))
         if not progress.finished:
             note(f"This run is unfinished: {len(progress.metrics)} of {recipe.epochs} epochs.")
         model = _altered(model, bits, duration).to(where)
-        path = data.locate(source or recipe.data)
+        path = data.locate(
+            source or progress.data or run_folder.data_of(file.parent) or recipe.data
+        )
         images = data.read_split(path, "test", recipe.class_names, model.image_size)
         if not data.has_test_set(path):
             training, held_out = data.hold_out(images)
@@ -99,7 +101,7 @@ def evaluate(
             report["activity"] = describe_activity(found) | {"images": len(seen)}
             text += f"\n\nActivity on {len(seen)} test images\n{found}"
         show(json.dumps(report) if as_json else text)
-        if path == data.SAMPLE:
+        if path.resolve() == data.SAMPLE.resolve():
             note(_SAMPLE_NOTICE.format(f"evaluate {quote(name)} --data mnist"))
 
 

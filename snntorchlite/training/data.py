@@ -38,8 +38,8 @@ class Images(NamedTuple):
         return Images(self.pixels[indices], self.labels[indices])
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(self.pixels.contiguous().numpy())
-        digest.update(self.labels.contiguous().numpy())
+        digest = hashlib.sha256(self.pixels.contiguous().numpy().data)
+        digest.update(self.labels.contiguous().numpy().data)
         return digest.hexdigest()[:16]
 
 
@@ -57,6 +57,16 @@ def locate(source: str) -> Path:
     return path
 
 
+def name_of(path: Path) -> str:
+    """What `locate` takes to find this path again, from any folder."""
+    known = {SAMPLE: "sample"} | {_cached(kind): name for name, kind in _DOWNLOADS.items()}
+    return known.get(path, str(path.resolve()))
+
+
+def _cached(kind: str) -> Path:
+    return cache_folder() / "data" / kind
+
+
 def class_names(path: Path) -> list[str] | None:
     """The names of the classes, if the data set has any but their numbers."""
     source = identify(path)
@@ -71,7 +81,7 @@ def read_split(
     source = identify(path)
     if source.kind == "idx":
         files = [_idx_copies(source, f"{split} {part}", path) for part in ("images", "labels")]
-        return _checked(*map(_same_in_all, files), origin=files[0][0])
+        return _checked(_same_in_all(files[0]), _same_in_all(files[1]), files[0][0])
     (origin,) = source.parts.get(split) or source.parts["all"]
     if source.kind == "pictures":
         return _checked(*class_folders.read_class_folders(origin, names, shape), origin=origin)
@@ -85,7 +95,7 @@ def has_test_set(path: Path) -> bool:
 
 
 def hold_out(everything: Images) -> tuple[Images, Images]:
-    """A training and a test set from data that has no split: always the same seventh is the test."""
+    """A training and a test set from data that has no split; the test is a fixed seventh."""
     order = torch.randperm(len(everything.labels), generator=torch.Generator().manual_seed(0))
     size = -(-len(order) // 7)
     return everything.take(order[size:]), everything.take(order[:size])
@@ -127,7 +137,8 @@ def _checked(pixels: np.ndarray, labels: np.ndarray, origin: Path) -> Images:
     labels = labels.astype(np.float64)
     if (wrong := ~np.isin(labels, np.arange(MOST_CLASSES))).any():
         raise InputError(
-            f"{origin} has the label {labels[wrong][0]:g}; number the classes from 0 to at most {MOST_CLASSES - 1}"
+            f"{origin} has the label {labels[wrong][0]:g}; "
+            f"number the classes from 0 to at most {MOST_CLASSES - 1}"
         )
     if pixels.dtype != np.uint8:
         pixels = pixels.astype(np.float32, copy=False)
@@ -146,7 +157,7 @@ def _checked(pixels: np.ndarray, labels: np.ndarray, origin: Path) -> Images:
 
 def _downloaded(name: str) -> Path:
     """A download goes to a temporary folder first, so that the cache is whole or absent."""
-    folder = cache_folder() / "data" / name
+    folder = _cached(name)
     if folder.is_dir():
         return folder
     import torchvision

@@ -18,7 +18,7 @@ from .display import note
 from .errors import InputError
 from .learner import Learner
 from .normad import NormADLearner
-from .recipe import ConvSpikeGradientRecipe, DeepRecipe, GradientLearning
+from .recipe import ConvSpikeGradientRecipe, ConvSpikeLearning, DeepRecipe, GradientLearning
 
 _LOSSES = {
     "count": losses.count_loss,
@@ -66,7 +66,8 @@ class GradientLearner(Learner):
         self.mixed = self.settings.precision == "mixed" and has_bfloat16(self.device)
         if self.settings.precision == "mixed" and not self.mixed:
             note(
-                f"This {self.device.type.upper()} has no bfloat16 arithmetic; training in float32, more slowly."
+                f"This {self.device.type.upper()} has no bfloat16 arithmetic; "
+                "training in float32, more slowly."
             )
 
     def _groups(self) -> list[dict[str, Any]]:
@@ -149,22 +150,27 @@ class DeepLearner(GradientLearner):
 
 
 class _CurrentObjective(_Objective):
-    """Adds a loss on the output neurons' input, which has a gradient even where they lie at their floor."""
+    """Mixes in a loss on the output neurons' input: at their floor, spikes pass on no gradient."""
+
+    settings: ConvSpikeLearning
 
     def forward(self, pixels: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        currents: list[Tensor] = []
-        with self.model.get_submodule("output").register_forward_hook(
-            lambda *call: currents.append(call[2])
-        ):
-            loss, output = super().forward(pixels, labels)
-        per_pa = 1 / (self.model.dt * _PA_PER_LOGIT)
-        on_current = losses.potential_loss(
-            torch.cat(currents), labels, scale=per_pa, smoothing=self.settings.smoothing
+        net, settings, drives = self.model, self.settings, []
+        whole = net.steps
+        if settings.train_duration:
+            net.steps = min(whole, math.ceil(settings.train_duration / net.dt))
+        try:
+            with net.get_submodule("output").register_forward_hook(
+                lambda *call: drives.append(call[2])
+            ):
+                on_spikes, output = super().forward(pixels, labels)
+        finally:
+            net.steps = whole
+        per_pa = 1 / (net.dt * settings.drive_per_logit)
+        on_drive = losses.potential_loss(
+            torch.cat(drives), labels, scale=per_pa, smoothing=settings.smoothing
         )
-        return _SPIKE_SHARE * loss + on_current, output
-
-
-_PA_PER_LOGIT, _SPIKE_SHARE = 400.0, 0.3
+        return torch.lerp(on_drive, on_spikes, settings.spike_share), output
 
 
 class ConvSpikeLearner(GradientLearner):
@@ -183,7 +189,7 @@ class ConvSpikeLearner(GradientLearner):
         return net
 
     def _groups(self) -> list[dict[str, Any]]:
-        units = {self.model.filters.weight: 2e5, self.model.output.weight: 2e3}  # pA
+        units = {self.model.filters.weight: 1e5, self.model.output.weight: 2e3}  # pA
         decay = self.settings.weight_decay
         return [
             {"params": [p], "unit": unit, "weight_decay": decay / unit} for p, unit in units.items()

@@ -41,7 +41,7 @@ def train(
             f"{recipe.method} learns image by image in one process; run it without torchrun"
         )
     learner = LEARNERS[recipe.method](recipe, model)
-    fingerprint = everything.fingerprint()
+    fingerprint, place = everything.fingerprint(), data.name_of(source)
     if saved and saved.progress.fingerprint != fingerprint:
         raise InputError(f"{out} was trained on other data than {source}; pass its own --data")
     metrics = list(saved.progress.metrics) if saved else []
@@ -49,7 +49,7 @@ def train(
     def save() -> None:
         if not team.is_leader():
             return
-        progress = Progress(metrics=metrics, fingerprint=fingerprint, data=str(source.resolve()))
+        progress = Progress(metrics=metrics, fingerprint=fingerprint, data=place)
         write_checkpoint(out / FILE_NAME, Checkpoint(recipe, model, progress, learner.state()))
         run_folder.write_metrics(out, metrics)
 
@@ -78,7 +78,7 @@ def train(
     with progress_bar("Testing", len(test.labels)) as advance:
         report = evaluate(result, test, advance)
     if team.is_leader():
-        run_folder.write_results(out, metrics, report)
+        run_folder.write_results(out, metrics, report | {"data": place})
         # Last, so that a run which calls itself finished has all its files.
         progress = Progress(metrics=metrics, finished=True, fingerprint=fingerprint)
         write_checkpoint(out / FILE_NAME, Checkpoint(recipe, result, progress, {}))
@@ -119,7 +119,7 @@ def _epoch(
 
 
 def _seed(recipe: Recipe, stream: int) -> torch.Generator:
-    """Seed torch, and a generator for the data. An epoch has its own stream, so it can be redone."""
+    """Seed torch, and a generator for the data. An epoch has its own stream, to be redone."""
     for_torch, for_data = np.random.SeedSequence([recipe.seed, stream]).generate_state(2).tolist()
     torch.manual_seed(for_torch)
     return torch.Generator().manual_seed(for_data)

@@ -24,6 +24,7 @@ def predict(
     """Print a result for each picture, and return whether all could be read."""
     recipe, model, _, _ = read_checkpoint(locate_model(name))
     model = model.to(resolve_device(device)).eval()
+    raw = raw or recipe.data == "fashion"  # clothes fill their pictures, unlike digits
     if plot:
         plot.mkdir(parents=True, exist_ok=True)
     results = []
@@ -46,7 +47,7 @@ def predict(
 def _files(paths: list[str]) -> Iterator[str]:
     for path in paths:
         found = pictures_in(Path(path)) if Path(path).is_dir() else []
-        yield from map(str, found or [path])
+        yield from map(str, found) if found else [path]
 
 
 def _classified(model: Classifier, path: Path, raw: bool, plot: Path | None) -> dict[str, Any]:

@@ -61,9 +61,11 @@ class NormADLearning(Table):
 class DeepModel(Model):
     """The arguments of `DeepNet`."""
 
-    stages: list[list[Annotated[int, Field(ge=1, le=2048)]]] = [[32], [64, 64], [128]]
-    hidden: Annotated[int, Field(ge=1, le=16384)] = 256
-    steps: Annotated[int, Field(ge=1, le=1000)] = 4
+    stages: list[list[Annotated[int, Field(ge=1, le=2048)]]] = Field(
+        default=[[32], [64, 64], [128, 128]]
+    )
+    hidden: Annotated[int, Field(ge=1, le=16384)] = 192
+    steps: Annotated[int, Field(ge=1, le=1000)] = 2
 
 
 class STDPModel(Model):
@@ -71,8 +73,8 @@ class STDPModel(Model):
 
     neurons: Annotated[int, Field(ge=1, le=16384)] = 1600
     duration: Annotated[float, Field(ge=1, le=1000)] = 50.0
-    rate: Positive = 5000.0
-    threshold: Positive = 100.0
+    rate: Positive = 6000.0
+    threshold: Positive = 58.0
     inhibition: Annotated[float, Field(le=0)] = -100.0
 
 
@@ -87,6 +89,12 @@ class GradientLearning(Table):
     precision: Literal["float32", "mixed"] = "float32"
 
 
+class ConvSpikeLearning(GradientLearning):
+    train_duration: Positive | None = None  # ms, if training is to show images more briefly
+    spike_share: Annotated[float, Field(ge=0, le=1)] = 0.1  # of the loss; the rest is on the drive
+    drive_per_logit: Positive = 500.0  # pA per ms into the output synapses
+
+
 class DeepLearning(GradientLearning):
     loss: Literal["potential"] = "potential"  # the output does not spike
 
@@ -94,9 +102,10 @@ class DeepLearning(GradientLearning):
 class STDPLearning(Table):
     """The rate and the adaptation fall exponentially, to `fade` times their first values."""
 
-    learning_rate: Positive = 0.002
-    adaptation: NonNegative = 0.5
-    fade: Annotated[float, Field(gt=0, le=1)] = 0.1
+    learning_rate: Positive = 0.003
+    adaptation: NonNegative = 4.0
+    target_spikes: Positive = 4.0  # of the whole layer, per image
+    fade: Annotated[float, Field(gt=0, le=1)] = 0.01
     naming_images: Count = 60_000
 
 
@@ -121,7 +130,7 @@ class NormADRecipe(Recipe):
 class ConvSpikeGradientRecipe(Recipe):
     method: Literal["surrogate"] = "surrogate"
     model: ConvSpikeModel = ConvSpikeModel()
-    learning: GradientLearning = GradientLearning()
+    learning: ConvSpikeLearning = ConvSpikeLearning()
 
 
 class DeepRecipe(Recipe):

@@ -21,7 +21,7 @@ _RESULTS = (REPORT, "learning_curve.png", "confusion_matrix.png")
 
 
 def default_folder(name: str, latest: bool) -> Path:
-    """The first of runs/NAME, runs/NAME-2, ... that is free or, if `latest`, the last that is not."""
+    """The first free one of runs/NAME, runs/NAME-2, ...; or, if `latest`, the last used one."""
     previous = Path("runs", name)
     for number in count(1):
         folder = Path("runs", name if number == 1 else f"{name}-{number}")
@@ -58,6 +58,14 @@ def start(folder: Path, recipe: Table) -> None:
     for name in _RESULTS:  # of a run that is being overwritten
         (folder / name).unlink(missing_ok=True)
     write_atomically(folder / "recipe.toml", to_toml(recipe).encode())
+
+
+def data_of(folder: Path) -> str | None:
+    """Where a finished run's data is. The checkpoint does not say, since it is passed around."""
+    try:
+        return str(json.loads((folder / REPORT).read_bytes())["data"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def write_metrics(folder: Path, metrics: list[dict[str, float]]) -> None:

@@ -21,7 +21,10 @@ class STDPLearner(Learner):
         settings = self.recipe.learning
         fading = settings.fade ** (progress / self.recipe.epochs)
         counts = self.model.learn(
-            batch.pixels, settings.learning_rate * fading, settings.adaptation * fading
+            batch.pixels,
+            settings.learning_rate * fading,
+            settings.adaptation * fading,
+            settings.target_spikes,
         )
         return {"spikes_per_image": counts.sum().item() / len(counts)}
 

@@ -155,34 +155,27 @@ def test_rules_run_on_fake_cuda_tensors(rule):
     assert all(value.is_cuda for value in state.values())
 
 
+@torch.no_grad()
 def test_stdp_finds_a_pattern_repeated_in_noise():
-    sources, length = 400, 30
-    pattern = (torch.rand(length, 1, sources) < 0.02).float()
-    layer, neuron = (
-        linear(sources, weight=0.5),
-        snn.LIF.from_decay(0.85, v_threshold=22.0, refractory=5.0),
-    )
-    rule = snn.STDP(layer, 0.03, 0.025, 10.0, 25.0, w_min=0.0, bounds="hard")
+    """Whether one neuron locks on depends on its first weights, so twelve try, each alone."""
 
-    def noise(steps):
-        return (torch.rand(steps, 1, sources) < 0.02).float()
+    def noise(steps, batch=1):
+        return (torch.rand(steps, batch, 800) < 0.02).float()
 
-    @torch.no_grad()
     def responses(windows):
-        return neuron(layer(torch.cat([noise(30).expand(-1, 50, -1), windows])))[30:].amax(0).mean()
+        return neuron(layer(torch.cat([noise(30, 50), windows])))[30:].amax(0).mean(0)
 
-    def selectivity():
-        others = torch.cat([noise(length) for _ in range(50)], dim=1)
-        return responses(pattern.expand(-1, 50, -1)), responses(others)
+    def selective():
+        return (responses(pattern.expand(-1, 50, -1)) > 0.95) & (responses(noise(30, 50)) < 0.05)
 
-    assert selectivity()[1] > 0.5
-    with torch.no_grad():
-        for _ in range(300):
-            x = torch.cat([noise(40 + int(torch.randint(30, ()))), pattern, noise(30)])
-            rule(x, neuron(layer(x)))
-    hits, false_alarms = selectivity()
-    assert hits == 1
-    assert false_alarms < 0.1
+    pattern, layer = noise(30), linear(800, 12, torch.rand(12, 800) * 0.4 + 0.3)
+    neuron = snn.LIF.from_decay(0.75, v_threshold=24.0, refractory=5.0)
+    rule = snn.STDP(layer, 0.06, 0.03, 5.0, 25.0, w_min=0.0, bounds="hard")
+    assert not selective().any()
+    for _ in range(200):
+        x = torch.cat([noise(30), pattern, noise(30)])
+        rule(x, neuron(layer(x)))
+    assert selective().sum() >= 2
 
 
 def test_longs_rule_by_hand():

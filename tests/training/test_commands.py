@@ -29,7 +29,7 @@ def test_a_run_writes_its_folder_and_evaluate_confirms_it(run):
     assert files == {FILE_NAME, "recipe.toml", "metrics.csv", "result.json", *pictures}
     assert len(Path("runs/sample/metrics.csv").read_text().splitlines()) == 3
     report = json.loads(run("evaluate", "runs/sample", "--json").out)
-    assert report == json.loads(Path("runs/sample/result.json").read_text())
+    assert report | {"data": "sample"} == json.loads(Path("runs/sample/result.json").read_text())
     assert report["accuracy"] > 0.85
     assert report["images"] == sum(map(sum, report["confusion"])) == 1500
     assert f"{report['accuracy']:.2%}" in out

@@ -15,7 +15,7 @@ from snntorchlite.training import checkpoint, data, evaluation, gradient, loop, 
 from snntorchlite.training.data import Images
 
 SMALL = {
-    "learned": ["duration=20", "batch_size=30"],
+    "learned": ["train_duration=16", "batch_size=30", "precision=float32"],
     "deep": ["stages=[[8], [16]]", "hidden=32", "steps=2", "batch_size=20", "precision=float32"],
     "stdp": ["neurons=60", "learning_rate=0.02", "adaptation=1"],
 }
@@ -29,8 +29,8 @@ def command(name, folder):
 @pytest.mark.parametrize("name", SMALL)
 def test_each_learns_and_resumes_to_the_same_weights(name, run, folder, monkeypatch):
     assert run(*command(name, folder), "--out", "whole").code == 0
-    report = json.loads(run("evaluate", "whole", "--data", folder, "--json").out)
-    assert report == json.loads(Path("whole/result.json").read_text())
+    report = json.loads(run("evaluate", "whole", "--json").out)
+    assert report | {"data": str(folder)} == json.loads(Path("whole/result.json").read_text())
     assert report["accuracy"] > 0.45
     epoch = loop._epoch
 
@@ -125,9 +125,7 @@ def test_evaluate_with_fewer_bits_a_shorter_time_and_activity(run, refused, fold
 
     whole, short = report("--activity"), report("--duration", "9")
     assert short["spikes_per_image"]["hidden"] < whole["spikes_per_image"]["hidden"]
-    assert (
-        report("--bits", "2")["spikes_per_image"]["output"] != whole["spikes_per_image"]["output"]
-    )
+    assert report("--bits", "2")["readouts"] != whole["readouts"]
     assert whole["activity"]["synaptic_operations"] == pytest.approx(
         10 * whole["spikes_per_image"]["hidden"], rel=1e-3
     )

@@ -42,9 +42,22 @@ def test_each_shipped_model_was_made_by_its_recipe(name):
     assert len(saved.progress.metrics) == saved.recipe.epochs
 
 
-@pytest.mark.parametrize(("name", "least"), [("paper", 0.977), ("mnist", 0.982), ("decay", 0.975)])
+LEAST = {
+    "paper": 0.977,
+    "mnist": 0.982,
+    "decay": 0.975,
+    "learned": 0.988,
+    "deep": 0.995,
+    "fashion": 0.92,
+    "stdp": 0.919,
+}
+
+
+@pytest.mark.parametrize(("name", "least"), LEAST.items())
 def test_shipped_accuracy(name, least, external):
-    images = data.read_split(external / "data" / "MNIST", "test")
+    images = data.read_split(
+        external / "data" / ("FashionMNIST" if name == "fashion" else "MNIST"), "test"
+    )
     assert evaluation.evaluate(snn.load(name), images)["accuracy"] >= least
 
 

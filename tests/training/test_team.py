@@ -14,7 +14,7 @@ from snntorchlite import cli
 from snntorchlite.training import data, evaluation, loop, recipe_files, team
 from snntorchlite.training.gradient import ConvSpikeLearner
 
-SETTINGS = ["duration=20", "rate_penalty=0.5", "epochs=1"]
+SETTINGS = ["train_duration=16", "rate_penalty=0.5", "epochs=1", "precision=float32"]
 
 
 def results():

@@ -21,7 +21,7 @@ def class_folders(folder: Path) -> list[Path]:
 
 
 def class_names(folders: list[Path]) -> list[str] | None:
-    """The classes in the order of their labels, or None if the folders are named by their labels."""
+    """The classes in the order of their labels, or None if the folders' names are the labels."""
     names = sorted(
         {Path(path.name) for folder in folders for path in class_folders(folder)}, key=natural_order
     )

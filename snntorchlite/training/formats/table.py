@@ -41,8 +41,8 @@ def read_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
             continue
         if rows and len(cells) != len(rows[0]):
             raise InputError(
-                f"{path}, line {number}: {len(cells)} values, where the first row has {len(rows[0])}; "
-                "remove the line, or save the file again if it was cut short"
+                f"{path}, line {number}: {len(cells)} values, where the first row has "
+                f"{len(rows[0])}; remove the line, or save the file again if it was cut short"
             )
         rows.append(_numbers(cells, f"{path}, line {number}"))
         check_size(len(rows) * len(cells), path)

@@ -1,0 +1,82 @@
+"""Write docs/api.md from the public names' signatures and docstrings."""
+
+import inspect
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import snntorchlite as snn
+
+PAGE = Path(__file__).parent.parent / "docs" / "api.md"
+HEAD = """\
+# API reference
+
+Every public name, with `import snntorchlite as snn`. `help(name)` has the full text, with equations,
+shapes and units. A module inherits the methods of the base that is named beside it.
+`scripts/write_api.py` writes this page.
+"""
+
+
+def public_names() -> Iterator[tuple[str, Any]]:
+    """Dotted names and their objects; a class is followed by its own methods."""
+    spaces: dict[str, ModuleType] = {"snn": snn}
+    for name in [*snn.__all__, "nir"]:
+        if isinstance(value := getattr(snn, name), ModuleType):
+            spaces[f"snn.{name}"] = value
+    for prefix, space in spaces.items():
+        for name in sorted(space.__all__, key=str.lower):
+            if not isinstance(value := getattr(space, name), ModuleType):
+                yield f"{prefix}.{name}", value
+                yield from ((f"{prefix}.{name}.{m}", getattr(value, m)) for m in _methods(value))
+
+
+def _public_base(kind: type) -> type | None:
+    exported = {*snn.__all__, *snn.models.__all__}
+    return next(
+        (base for base in kind.__mro__[1:] if base.__name__ in exported and _is_ours(base)), None
+    )
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("snntorchlite")
+
+
+def _methods(value: Any) -> list[str]:
+    if not inspect.isclass(value):
+        return []
+    names = {name for base in filter(_is_ours, value.__mro__) for name in vars(base)}
+    inherited = set(dir(_public_base(value))) | {"extra_repr"}
+    own = (name for name in names - inherited if not name.startswith("_"))
+    return sorted(
+        n for n in own if inspect.isroutine(m := getattr(value, n)) or isinstance(m, property)
+    )
+
+
+def signature(value: Any) -> str:
+    """Without annotations, and without `self`."""
+    if isinstance(value, property) or (inspect.isclass(value) and issubclass(value, Exception)):
+        return ""
+    parameters = inspect.signature(value).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def page() -> str:
+    lines, space = [HEAD], ""
+    for name, value in public_names():
+        owner, _, short = name.rpartition(".")
+        is_method = owner.rpartition(".")[2][0].isupper()
+        if not is_method and owner != space:
+            lines += ["\n" * bool(space) + f"## {owner}\n"]
+            space = owner
+        summary = re.sub(r"\s+", " ", (inspect.getdoc(value) or "").split("\n\n")[0])
+        base = _public_base(value) if inspect.isclass(value) else None
+        title = f"`{short}{signature(value)}`" + (f" ({base.__name__})" if base else "")
+        lines.append(f"  - {title}: {summary}" if is_method else f"- **{title}**  \n  {summary}")
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
