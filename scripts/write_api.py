@@ -13,8 +13,8 @@ PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 HEAD = """\
 # API reference
 
-Every public name, with `import snntorchlite as snn`. `help(name)` has the full text, with equations,
-shapes and units. A module inherits the methods of the base that is named beside it.
+Every public name, with `import snntorchlite as snn`. `help(name)` has the full text, with
+equations, shapes and units. A module inherits the methods of the base that is named beside it.
 `scripts/write_api.py` writes this page.
 """
 

@@ -42,7 +42,10 @@ class Sequential(Neuron):
     def __len__(self) -> int:
         return len(self._modules)
 
-    def __getitem__(self, index: int) -> nn.Module:
+    def __getitem__(self, index: int | slice) -> nn.Module:
+        """A layer, or a network of the same layers under the same names."""
+        if isinstance(index, slice):
+            return Sequential(**dict(self._layers()[index]))
         return self._layers()[index][1]
 
     def initial_state(self, x: Tensor) -> State:

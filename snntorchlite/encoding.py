@@ -178,6 +178,8 @@ class ChangeEncoder(Neuron):
 
 def _intensities(x: Tensor, signed: bool = False) -> Tensor:
     values = x.to(working_dtype(x)) / (255 if x.dtype == torch.uint8 else 1)
+    if not x.is_floating_point() and has_values(values) and (values > 1).any():
+        raise ValueError(f"{x.dtype} input above 1 is ambiguous; pass uint8 grey levels, or floats")
     if has_values(values) and not (values == values if signed else values >= 0).all():
         raise ValueError(
             f"the input has {'' if signed else 'negative values or '}NaN; scale it into [0, 1], "

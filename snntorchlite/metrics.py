@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,9 @@ from .containers import evaluating
 from .neurons.base import Neuron, State
 from .quantization import SYNAPTIC_LAYERS
 from .synapses.filters import FilterBank
+
+if TYPE_CHECKING:
+    from .models import Recording
 
 # A 32-bit floating-point sum, and a product and a sum, at 45 nm (Horowitz, ISSCC 2014).
 _ACCUMULATE_PJ, _MULTIPLY_ACCUMULATE_PJ = 0.9, 4.6
@@ -75,14 +78,16 @@ class Activity:
 
 
 @torch.no_grad()
-def activity(model: nn.Module, x: Tensor, *, samples: int | None = None) -> Activity:
+def activity(model: nn.Module, x: "Tensor | Recording") -> Activity:
     """Run `model(x)` in `eval()` mode, on the plain loops, and report on its spiking layers.
 
     Args:
         model: any module that holds neurons.
-        x: its input: [T, batch, ...], or images for a classifier.
-        samples: how many samples x holds; by default, the batch that the neurons see.
+        x: its input: [T, batch, ...], or images for a classifier. For a sparse or patch network,
+            the `Recording` of a run from rest, which counts as one sample.
     """
+    if hasattr(model, "_fan_outs"):
+        return _of_recording(model, x)
     tally = _Tally()
     with ExitStack() as stack:
         for name, module in model.named_modules():
@@ -94,16 +99,30 @@ def activity(model: nn.Module, x: Tensor, *, samples: int | None = None) -> Acti
             model(x)
     if not tally.counts:
         raise ValueError("the model ran no spiking neuron on this input, so there is no activity")
-    samples = samples or (len(x) if hasattr(model, "predict") else tally.batch)
-    layers = {
-        name: LayerActivity(
-            counts.numel(),
-            counts.mean().item() / tally.updates[name],
-            (counts == 0).double().mean().item(),
-        )
-        for name, counts in tally.counts.items()
-    }
+    samples = len(x) if hasattr(model, "predict") else tally.batch
+    layers = {name: _layer(counts, tally.updates[name]) for name, counts in tally.counts.items()}
     return Activity(layers, tally.accumulates / samples, tally.multiplies / samples)
+
+
+def _layer(counts: Tensor, updates: int) -> LayerActivity:
+    return LayerActivity(
+        counts.numel(), counts.mean().item() / updates, (counts == 0).double().mean().item()
+    )
+
+
+def _of_recording(model: Any, recording: Any) -> Activity:
+    if not hasattr(recording, "neurons"):
+        raise TypeError(f"for a {type(model).__name__}, pass the result of its run()")
+    fan_outs = {name: values.cpu() for name, values in model._fan_outs().items()}
+    sizes, steps = (
+        [len(values) for values in fan_outs.values()],
+        max(1, int(recording.state["clock"])),
+    )
+    counts = recording.neurons.cpu().bincount(minlength=sum(sizes)).double()
+    layers = {
+        name: _layer(own, steps) for name, own in zip(fan_outs, counts.split(sizes), strict=True)
+    }
+    return Activity(layers, (counts * torch.cat(list(fan_outs.values()))).sum().item(), 0.0)
 
 
 class _Tally:

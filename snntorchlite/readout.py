@@ -20,7 +20,7 @@ class Decision(NamedTuple):
     tied: Tensor
     """[batch]: whether several classes shared the highest score."""
     silent: Tensor
-    """[batch]: whether no output fired."""
+    """[batch]: whether no output fired, or a score is NaN."""
 
 
 class Readout(Configured):
@@ -33,7 +33,7 @@ class Readout(Configured):
         spikes = spikes.to(working_dtype(spikes))  # half precision cannot count past 256
         scores = self.scores(spikes)
         best = scores == scores.amax(1, keepdim=True)
-        silent = self._silent(spikes, scores)
+        silent = self._silent(scores) | scores.isnan().any(1)
         tied = (best.sum(1) > 1) & ~silent
         labels = best.int().argmax(1)
         # Ties are rare, and finding first spikes is dear.
@@ -43,7 +43,7 @@ class Readout(Configured):
         ).argmin(1)
         return Decision(torch.where(silent, -1, labels), scores, tied, silent)
 
-    def _silent(self, spikes: Tensor, scores: Tensor) -> Tensor:
+    def _silent(self, scores: Tensor) -> Tensor:
         return (scores == 0).all(1)
 
 
@@ -72,7 +72,7 @@ class PotentialReadout(Readout):
     def scores(self, spikes: Tensor) -> Tensor:
         return spikes.mean(0)
 
-    def _silent(self, spikes: Tensor, scores: Tensor) -> Tensor:
+    def _silent(self, scores: Tensor) -> Tensor:
         return torch.zeros_like(scores[:, 0], dtype=torch.bool)
 
 

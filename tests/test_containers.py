@@ -73,3 +73,8 @@ def test_each_channel_has_its_own_delay():
     for channel, steps in enumerate([0, 1, 4]):
         assert torch.equal(delayed[steps:, :, channel], x[: 9 - steps, :, channel])
         assert not delayed[:steps, :, channel].any()
+
+
+def test_slices_are_networks():
+    net, x = conv_net().eval(), torch.rand(6, 2, 1, 8, 8)
+    assert_close(net[4:](net[:4](x)), net(x))

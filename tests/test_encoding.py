@@ -70,3 +70,8 @@ def test_change_spikes_rebuild_the_signal():
     spikes = snn.ChangeEncoder(0.05)(signal)
     assert spikes.unique().tolist() == [-1, 0, 1]
     assert_close(signal[0] + 0.05 * spikes.cumsum(0), signal, atol=0.0501, rtol=0)
+
+
+def test_wide_integers_are_ambiguous():
+    with pytest.raises(ValueError, match="uint8 grey levels"):
+        snn.BernoulliEncoder()(torch.tensor([0, 128]), 3)

@@ -38,3 +38,7 @@ def test_correlation_is_the_cosine_of_the_filtered_trains():
     kernel = torch.exp(-age / 5) * (age >= 0)
     expected = torch.cosine_similarity(kernel @ SPIKES[:, 0], (kernel @ TARGET)[:, None], dim=0)
     torch.testing.assert_close(snn.CorrelationReadout(TARGET)(SPIKES).scores[0], expected)
+
+
+def test_nan_gets_no_label():
+    assert snn.PotentialReadout()(torch.tensor([[[0, torch.nan, 1]]])).labels.tolist() == [-1]

@@ -4,6 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from .tape import State, Step, Trace, trace
 
 _REMEMBERED_PROGRAMS = 1024
 _passes: OrderedDict[Program, Passes] = OrderedDict()
+_found_pure: WeakKeyDictionary[object, set[Passes]] = WeakKeyDictionary()
 
 
 def prepare(
@@ -25,13 +27,39 @@ def prepare(
     """Trace `step` for one time step's input `first`, and find or derive its scans."""
     traced = trace(step, first, state)
     program = Program(traced.tape, tuple(list(state).index(name) for name in record), storage)
-    if (passes := _passes.get(program)) is None:
-        if trace(step, first, state).tape != traced.tape:
-            raise Unfusable("its step differs from call to call; keep what changes in the state")
+    passes = _passes.get(program)
+    owner = getattr(step, "__self__", None)
+    if passes is None or (owner is not None and passes not in _found_pure.get(owner, ())):
+        _check_pure(step, first, state, traced)
+    if passes is None:
         passes = _passes[program] = Passes(program)
         if len(_passes) > _REMEMBERED_PROGRAMS:
             _passes.popitem(last=False)
+    if owner is not None:
+        _found_pure.setdefault(owner, set()).add(passes)
     return passes, traced
+
+
+def _check_pure(step: Step, first: Tensor, state: State, traced: Trace) -> None:
+    """A counter, or noise that the tracer does not know, would be frozen at its first value."""
+
+    def operands(of: Trace) -> list[Tensor]:
+        pairs = zip(of.tape.leaves, of.sources, strict=True)
+        return [
+            t.detach().clone()
+            for leaf, t in pairs
+            if isinstance(t, Tensor) and leaf.role in ("lane", "uniform")
+        ]
+
+    before, again = operands(traced), trace(step, first, state)
+    if again.tape != traced.tape or not all(
+        torch.allclose(old, new, 0, 0, equal_nan=True)
+        for old, new in zip(before, operands(again), strict=True)
+    ):
+        raise Unfusable(
+            "its step differs from call to call; keep counters in the state, and draw noise with "
+            "torch.rand or torch.randn"
+        )
 
 
 def run(

@@ -1,13 +1,14 @@
 """Lets a hand-written, event-driven kernel advance any neuron by its generated scan."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from . import cpu, fused, jit
+from .graph import Node
 from .intrinsics import call_scan, copy_bytes
 from .ops import Unfusable
 from .tape import State, Step
@@ -43,7 +44,8 @@ class Stepper:
         self.scan = passes.forward_scan
         if "x" not in (port.name for port in self.scan.ports):
             raise Unfusable("its neurons ignore their input")
-        self.output_dtype = passes.outputs["output"]
+        output = next(port for port in self.scan.ports if port.name == "output")
+        self._spikes = output.dtype == torch.float32 and _is_binary(self.scan.nodes, output.store)
         self._buffers = {}
         for name, leaf, source in zip(
             passes.inputs, traced.tape.leaves, traced.sources, strict=True
@@ -54,6 +56,11 @@ class Stepper:
         self.state = {
             own: self._buffers[name] for own, name in zip(state, passes.states, strict=True)
         }
+
+    def check_spikes(self) -> None:
+        """Events stand for spikes of exactly 1."""
+        if not self._spikes:
+            raise Unfusable("its neurons' output is not plainly 0 or 1 in float32")
 
     def population(self) -> Population:
         """All the neurons. Advancing them changes `self.state` in place."""
@@ -82,6 +89,16 @@ class Stepper:
         names = [port.name for port in ports]
         slots = 2 * names.index("x"), 2 * names.index("output")
         return Population(cpu.compiled(self.scan).address, table, item_sizes, *slots)
+
+
+def _is_binary(nodes: dict[int, Node], index: Any) -> bool:
+    op, dtype, args, text = nodes[index]
+    if dtype == torch.bool or op == "constant":
+        return dtype == torch.bool or float(text) in (0, 1)
+    if op == "sub" and nodes[args[0]].text == "1.0":
+        return _is_binary(nodes, args[1])
+    terms = args[1:] if op == "where" else args
+    return op in ("cast", "mul", "where") and all(_is_binary(nodes, arg) for arg in terms)
 
 
 def spiking_stepper(step: Step, state: State, shape: Sequence[int]) -> Stepper:

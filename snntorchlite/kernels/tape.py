@@ -21,6 +21,7 @@ Step = Callable[[Tensor, State], tuple[Tensor, State]]
 _METADATA = {"shape", "size", "dim", "ndim", "numel", "dtype", "is_floating_point", "__len__"}
 _PLACEMENT = {"device", "is_cuda", "is_cpu"}
 _VALUE_READS = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "numpy"}
+_RESHAPES = {"flatten", "ravel", "sum_to_size"}  # which one-element stand-ins would not show
 _NOISE_LIKE = {"rand_like", "randn_like", "randint_like"}
 _NOISE = {"rand", "randn", "randint", "normal", "bernoulli", "poisson", *_NOISE_LIKE}
 _OTHER_RANDOM = {
@@ -160,7 +161,7 @@ class _Tracer(TorchFunctionMode):
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
         symbolic = self._has_symbol((*args, *kwargs.values()))
         if name in _NOISE_LIKE or (name in _NOISE and not symbolic):
-            return self._noise(func, args, kwargs)
+            return self._noise(func, name, args, kwargs)
         if name in _OTHER_RANDOM and not symbolic:
             raise Unfusable(f"its step draws random numbers with `{name}`")
         if not symbolic or name in _METADATA:
@@ -169,6 +170,8 @@ class _Tracer(TorchFunctionMode):
             return func(self.x)
         if name == "requires_grad":
             return self.differentiating
+        if name in _RESHAPES:
+            raise Unfusable(f"its step uses `{name}`, which is not elementwise")
         if name in _VALUE_READS:
             raise Unfusable(f"its step branches on data, or reads it (`{name.strip('_')}`)")
         if self.differentiating and not torch.is_grad_enabled():
@@ -180,7 +183,10 @@ class _Tracer(TorchFunctionMode):
         encoded = tuple(self._encode(arg, name) for arg in args)
         keywords = tuple((key, self._encode(arg, name)) for key, arg in kwargs.items())
         func = Tensor.detach if name == "data" else func
-        ref = Ref(len(self.leaves) + len(self.calls), *_result_type(func, name, encoded, keywords))
+        ref = Ref(
+            len(self.leaves) + len(self.calls),
+            *_result_type(func, name, encoded, keywords, torch.get_default_dtype()),
+        )
         self.calls.append(Call(ref, func, encoded, keywords))
         return self._symbol(ref)
 
@@ -202,17 +208,19 @@ class _Tracer(TorchFunctionMode):
             raise Unfusable(f"its step uses `{name}`, which is not elementwise")
         return Constant(type(value), value)
 
-    def _noise(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+    def _noise(self, func: Any, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
         """Noise does not depend on the state, so it can be drawn ahead, as one more input."""
         if self._has_symbol(args[:1]):
-            args = (
-                torch.empty(args[0].shape, dtype=args[0].dtype, device=self.x.device),
-                *args[1:],
-            )
+            args = (torch.empty_like(self.x, dtype=args[0].dtype), *args[1:])
+        if self.differentiating and any(
+            getattr(a, "requires_grad", False)
+            for a in (*args[name in _NOISE_LIKE :], *kwargs.values())
+        ):
+            raise Unfusable(f"its step calls `{name}` on a parameter; scale plain noise instead")
         if self._has_symbol((*args, *kwargs.values())):
-            raise Unfusable(f"its step calls `{func.__name__}` with a bound that changes")
+            raise Unfusable(f"its step calls `{name}` with a bound that changes")
         given = next((arg for arg in args if isinstance(arg, Tensor)), None)
-        default = torch.int64 if func.__name__ == "randint" else torch.get_default_dtype()
+        default = torch.int64 if name == "randint" else torch.get_default_dtype()
         dtype = kwargs.get("dtype") or (default if given is None else given.dtype)
         return self.leaf(
             "stream", f"noise{len(self.leaves)}", partial(func, *args, **kwargs), dtype
@@ -241,7 +249,9 @@ def _invoke(func: Any, args: Any, kwargs: Any, look_up: Any, device: torch.devic
 
 
 @lru_cache(maxsize=8192)
-def _result_type(func: Any, name: str, args: Any, kwargs: Any) -> tuple[torch.dtype, bool]:
+def _result_type(
+    func: Any, name: str, args: Any, kwargs: Any, _default: torch.dtype
+) -> tuple[torch.dtype, bool]:
     """The dtype of a call's result, and whether it is 0-d. Refuses calls outside the table."""
 
     def probe() -> Any:

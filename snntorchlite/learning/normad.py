@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from ..neurons.base import State, working_dtype
 from ..neurons.constants import NON_NEGATIVE, Configured
 from ..neurons.integrator import LeakyIntegrator
+from .rule import check_plain_weight
 
 
 class NormAD(Configured):
@@ -45,6 +46,7 @@ class NormAD(Configured):
             spikes: [T, batch, out], as the neurons fired.
             target: [T, batch, out], as they should have.
         """
+        check_plain_weight(self.layer)
         change, _ = self.change(inputs, spikes, target)
         if self.training and self.layer.training:
             self.layer.weight += change

@@ -9,6 +9,14 @@ from ..neurons.base import State, checked_state, working_dtype
 from ..neurons.constants import NUMBER, Configured
 
 
+def check_plain_weight(layer: nn.Module) -> None:
+    if "weight" not in layer._parameters and "weight" not in layer._buffers:
+        raise ValueError(
+            "the layer's weight is computed from others (pruned or parametrised), so a change to "
+            "it would be lost; remove that, and mask the weight after each update instead"
+        )
+
+
 class BoundedRule(Configured):
     """A rule that changes `layer.weight` in place, within [w_min, w_max], from spike trains.
 
@@ -32,6 +40,7 @@ class BoundedRule(Configured):
 
     def _rest(self, pre: Tensor, post: Tensor, value: float) -> State:
         """One number for each neuron on both sides. Refuses trains that do not fit the layer."""
+        check_plain_weight(self.layer)
         weight, rank = self.layer.weight, 3 if isinstance(self.layer, nn.Linear) else 5
         sources = weight.shape[1] * getattr(self.layer, "groups", 1)
         fits = pre.dim() == post.dim() == rank and pre.shape[:2] == post.shape[:2]

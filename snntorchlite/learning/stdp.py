@@ -46,8 +46,8 @@ class STDP(BoundedRule):
 
     Soft bounds add Δ · (w_max − w) for Δ ≥ 0, else Δ · (w − w_min). Hard bounds add Δ. Both then
     clip. In each step the presynaptic spikes act first. A step's Δ is the sum or mean of those of
-    the batch's samples, and the sum over a convolution's positions. In `eval()` mode the traces go
-    on, and no weight changes.
+    the batch's samples, and the sum over a convolution's positions. In `eval()` mode the spike
+    traces go on, and no weight changes.
 
     Args:
         layer: whose `weight` is changed in place. A rule on `SparseConnections` is not called, but

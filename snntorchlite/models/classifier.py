@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..containers import evaluating
 from ..encoding import pixel_levels
 from ..neurons.constants import check, check_count, has_values
 from ..readout import Readout
@@ -61,10 +62,11 @@ class Classifier(nn.Module):
 
     @torch.no_grad()
     def predict(self, images: Tensor) -> Tensor:
-        """Labels [B]; −1 for an image at which no output fired."""
+        """Labels [B], in `eval()` mode; −1 for an image at which no output fired."""
         check("readout", self.readout, tuple(self.readouts))
         batches = self._pixels(images).split(self._batch_size)
-        return torch.cat([self.readouts[self.readout](self(batch)).labels for batch in batches])
+        with evaluating(self):
+            return torch.cat([self.readouts[self.readout](self(batch)).labels for batch in batches])
 
     def _pixels(self, images: Tensor) -> Tensor:
         """uint8 [B, H, W] on the network's device."""

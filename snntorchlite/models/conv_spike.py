@@ -1,5 +1,6 @@
 """The conv-to-spike network of Kulkarni and Rajendran (Neural Networks 103, 2018)."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -44,7 +45,8 @@ class ConvSpikeNet(Classifier):
             input spikes themselves. "decay": the image, once; the result fades as a current.
         image_size: one side, or (height, width).
         classes: the number of output neurons.
-        filters: [filters, rows, columns] in pA; the published twelve by default.
+        filters: [filters, rows, columns] in pA, which are copied; the published twelve by default.
+        padding: silent pixels around the image, on each side.
         gain: a factor on the hidden current. The default is 1 for "full", the kernel's area in
             steps for "raw", and 50 for "decay".
         dt: the time step, ms.
@@ -63,6 +65,7 @@ class ConvSpikeNet(Classifier):
         image_size: int | tuple[int, int] = 28,
         classes: int = 10,
         filters: Tensor | None = None,
+        padding: int = 0,
         gain: float | None = None,
         dt: float = 0.1,
         duration: float | None = None,
@@ -88,11 +91,16 @@ class ConvSpikeNet(Classifier):
 
         self.encoder = PixelEncoder()
         self.input = _neuron(dt)
-        self.filters = FilterBank(filters)
+        own = (
+            filters
+            if isinstance(filters, nn.Parameter) or filters is None
+            else torch.as_tensor(filters).detach()
+        )
+        self.filters = FilterBank(copy.deepcopy(own), padding)
         if variant == "decay":
             self.hidden = Sequential(synapse=DecayCurrent(tau, gain, dt), neuron=_neuron(dt))
         else:
-            self.filters.weight.data = self.filters.weight.data * gain
+            self.filters.weight.data *= gain
             synapse = {"synapse": DoubleExponential(dt=dt)} if variant == "full" else {}
             self.hidden = Sequential(**synapse, neuron=_neuron(dt))
         self.hidden_shape = tuple(self.filters(torch.zeros(self.image_size)).shape)
@@ -144,12 +152,7 @@ class ConvSpikeNet(Classifier):
 
     @property
     def _differentiating(self) -> bool:
-        """Outside `eval()` mode, gradients are wanted for the weights that ask for them."""
-        return (
-            self.training
-            and torch.is_grad_enabled()
-            and any(p.requires_grad for p in self.parameters())
-        )
+        return torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())
 
     def _event_path(self, pixels: Tensor) -> "EventPath | None":
         """The CPU's event-driven kernels, where they apply. They give no gradients."""

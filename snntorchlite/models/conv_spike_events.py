@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..containers import Sequential
 from ..encoding import PixelEncoder
@@ -42,11 +42,14 @@ class EventPath:
         if net.variant == "decay":
             self.trains, amplitude = torch.ones(net.steps, 256, dtype=torch.float32), level
         else:
-            Stepper(net.input.step, _rest(net.input))  # refuses what one table cannot stand for
+            Stepper(net.input.step, _rest(net.input)).check_spikes()  # or no table can stand for it
             self.trains, amplitude = (
-                net.input(net.encoder(level, net.steps)),
+                net.input.run(net.encoder(level, net.steps)).spikes,
                 torch.ones_like(level),
             )
+        if net.filters.padding and (self.trains[:, 0] * amplitude[0]).any():
+            raise Unfusable("its black pixels fire, unlike its padding")
+        Stepper(net.hidden.step, _rest(net.hidden)).check_spikes()
         self.hidden = conv_events.packing_stepper(net.hidden.step, _rest(net.hidden))
         self.outputs = DenseLayer(net.output, net.output_neurons)
         reach, needed = _reach(net.hidden, self.trains)
@@ -86,7 +89,7 @@ class EventPath:
         counts: np.ndarray | None = None,
         lesson: dense_events.Lesson = dense_events.NO_LESSON,
     ) -> Tensor:
-        images = pixels.contiguous().numpy()
+        images = nn.functional.pad(pixels, [self.net.filters.padding] * 4).contiguous().numpy()
         spikes = self.outputs.no_spikes(self.net.steps, len(images))
         spike_array = spikes.numpy()
         group = min(_GROUP, math.ceil(len(images) / torch.get_num_threads()))
@@ -124,7 +127,8 @@ def _check_layout(net: "ConvSpikeNet") -> None:
     if torch._C._are_functorch_transforms_active():
         raise Unfusable("torch.func needs to see each operation")
     _, rows, columns = net.filters.weight.shape
-    sizes = len(net.filters.weight), net.image_size[0] - rows + 1, net.image_size[1] - columns + 1
+    height, width = (side + 2 * net.filters.padding for side in net.image_size)
+    sizes = len(net.filters.weight), height - rows + 1, width - columns + 1
     if sizes != net.hidden_shape or net.output.weight.shape != (net.classes, math.prod(sizes)):
         raise Unfusable("its layers have changed size")
     if len(net.target) < net.steps:

@@ -27,7 +27,8 @@ class DenseLayer:
             raise Unfusable("its dense layer has a bias, or uneven inhibition")
         first = torch.zeros(len(linear.weight), dtype=torch.float32)
         self.neurons = Stepper(layer.neuron.step, layer.neuron.initial_state(first), first.shape)
-        if not linear.weight.dtype == self.neurons.output_dtype == torch.float32:
+        self.neurons.check_spikes()
+        if linear.weight.dtype != torch.float32:
             raise Unfusable("its event-driven kernels are for float32")
         self.size, sources = linear.weight.shape
         self.weights = aligned_zeros(sources * padded(self.size), np.float32).reshape(sources, -1)

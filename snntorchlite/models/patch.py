@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from .._files import replacing
 from .._memory import require
 from ..backends import fall_back, selected_backend
-from ..encoding import ConstantEncoder
+from ..encoding import ConstantEncoder, pixel_levels
 from ..kernels.byte_transfer import LEVELS, OLDEST
 from ..kernels.counter_random import key_of
 from ..kernels.ops import Unfusable
@@ -114,7 +114,9 @@ class PatchNetwork(Configured):
             size = "{}, {}".format(*self.shapes[0])
             raise ValueError(f"frames must be [{size}] or [F, {size}], got {list(frames.shape)}")
         like = self.encoder.gain.to(working_dtype(self.encoder.gain))
-        currents = self.encoder(frames.to(like.device).reshape(-1, *self.shapes[0]), 1)[0].to(like)
+        currents = self.encoder(
+            pixel_levels(frames).to(like.device).reshape(-1, *self.shapes[0]), 1
+        )[0].to(like)
         layers = [self.neuron._starting_state(like.new_zeros(shape), None) for shape in self.shapes]
         rest = {f"{n}.{name}": value for n, own in enumerate(layers) for name, value in own.items()}
         rest["clock"] = like.new_zeros((), dtype=torch.int64)
@@ -136,6 +138,29 @@ class PatchNetwork(Configured):
         }
         state |= {"clock": rest["clock"] + clock + steps * len(currents), "ages": ages}
         return Recording(*joined(events, like.device), state, {})
+
+    def _fan_outs(self) -> dict[str, Tensor]:
+        """For `activity`: each neuron's number of synapses, layer by layer."""
+        # Mark each patch's corners; sums along both axes then count the patches over a neuron.
+        marks = torch.zeros(
+            len(self.shapes),
+            *(max(sizes) + 1 for sizes in zip(*self.shapes, strict=True)),
+            dtype=torch.int64,
+        )
+        for number in range(1, len(self.shapes)):
+            layer, top, bottom, left, right = self.layer(number).patches.cpu().long().T
+            for row, column, sign in (
+                (top, left, 1),
+                (top, right, -1),
+                (bottom, left, -1),
+                (bottom, right, 1),
+            ):
+                marks.index_put_((layer, row, column), torch.tensor(sign), accumulate=True)
+        counts = marks.cumsum(1).cumsum(2)
+        return {
+            str(n): counts[n, :rows, :columns].flatten()
+            for n, (rows, columns) in enumerate(self.shapes)
+        }
 
     def _sheets(self) -> Tensor:
         """Each layer's first neuron and width."""

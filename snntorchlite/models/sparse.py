@@ -49,6 +49,8 @@ class SparseNetwork(Configured):
             raise TypeError("SparseNetwork takes a neuron, and then snn.SparseConnections")
         if stdp is not None and (stdp.layer is not connections or stdp.tau_eligibility):
             raise ValueError("stdp must be snn.STDP(connections, ...), with no tau_eligibility")
+        if stdp is not None and stdp.dt != (dt := getattr(neuron, "dt", stdp.dt)):
+            raise ValueError(f"the rule's dt ({stdp.dt:g}) is not the neuron's; pass it dt={dt:g}")
         self.neuron, self.connections, self.stdp = neuron, connections, stdp
         self._constant("noise", noise, NON_NEGATIVE)
         if self.noise.shape not in ((), (connections.neurons,)):
@@ -84,9 +86,13 @@ class SparseNetwork(Configured):
             )
         external = external if external.dim() == 2 else external.expand(1, size)
         own = self.neuron._starting_state(first, None)
-        rest = own | self._own_rest(first)
+        rest = self._own_rest(first)
+        if clash := own.keys() & rest.keys():
+            raise ValueError(f"the network uses the state name {min(clash)!r}; rename the neuron's")
+        rest = own | rest
         state = rest if state is None else checked_state(state, rest)
         chosen = torch.arange(size) if neurons is None else torch.as_tensor(neurons)
+        chosen = chosen.nonzero() if chosen.dtype == torch.bool else chosen
         chosen = chosen.to(first.device, torch.int64).flatten()
         if ((chosen < 0) | (chosen >= size)).any():
             raise ValueError(f"the neurons to trace must be from 0 to {size - 1}")
@@ -108,6 +114,10 @@ class SparseNetwork(Configured):
             except Unfusable as refusal:
                 fall_back(self, str(refusal))
         return self._plain(list(own), *job)
+
+    def _fan_outs(self) -> dict[str, Tensor]:
+        """For `activity`: each neuron's number of synapses, layer by layer."""
+        return {"neuron": self.connections.starts.diff()}
 
     def _own_rest(self, first: Tensor) -> State:
         delay = self.connections.delay

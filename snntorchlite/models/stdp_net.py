@@ -22,8 +22,7 @@ class STDPNet(Classifier):
     first and silence the rest. `learn` sees no labels; `name_neurons` assigns the classes after.
     The output [T, B, classes] counts the spikes of each class's neurons.
 
-    The input is random. In `eval()` mode every call draws the same numbers, so results repeat, but
-    an image's spikes depend on its place in the batch.
+    The input is random. In `eval()` mode every image gets the same draws, so results repeat.
 
     Args:
         neurons: how many.
@@ -111,15 +110,21 @@ class STDPNet(Classifier):
     def _rescale(self) -> None:
         self.synapses.weight /= self.synapses.weight.norm(dim=1, keepdim=True)
 
+    def _encoded(self, scaled: Tensor) -> Tensor:
+        generator, trains = self.encoder.generator, []
+        assert generator is not None
+        if self.training and has_values(scaled):
+            generator.manual_seed(int(torch.randint(2**62, ())))
+            return self.encoder(scaled, self.steps)
+        for image in scaled.split(1):
+            generator.manual_seed(0)
+            trains.append(self.encoder(image, self.steps))
+        return torch.cat(trains, dim=1)
+
     def _spikes(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
         weight = self.synapses.weight
         scaled = nn.functional.normalize(pixels.flatten(1).to(working_dtype(weight)), dim=1)
-        assert self.encoder.generator is not None
-        if has_values(pixels):
-            self.encoder.generator.manual_seed(
-                int(torch.randint(2**62, ())) if self.training else 0
-            )
-        inputs = self.encoder(scaled, self.steps).to(weight.dtype)
+        inputs = self._encoded(scaled).to(weight.dtype)
         if (
             inputs.is_cpu
             and has_values(inputs)

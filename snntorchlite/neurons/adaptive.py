@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .base import State, filled_like
-from .constants import Value, time_constant
+from .constants import TIME_CONSTANT, Value
 from .lif import LIF
 
 
@@ -34,7 +34,7 @@ class AdaptiveLIF(LIF):
         **options: Any,
     ) -> None:
         super().__init__(tau_mem, **options)
-        self._constant("tau_adapt", tau_adapt, time_constant(self.dt))
+        self._constant("tau_adapt", tau_adapt, TIME_CONSTANT)
         self._constant("increment", increment)
 
     def initial_state(self, x: Tensor) -> State:

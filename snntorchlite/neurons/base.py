@@ -146,6 +146,7 @@ class Neuron(Configured):
             traces = {name: state[name].unsqueeze(0)[:0] for name in record}
             return _in_dtype(x.dtype, output.unsqueeze(0)[:0], state, traces)
         outputs, states = [], []
+        state = {name: value.clone() for name, value in state.items()}  # a step may work in place
         for x_t in x.to(first.dtype).unbind():
             output, new_state = self.step(x_t, dict(state))
             state = {
@@ -153,7 +154,7 @@ class Neuron(Configured):
                 for name, value in new_state.items()
             }
             outputs.append(output)
-            states.append({name: state[name] for name in record})
+            states.append({name: state[name].clone() for name in record})
         traces = {name: torch.stack([past[name] for past in states]) for name in record}
         return _in_dtype(x.dtype, torch.stack(outputs), state, traces)
 

@@ -19,6 +19,7 @@ class Range(NamedTuple):
     description: str
     admits: Callable[[Any], Any]
     learned: tuple[float, float] | None = None
+    in_steps: bool = False  # whether those bounds are multiples of the module's dt
 
 
 def _is_number(value: Any) -> Any:
@@ -46,11 +47,8 @@ NUMBER = Range("a number", _is_number)
 POSITIVE = Range("positive and finite", _is_positive)
 NON_NEGATIVE = Range("zero or more, and finite", _is_non_negative)
 FRACTION = Range("between 0 and 1", _is_fraction, (0.0, 1.0))
-
-
-def time_constant(dt: float) -> Range:
-    """Below dt Euler's step overshoots, and far above it the gradient vanishes."""
-    return POSITIVE._replace(learned=(dt, 1e4 * dt))
+# Learned, it stays from dt, below which Euler's step overshoots, to where its gradient vanishes.
+TIME_CONSTANT = POSITIVE._replace(learned=(1.0, 1e4), in_steps=True)
 
 
 def check(name: str, value: Any, allowed: Range | tuple[Any, ...]) -> None:
@@ -134,7 +132,10 @@ class Configured(nn.Module):
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
         if name in self._parameters and name in self._constants and value is not None:
-            return _kept_within(value, self._constants[name].learned)  # type: ignore[arg-type]
+            _, _, bounds, in_steps = self._constants[name]
+            if bounds is not None:
+                unit = self.__dict__["dt"] if in_steps else 1
+                return _kept_within(value, bounds[0] * unit, bounds[1] * unit)  # type: ignore[arg-type]
         return value
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -184,10 +185,8 @@ class Configured(nn.Module):
         return ", ".join(shown)
 
 
-def _kept_within(value: Tensor, bounds: tuple[float, float] | None) -> Tensor:
+def _kept_within(value: Tensor, *bounds: float) -> Tensor:
     """Put a learned value back on its bound, from where its gradient can move it in again."""
-    if bounds is None:
-        return value
     if (
         torch.compiler.is_compiling()
         or not isinstance(value, nn.Parameter)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .base import State, filled_like
-from .constants import Value, check, has_values, time_constant
+from .constants import TIME_CONSTANT, Value, check, has_values
 from .lif import LIF
 from .membrane import relaxation
 from .special import x_over_expm1
@@ -45,7 +45,7 @@ class CubaLIF(LIF):
     ) -> None:
         check("method", method, ("exact", "euler"))
         super().__init__(tau_mem, method=method, reset=reset, **options)
-        self._constant("tau_syn", tau_syn, time_constant(self.dt))
+        self._constant("tau_syn", tau_syn, TIME_CONSTANT)
         self._constant("bias", bias)
         shortest = torch.minimum(self.tau_mem.min(), self.tau_syn.min())
         if method == "euler" and has_values(shortest) and shortest < 9.9999 * self.dt:

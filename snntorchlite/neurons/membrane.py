@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..learning.surrogate import Surrogate
 from .base import Neuron
-from .constants import FRACTION, POSITIVE, Value, time_constant
+from .constants import FRACTION, POSITIVE, TIME_CONSTANT, Value
 
 Method = Literal["exact", "euler", "heun"]
 
@@ -42,7 +42,7 @@ class Membrane(Neuron):
         super().__init__(surrogate=surrogate)
         self._setting("dt", dt, POSITIVE)
         self._setting("method", method, get_args(Method))
-        self._constant("tau_mem", tau_mem, time_constant(dt))
+        self._constant("tau_mem", tau_mem, TIME_CONSTANT)
         self._constant("resistance", resistance, POSITIVE._replace(learned=(1e-9, 1e9)))
         self._constant("v_rest", v_rest)
         self._constant("decay", None, FRACTION)

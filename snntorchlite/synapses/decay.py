@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..neurons.base import Neuron, State, filled_like
-from ..neurons.constants import POSITIVE, Value, time_constant
+from ..neurons.constants import POSITIVE, TIME_CONSTANT, Value
 
 
 class DecayCurrent(Neuron):
@@ -27,7 +27,7 @@ class DecayCurrent(Neuron):
     def __init__(self, tau: Value = 5.0, gain: Value = 1.0, dt: float = 1.0) -> None:
         super().__init__()
         self._setting("dt", dt, POSITIVE)
-        self._constant("tau", tau, time_constant(dt))
+        self._constant("tau", tau, TIME_CONSTANT)
         self._constant("gain", gain)
 
     def initial_state(self, x: Tensor) -> State:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..neurons.base import Neuron, State, filled_like
-from ..neurons.constants import POSITIVE, Value, has_values, time_constant
+from ..neurons.constants import POSITIVE, TIME_CONSTANT, Value, has_values
 
 
 class DoubleExponential(Neuron):
@@ -28,8 +28,8 @@ class DoubleExponential(Neuron):
     def __init__(self, tau_decay: Value = 5.0, tau_rise: Value = 1.25, dt: float = 1.0) -> None:
         super().__init__()
         self._setting("dt", dt, POSITIVE)
-        self._constant("tau_decay", tau_decay, time_constant(dt))
-        self._constant("tau_rise", tau_rise, time_constant(dt))
+        self._constant("tau_decay", tau_decay, TIME_CONSTANT)
+        self._constant("tau_rise", tau_rise, TIME_CONSTANT)
         if has_values(self.tau_rise) and (self.tau_rise >= self.tau_decay).any():
             raise ValueError("tau_rise must be below tau_decay, or the kernel is zero or negative")
 

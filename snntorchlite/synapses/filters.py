@@ -1,10 +1,13 @@
 """A bank of convolution filters."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
+from torch.nn.functional import conv2d
 
 from ..neurons.base import working_dtype
-from ..neurons.constants import Configured
+from ..neurons.constants import HALF_PRECISION, Configured, check_count, has_values
 
 # Kulkarni and Rajendran's lines, corners and wedges, with rows from top to bottom.
 _EDGES = (
@@ -16,7 +19,7 @@ _WEIGHT_OF = {"1": 12_500.0, "0": -7_500.0}
 
 
 class FilterBank(Configured):
-    """out[f, r, c] = Σ weight[f, i, j] · x[r + i, c + j], with no padding and no bias.
+    """out[f, r, c] = Σ weight[f, i, j] · x[r + i, c + j], with no bias.
 
     Input is [..., H, W], with any leading dimensions. Output is
     [..., filters, H − rows + 1, W − columns + 1], in pA for an input of spikes.
@@ -24,15 +27,17 @@ class FilterBank(Configured):
     Args:
         weight: [filters, rows, columns] in pA; an `nn.Parameter` is learned. The default is
             Kulkarni and Rajendran's twelve 3 × 3 filters of +12,500 and −7,500 pA.
+        padding: zeros around the input, on each side; H and W count them.
     """
 
     weight: Tensor
 
-    def __init__(self, weight: Tensor | None = None) -> None:
+    def __init__(self, weight: Tensor | None = None, padding: int = 0) -> None:
         super().__init__()
         if weight is None:
             weight = torch.tensor([[_WEIGHT_OF[bit] for bit in f] for f in _EDGES]).view(-1, 3, 3)
         self._constant("weight", weight)
+        self.padding = check_count("padding", padding, 0)
         if self.weight.dim() != 3 or self.weight.numel() == 0:
             raise ValueError(
                 f"filters must have shape [filters, rows, columns], got {list(self.weight.shape)}"
@@ -40,17 +45,22 @@ class FilterBank(Configured):
 
     def forward(self, x: Tensor) -> Tensor:
         _, rows, columns = self.weight.shape
-        if x.dim() < 2 or x.shape[-2] < rows or x.shape[-1] < columns:
+        if x.dim() < 2 or any(
+            size + 2 * self.padding < least
+            for size, least in zip(x.shape[-2:], (rows, columns), strict=True)
+        ):
             raise ValueError(
-                f"the input must be [..., H, W], at least {rows} × {columns}; got {list(x.shape)}"
+                f"the input must be [..., H, W], large enough for {rows} × {columns} filters; "
+                f"got {list(x.shape)}"
             )
-        # A matrix product, since cuDNN's convolutions round their weights to 11 bits by default.
-        height, width, dtype = x.shape[-2] - rows + 1, x.shape[-1] - columns + 1, working_dtype(x)
-        is_autocast = x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)
-        dtype = torch.get_autocast_dtype(x.device.type) if is_autocast else dtype
-        x = x.to(dtype) if is_autocast or not x.is_floating_point() else x
-        taps = [x[..., i : i + height, j : j + width] for i in range(rows) for j in range(columns)]
-        patches = torch.stack(taps, -3).flatten(-2).to(dtype)
-        # Expanded, or matmul would fold the batch with two transposing copies.
-        output = self.weight.flatten(1).to(dtype).expand(*x.shape[:-2], -1, -1) @ patches
-        return output.unflatten(-1, (height, width)).to(x.dtype)
+        images = x.reshape(-1, 1, *x.shape[-2:]).to(working_dtype(x))
+        # By default cuDNN rounds weights to 11 bits, and 12,500 has 12.
+        exact = (
+            torch.backends.cudnn.flags(enabled=True, allow_tf32=False)
+            if x.is_cuda and has_values(x)
+            else nullcontext()
+        )
+        with exact:
+            output = conv2d(images, self.weight[:, None].to(images.dtype), padding=self.padding)
+        output = output.to(x.dtype) if x.dtype in HALF_PRECISION else output
+        return output.view(*x.shape[:-2], *output.shape[1:])

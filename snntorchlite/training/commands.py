@@ -107,7 +107,8 @@ def evaluate(
 
 def _altered(model: Classifier, bits: int | None, duration: float | None) -> Classifier:
     if duration is not None:
-        if not model.dt <= duration <= (longest := round(model.steps * model.dt, 6)):
+        longest = round(model.steps * model.dt, 6)
+        if not model.dt <= duration <= longest:
             raise InputError(
                 f"--duration must be from {model.dt:g} to the model's own {longest:g} ms"
             )

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..models.classifier import Classifier
 from ..models.conv_spike import ConvSpikeNet
+from ..synapses.filters import FilterBank
 from .data import Images
 from .learner import Learner
 from .recipe import ConvSpikeGradientRecipe, NormADRecipe
@@ -25,12 +26,16 @@ class NormADLearner(Learner):
     @staticmethod
     def build(recipe: NormADRecipe | ConvSpikeGradientRecipe) -> ConvSpikeNet:
         options = recipe.model.model_dump(exclude_none=True)
-        filters = options.pop("filters")
-        if not isinstance(filters, str):
-            if len({(len(rows), len(row)) for rows in filters for row in rows}) != 1:
-                raise ValueError("model.filters must be a list of equally large rectangles")
-            options["filters"] = torch.tensor(filters)
-        return ConvSpikeNet(**options)
+        filters, margin = options.pop("filters"), options.pop("margin")
+        if isinstance(filters, str):
+            weight = FilterBank().weight
+        elif len({(len(rows), len(row)) for rows in filters for row in rows}) == 1 and all(filters):
+            weight = torch.tensor(filters)
+        else:
+            raise ValueError("model.filters must be a list of equally large rectangles")
+        return ConvSpikeNet(
+            filters=nn.functional.pad(weight, [margin] * 4), padding=margin, **options
+        )
 
     def begin(self, training: Images) -> None:
         if self.recipe.model.filters == "trained":
@@ -68,7 +73,7 @@ class NormADLearner(Learner):
 def _classifier_filters(training: Images, net: ConvSpikeNet) -> Tensor:
     """Dimovska's filters: those of an ordinary bias-free convolutional net, after one epoch."""
     count, rows, columns = net.filters.weight.shape
-    convolution = nn.Conv2d(1, count, (rows, columns), bias=False)
+    convolution = nn.Conv2d(1, count, (rows, columns), padding=net.filters.padding, bias=False)
     dense = nn.Linear(net.output.in_features, net.classes, bias=False)
     classifier = nn.Sequential(convolution, nn.ReLU(), nn.Flatten(), dense)
     optimiser = torch.optim.Adam(classifier.parameters(), lr=3e-3)

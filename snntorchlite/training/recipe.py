@@ -39,6 +39,8 @@ class ConvSpikeModel(Model):
 
     variant: Literal["full", "raw", "decay"] = "full"
     filters: Literal["published", "trained"] | list[list[list[float]]] = "published"
+    # Zero weights around each filter, and black pixels around the image: room to learn in.
+    margin: Annotated[int, Field(ge=0, le=16)] = 0
     gain: Positive | None = None
     dt: Positive = 0.1
     duration: Positive | None = None

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -205,3 +206,24 @@ def test_the_source_can_be_printed():
 def test_an_unknown_backend_is_refused():
     with pytest.raises(ValueError, match="auto, fused, reference"), snn.backend("fast"):
         pass
+
+
+def test_noise_and_counters_that_the_tracer_cannot_see_are_refused():
+    counter, sigma = torch.zeros(()), learned(1.0)
+    Stepping(lambda x, v: x + sigma.detach().expand(x.shape))(torch.rand(2, 3))  # the same tape
+    for update in (
+        lambda x, v: x + torch.from_numpy(np.random.rand(3)).float(),
+        lambda x, v: x + counter.add_(1),
+        lambda x, v: x + torch.normal(0.0, sigma.expand(x.shape)),
+        lambda x, v: x.sum_to_size(1) + v,
+    ):
+        with snn.backend("fused"), pytest.raises(snn.FusionError):
+            Stepping(update)(torch.rand(2, 3))
+
+
+@pytest.mark.parametrize("backend", ["fused", "reference"])
+def test_a_step_that_works_in_place(backend):
+    state = {"v": torch.zeros(1)}
+    with snn.backend(backend), torch.no_grad():
+        out = Stepping(lambda x, v: v.add_(x)).run(torch.ones(3, 1), state, ["v"])
+    assert (out.traces["v"][:, 0].tolist(), state["v"].item()) == ([1, 2, 3], 0)

@@ -203,3 +203,9 @@ def test_hebbian_weights_recall_a_damaged_pattern():
     assert weights[4, 9] == pytest.approx((patterns[:, 4] * patterns[:, 9]).mean())
     damaged = torch.cat([-patterns[0, :10], patterns[0, 10:]])
     assert torch.equal((weights @ damaged).sign(), patterns[0])
+
+
+@RULES
+def test_a_computed_weight_is_refused(rule):
+    with pytest.raises(ValueError, match="pruned or parametrised"):
+        rule(nn.utils.parametrizations.weight_norm(nn.Linear(7, 4)))(*random_trains())

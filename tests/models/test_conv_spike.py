@@ -19,6 +19,7 @@ OPTIONS = {
         "image_size": (20, 17),
         "classes": 19,
         "filters": torch.randn(18, 2, 4, generator=torch.Generator().manual_seed(0)) * 9000,
+        "padding": 1,
         "dt": 1.0,
         "duration": 64.0,
         "inhibition": -9000.0,
@@ -185,3 +186,23 @@ def test_a_gpu_gives_the_cpus_answers(digits):
     expected = net.hidden_counts(images)
     with snn.backend("fused"):
         assert agreement(net.cuda().hidden_counts(images).cpu(), expected) > 0.999
+
+
+@pytest.mark.parametrize("place", ["input", "hidden.neuron", "output_neurons.neuron.neuron"])
+def test_graded_spikes_leave_the_event_path(place, digits):
+    class Doubled(snn.LIF):
+        def step(self, x, state):
+            spike, state = super().step(x, state)
+            return 2 * spike, state
+
+    net = ConvSpikeNet(dt=2.0)
+    net.set_submodule(place, Doubled())
+    with snn.backend("fused"), pytest.raises(snn.FusionError, match="0 or 1"):
+        net(digits.pixels[:1])
+
+
+def test_the_callers_filters_are_copied():
+    filters = torch.nn.Parameter(torch.ones(2, 3, 3))
+    assert ConvSpikeNet("raw", filters=filters).filters.weight.requires_grad
+    assert not copy.deepcopy(ConvSpikeNet(filters=filters * 2)).filters.weight.requires_grad
+    assert (filters == 1).all()

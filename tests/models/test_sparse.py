@@ -124,6 +124,7 @@ def test_the_large_cortex_fires_at_brian2s_rate_at_any_thread_count(threads, mon
         (lambda: Cortex(10**7), MemoryError, "would need 6,400,000.6 GB"),
         (lambda: snn.SparseConnections(3, [0], [3]), ValueError, "from 0 to 2"),
         (lambda: snn.SparseConnections(3, [0], [1], delay=0), ValueError, "from 1 to"),
+        (lambda: network(snn.LIF(dt=0.1), bounds="soft"), ValueError, "pass it dt=0.1"),
         (lambda: snn.SparseConnections.random(3, 4), ValueError, "cannot exceed"),
         (lambda: network().run(5, torch.rand(4, 203)), ValueError, r"\[5, 203\]"),
         (lambda: network().run(5, record="v", neurons=[203]), ValueError, "from 0 to 202"),

@@ -127,3 +127,9 @@ def test_five_default_layers_fire_and_have_gradients():
     report = snn.activity(net, x)
     assert len(report.layers) == 5
     assert report.silent == report.saturated == []
+
+
+def test_a_learned_time_constants_bounds_follow_a_loaded_dt():
+    lif = snn.LIF(learned(10.0))
+    lif.load_state_dict(snn.LIF(learned(0.5), dt=0.1).state_dict())
+    assert lif.tau_mem == 0.5

@@ -107,6 +107,7 @@ def test_the_stdp_net_on_both_paths_and_in_eval_mode(digits):
     with snn.backend("reference"):
         assert torch.equal(net.learn(digits.pixels[:20]), fast)
     assert fast.sum() > 10
+    assert torch.equal(net.learn(digits.pixels[7:8]), fast[7:8])
     assert_close(net.state_dict(), before, rtol=0, atol=0)
 
 
@@ -129,5 +130,6 @@ def test_evaluate_with_fewer_bits_a_shorter_time_and_activity(run, refused, fold
     assert whole["activity"]["synaptic_operations"] == pytest.approx(
         10 * whole["spikes_per_image"]["hidden"], rel=1e-3
     )
-    assert "own 30 ms" in refused("evaluate", "decay", "--duration", "99")
+    for duration in ("99", "0", "nan"):
+        assert "own 30 ms" in refused("evaluate", "decay", "--duration", duration)
     assert "from 2 to 8" in refused("evaluate", "decay", "--bits", "1")
