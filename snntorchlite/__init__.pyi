@@ -40,6 +40,7 @@ from .readout import PotentialReadout as PotentialReadout
 from .synapses.decay import DecayCurrent as DecayCurrent
 from .synapses.delay import Delay as Delay
 from .synapses.double_exponential import DoubleExponential as DoubleExponential
+from .synapses.event_linear import EventLinear as EventLinear
 from .synapses.filters import FilterBank as FilterBank
 from .synapses.recurrent import LateralInhibition as LateralInhibition
 from .synapses.recurrent import Recurrent as Recurrent
@@ -48,3 +49,4 @@ from .training.checkpoint import load as load
 from .training.data import mnist_sample as mnist_sample
 
 __version__: str
+__all__: list[str]

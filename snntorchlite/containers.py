@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from .neurons.base import Neuron, Output, State, recorded_names, working_dtype
+from .synapses.event_linear import EventLinear
 
 _SAME_AT_EVERY_STEP = (
-    *(nn.Linear, nn.Conv1d, nn.Conv2d, nn.BatchNorm1d, nn.BatchNorm2d),
+    *(nn.Linear, EventLinear, nn.Conv1d, nn.Conv2d, nn.BatchNorm1d, nn.BatchNorm2d),
     *(nn.MaxPool2d, nn.AvgPool2d, nn.Flatten, nn.Identity),
 )
 

@@ -50,14 +50,14 @@ class PixelEncoder(Configured):
     that black never fires; giving black no current keeps that true under any rounding.
 
     Args:
-        offset: pA.
         gain: pA per level.
+        offset: pA.
     """
 
     offset: float
     gain: float
 
-    def __init__(self, offset: float = 2700.0, gain: float = 101.2) -> None:
+    def __init__(self, gain: float = 101.2, offset: float = 2700.0) -> None:
         super().__init__()
         self._setting("offset", offset, NUMBER)
         self._setting("gain", gain, NUMBER)

@@ -196,5 +196,8 @@ def _mosaic(maps: np.ndarray, ax: "Axes", label: str, **style: Any) -> "Axes":
         sheet.reshape(-1, columns * (width + 1))[:-1, :-1], interpolation="nearest", **style
     )
     ax.set_axis_off()
-    ax.figure.colorbar(picture, ax=ax, label=label, shrink=0.8)
+    from matplotlib.ticker import MaxNLocator
+
+    ticks = MaxNLocator(6, integer=bool((maps == maps.round()).all()))
+    ax.figure.colorbar(picture, ax=ax, label=label, ticks=ticks, shrink=0.8)
     return ax

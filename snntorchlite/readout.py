@@ -24,14 +24,15 @@ class Decision(NamedTuple):
 
 
 class Readout(Configured):
-    def scores(self, spikes: Tensor) -> Tensor:
+    def _scores(self, spikes: Tensor) -> Tensor:
         raise NotImplementedError
 
     def forward(self, spikes: Tensor) -> Decision:
+        """The decision for an output [T, batch, classes]."""
         if spikes.dim() != 3:
             raise ValueError(f"spikes must be [T, batch, classes], got {list(spikes.shape)}")
         spikes = spikes.to(working_dtype(spikes))  # half precision cannot count past 256
-        scores = self.scores(spikes)
+        scores = self._scores(spikes)
         best = scores == scores.amax(1, keepdim=True)
         silent = self._silent(scores) | scores.isnan().any(1)
         tied = (best.sum(1) > 1) & ~silent
@@ -55,21 +56,21 @@ def first_spike_steps(spikes: Tensor) -> Tensor:
 class CountReadout(Readout):
     """The class with the most spikes. Scores are the counts."""
 
-    def scores(self, spikes: Tensor) -> Tensor:
+    def _scores(self, spikes: Tensor) -> Tensor:
         return spikes.sum(0)
 
 
 class FirstSpikeReadout(Readout):
     """The class that fires first. Scores are T minus the step of the first spike, or 0."""
 
-    def scores(self, spikes: Tensor) -> Tensor:
+    def _scores(self, spikes: Tensor) -> Tensor:
         return len(spikes) - first_spike_steps(spikes)
 
 
 class PotentialReadout(Readout):
     """For an output that does not spike: the class with the highest mean. Never silent."""
 
-    def scores(self, spikes: Tensor) -> Tensor:
+    def _scores(self, spikes: Tensor) -> Tensor:
         return spikes.mean(0)
 
     def _silent(self, scores: Tensor) -> Tensor:
@@ -96,7 +97,7 @@ class CorrelationReadout(Readout):
             raise ValueError("the target must be one train [T] with at least one spike")
         self.filter = LeakyIntegrator(tau_mem=tau, dt=dt)
 
-    def scores(self, spikes: Tensor) -> Tensor:
+    def _scores(self, spikes: Tensor) -> Tensor:
         if len(spikes) > len(self.target):
             raise ValueError(f"the target has {len(self.target)} steps, the spikes {len(spikes)}")
         trains, target = (

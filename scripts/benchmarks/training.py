@@ -26,6 +26,8 @@ class Peer(nn.Module):
         for number, layer in enumerate(copy.deepcopy(layers).children()):
             if isinstance(layer, snn.LIF):
                 layer, self.neurons[number] = _peer_neuron(layer, library, device)
+            elif isinstance(layer, snn.EventLinear):
+                layer.__class__ = nn.Linear  # type: ignore[assignment]  # the same weights, as the peers have them
             self.layers.append(layer)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -101,7 +103,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
     images, labels = (part[:128].to(device) for part in snn.mnist_sample())
     for name, encoder in (("constant", snn.ConstantEncoder()), ("Poisson", snn.PoissonEncoder())):
         layers = (
-            nn.Linear(784, 1000),
+            snn.EventLinear(784, 1000),
             snn.LIF.from_decay(0.9),
             nn.Linear(1000, 10),
             snn.LIF.from_decay(0.9),

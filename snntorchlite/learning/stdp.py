@@ -40,8 +40,9 @@ class _Trace(Neuron):
 
 
 class STDP(BoundedRule):
-    """Pair STDP on a Linear or Conv2d layer's weights. With Δt = t_pre − t_post,
+    """Pair STDP on a Linear or Conv2d layer's weights.
 
+    With Δt = t_pre − t_post,
         Δ = a_plus · exp(Δt / tau_plus) for Δt ≤ 0, and −a_minus · exp(−Δt / tau_minus) otherwise.
 
     Soft bounds add Δ · (w_max − w) for Δ ≥ 0, else Δ · (w − w_min). Hard bounds add Δ. Both then

@@ -1,6 +1,5 @@
 """The conv-to-spike network of Kulkarni and Rajendran (Neural Networks 103, 2018)."""
 
-import copy
 import math
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -91,12 +90,9 @@ class ConvSpikeNet(Classifier):
 
         self.encoder = PixelEncoder()
         self.input = _neuron(dt)
-        own = (
-            filters
-            if isinstance(filters, nn.Parameter) or filters is None
-            else torch.as_tensor(filters).detach()
-        )
-        self.filters = FilterBank(copy.deepcopy(own), padding)
+        own = None if filters is None else torch.as_tensor(filters).detach().clone()
+        own = nn.Parameter(own) if isinstance(filters, nn.Parameter) else own
+        self.filters = FilterBank(own, padding)
         if variant == "decay":
             self.hidden = Sequential(synapse=DecayCurrent(tau, gain, dt), neuron=_neuron(dt))
         else:

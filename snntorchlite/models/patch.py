@@ -71,7 +71,7 @@ class PatchNetwork(Configured):
             (check_count("rows", rows), check_count("columns", columns)) for rows, columns in given
         ]
         self.starts = [0, *accumulate(rows * columns for rows, columns in self.shapes)]
-        counts = [layer.synapses(number, self.shapes) for number, layer in enumerate(layers, 1)]
+        counts = [layer._synapses(number, self.shapes) for number, layer in enumerate(layers, 1)]
         what = f"{self.starts[-1]:,} neurons with {sum(counts):,} synapses"
         require(
             sum(counts) + _BYTES_PER_NEURON * self.starts[-1], what, "use smaller layers or patches"
@@ -90,7 +90,7 @@ class PatchNetwork(Configured):
         self.connections = nn.ModuleDict()
         for number, (layer, count) in enumerate(zip(layers, counts, strict=True), 1):
             weight = _random_weights(count, layer.weights, generator)
-            patches = layer.patches(number, self.shapes)
+            patches = layer._patches(number, self.shapes)
             self.connections[str(number)] = PatchConnections(patches, weight, layer.alpha)
 
     def layer(self, number: int) -> PatchConnections:
@@ -239,7 +239,7 @@ class PatchNetwork(Configured):
         """The kernel trusts the patches, which a user or a file may have changed."""
         for number, shape in enumerate(self.shapes[1:], 1):
             links = self.layer(number)
-            count = Sheet(shape, 0.0, patch=links.patches).synapses(number, self.shapes)
+            count = Sheet(shape, 0.0, patch=links.patches)._synapses(number, self.shapes)
             weight = links.weight
             if (weight.shape, weight.dtype, weight.is_contiguous()) != ((count,), torch.int8, True):
                 raise ValueError(f"layer {number}'s patches need {count:,} weights of int8")

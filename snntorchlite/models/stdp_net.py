@@ -43,7 +43,7 @@ class STDPNet(Classifier):
         *,
         duration: float = 50.0,
         rate: float = 6000.0,
-        threshold: float = 58.0,
+        threshold: float = 95.0,
         inhibition: float = -100.0,
         image_size: int | tuple[int, int] = 28,
         classes: int = 10,
@@ -70,9 +70,9 @@ class STDPNet(Classifier):
     def learn(
         self,
         images: Tensor,
-        learning_rate: float = 0.003,
-        adaptation: float = 4.0,
-        target_spikes: float = 4.0,
+        learning_rate: float = 0.004,
+        adaptation: float = 5.0,
+        target_spikes: float = 2.5,
     ) -> Tensor:
         """One batch of STDP, and returns its spike counts [B, neurons]. `eval()` changes nothing.
 

@@ -15,6 +15,7 @@ from ..neurons.cuba import CubaLIF
 from ..neurons.integrator import LeakyIntegrator
 from ..neurons.lif import LIF
 from ..neurons.membrane import Membrane, relaxation
+from ..synapses.event_linear import EventLinear
 from ..synapses.recurrent import Recurrent
 
 SECONDS_PER_MS = 1e-3
@@ -70,7 +71,8 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _layer(layer: nn.Module, shape: tuple[int, ...]) -> nir.NIRNode:
-    if type(layer) is nn.Linear and len(shape) == 1:
+    if type(layer) in (nn.Linear, EventLinear) and len(shape) == 1:
+        assert isinstance(layer, nn.Linear)
         if layer.bias is None:
             return nir.Linear(_array(layer.weight))
         return nir.Affine(_array(layer.weight), _array(layer.bias))

@@ -44,6 +44,7 @@ class FilterBank(Configured):
             )
 
     def forward(self, x: Tensor) -> Tensor:
+        """[..., H, W] to [..., filters, rows, columns] of positions."""
         _, rows, columns = self.weight.shape
         if x.dim() < 2 or any(
             size + 2 * self.padding < least

@@ -34,7 +34,7 @@ class Sheet:
     patch: Shape | Tensor | None = None
     weights: tuple[float, float] = (0.0, 0.5)
 
-    def synapses(self, number: int, shapes: Sequence[Shape]) -> int:
+    def _synapses(self, number: int, shapes: Sequence[Shape]) -> int:
         """How many synapses it has as layer `number`. Refuses a plan that does not fit `shapes`."""
         check("alpha", self.alpha, NUMBER)
         if not -1 <= self.weights[0] <= self.weights[1] <= 1:
@@ -50,7 +50,7 @@ class Sheet:
             raise ValueError(f"a patch holds at most {MOST_SYNAPSES:,} synapses, not {largest:,}")
         return total
 
-    def patches(self, number: int, shapes: Sequence[Shape]) -> Tensor:
+    def _patches(self, number: int, shapes: Sequence[Shape]) -> Tensor:
         if isinstance(self.patch, Tensor):
             return self.patch.to("cpu", torch.int32, copy=True).contiguous()
         source, whole, size = self._regular(number, shapes)

@@ -66,8 +66,8 @@ def layers(pixels: np.ndarray, response: Response, dt: float, title: str) -> byt
     """What the network saw of one image, how each layer fired, and its output over time."""
     counts = {name: values[0] for name, values in response.counts.items() if name != "output"}
     panels = len(counts) + 2
-    columns = 2 if panels <= 4 else 3
-    figure = Figure(figsize=(4.2 * columns, 3.3 * -(-panels // columns)), layout="constrained")
+    columns = min(panels, 4)
+    figure = Figure(figsize=(3.5 * columns, 2.9 * -(-panels // columns)), layout="constrained")
     figure.suptitle(title, parse_math=False)
     first, *middle, last = (
         figure.add_subplot(-(-panels // columns), columns, n + 1) for n in range(panels)

@@ -76,7 +76,7 @@ class STDPModel(Model):
     neurons: Annotated[int, Field(ge=1, le=16384)] = 1600
     duration: Annotated[float, Field(ge=1, le=1000)] = 50.0
     rate: Positive = 6000.0
-    threshold: Positive = 58.0
+    threshold: Positive = 95.0
     inhibition: Annotated[float, Field(le=0)] = -100.0
 
 
@@ -104,10 +104,10 @@ class DeepLearning(GradientLearning):
 class STDPLearning(Table):
     """The rate and the adaptation fall exponentially, to `fade` times their first values."""
 
-    learning_rate: Positive = 0.003
-    adaptation: NonNegative = 4.0
-    target_spikes: Positive = 4.0  # of the whole layer, per image
-    fade: Annotated[float, Field(gt=0, le=1)] = 0.01
+    learning_rate: Positive = 0.004
+    adaptation: NonNegative = 5.0
+    target_spikes: Positive = 2.5  # of the whole layer, per image
+    fade: Annotated[float, Field(gt=0, le=1)] = 0.05
     naming_images: Count = 60_000
 
 

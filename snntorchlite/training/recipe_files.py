@@ -43,6 +43,8 @@ def read_table(source: str | Path) -> dict[str, Any]:
     # Anything beyond ASCII can only be in a comment, so a legacy code page does no harm.
     text = content.decode(encoding_of(content), errors="replace")
     text = re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").rstrip("\x1a")
+    if not text.strip():
+        raise InputError(f"{source} is empty; start from a shipped recipe, or a run's recipe.toml")
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -48,3 +48,12 @@ def test_inhibition_reaches_the_others_one_step_later():
     layer = snn.LateralInhibition(snn.LIF.from_decay(0.0), weight=-0.25)
     v = layer.run(x, record=["v"]).traces["v"][:, 0]
     assert v.tolist() == [[0, 0, 0], [-0.25, -0.25, -0.5], [0, 0, 0]]
+
+
+@given(share=st.floats(0, 0.15), bias=st.booleans())
+def test_event_linear_is_linear(share, bias):
+    layer, x = snn.EventLinear(50, 7, bias), torch.rand(9, 4, 50) * (torch.rand(9, 4, 50) < share)
+    runs = []
+    for output in (layer(x), torch.nn.functional.linear(x, layer.weight, layer.bias)):
+        runs.append((output, torch.autograd.grad(output.sin().sum(), list(layer.parameters()))))
+    assert_close(*runs)

@@ -88,6 +88,10 @@ SAVED = {
     "label last": lambda text: lines(
         HEADER + text, lambda _, line: ",".join(line.split(",", 1)[::-1])
     ).encode(),
+    "columns reversed, and a note": lambda text: lines(
+        HEADER + text, lambda _, line: ",".join(["note", *line.split(",")[::-1]])
+    ).encode(),
+    "comments": lambda text: f"# {HEADER}{text}# the end\n".encode(),
     "gzipped": lambda text: gzip.compress(text.encode()),
 }
 
@@ -108,6 +112,7 @@ def test_csv_as_people_save_it(way, tmp_path, digits):
         (lambda text: text.replace(",0,", ",300,", 1), "pixel value 300"),
         (lambda text: lines(text, lambda _, line: line[2:]), "784 columns"),
         (lambda text: lines(text, lambda _, line: f"{line[2:]},{line[0]}"), "labels first"),
+        (lambda text: "#DIV/0!" + text[1:], "line 1, column 1: '#DIV/0!'"),
         (lambda text: HEADER, "not a data set"),
     ],
 )

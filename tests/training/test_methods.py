@@ -1,5 +1,6 @@
 """The gradient and STDP methods, on small models."""
 
+import contextlib
 import copy
 import json
 from pathlib import Path
@@ -12,12 +13,11 @@ from torch.testing import assert_close
 import snntorchlite as snn
 from snntorchlite.models import STDPNet
 from snntorchlite.training import checkpoint, data, evaluation, gradient, loop, recipe_files
-from snntorchlite.training.data import Images
 
 SMALL = {
     "learned": ["train_duration=16", "batch_size=30", "precision=float32"],
     "deep": ["stages=[[8], [16]]", "hidden=32", "steps=2", "batch_size=20", "precision=float32"],
-    "stdp": ["neurons=60", "learning_rate=0.02", "adaptation=1"],
+    "stdp": ["neurons=40", "threshold=55", "learning_rate=0.004", "adaptation=1"],
 }
 
 
@@ -64,16 +64,26 @@ def test_nan_stops_the_run_and_keeps_the_checkpoint(refused, folder, monkeypatch
 
 
 @pytest.mark.parametrize("name", ["learned", "deep"])
-def test_the_loss_is_computed_on_fake_cuda_tensors(name):
-    recipe = recipe_files.read_recipe(name, SMALL[name])
-    with FakeTensorMode():
-        with torch.device("cuda"):
-            kind = gradient.DeepLearner if name == "deep" else gradient.ConvSpikeLearner
+@pytest.mark.parametrize("device", ["cuda", "meta"])
+def test_the_training_step_stays_on_its_device(name, device):
+    """With no GPU, autograd refuses even fake CUDA tensors, so the backward pass runs on meta."""
+    recipe = recipe_files.read_recipe(
+        name, [*SMALL[name], *["train_duration=6"] * (name == "learned")]
+    )
+    kind = gradient.DeepLearner if name == "deep" else gradient.ConvSpikeLearner
+    with FakeTensorMode() if device == "cuda" else contextlib.nullcontext():
+        with torch.device(device):
             learner = kind(recipe, kind.build(recipe))
-        batch = Images(torch.zeros(4, 28, 28, dtype=torch.uint8), torch.zeros(4, dtype=torch.int64))
-        with torch.no_grad():
-            loss, _ = learner.objective(batch.pixels, batch.labels.to("cuda"))
-    assert loss.is_cuda
+        labels = torch.zeros(4, dtype=torch.int64, device=device)
+        loss, _ = learner.objective(torch.zeros(4, 28, 28, dtype=torch.uint8), labels)
+        if device == "meta":
+            loss.backward()
+        else:
+            for parameter in learner.model.parameters():
+                parameter.grad = torch.zeros_like(parameter)
+        learner.optimiser.step()
+    placed = [loss, *(parameter.grad for parameter in learner.model.parameters())]
+    assert {tensor.device.type for tensor in placed} == {device}
 
 
 def test_channels_last_input_keeps_its_layout_and_values():
@@ -99,7 +109,7 @@ def test_held_input_passes_the_first_layers_once():
 
 
 def test_the_stdp_net_on_both_paths_and_in_eval_mode(digits):
-    net = STDPNet(37)
+    net = STDPNet(37, threshold=55.0)
     net.learn(digits.pixels[:64], 0.02)
     before = copy.deepcopy(net.eval().state_dict())
     with snn.backend("fused"):

@@ -22,6 +22,7 @@ def test_recipes_as_editors_save_them(encoding, newline, tmp_path):
         ("epoch = 3", "did you mean 'epochs'"),
         ("dt = 0.5", "did you mean 'model.dt'"),
         ("[modle]\ndt = 0.5", "did you mean 'model'"),
+        ("", "is empty"),
         ("model = 3", "must be a table"),
         ("epochs = true", "valid integer"),
         ("[model]\ndt = nan", "finite"),

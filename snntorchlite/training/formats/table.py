@@ -7,7 +7,9 @@ import math
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -31,24 +33,54 @@ def read_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
     longest = max((line for _, line in start), key=len, default="")
     delimiter = next((mark for mark in "\t;|," if longest.count(mark) >= 4), " ")
     header: list[str] = []
+    columns: list[int] = []
     rows: list[np.ndarray] = []
+    width = last = 0
     for number, line in chain(start, lines):
         cells = _cells(line, delimiter)
-        if not cells or cells == header:
+        # A spreadsheet's #DIV/0! starts like a comment, but has a whole row behind it.
+        if not cells or cells == header or (line.startswith("#") and len(cells) < max(width, 5)):
             continue
         if not rows and (len(cells) < 5 or _is_header(cells)) and number <= start[-1][0]:
             header = cells if len(cells) >= 5 else header
             continue
-        if rows and len(cells) != len(rows[0]):
+        if not rows:
+            width, columns = len(cells), _columns(header, len(cells), path)
+            last = max(columns)
+        if not last < len(cells) <= max(width, len(header)):
             raise InputError(
-                f"{path}, line {number}: {len(cells)} values, where the first row has "
-                f"{len(rows[0])}; remove the line, or save the file again if it was cut short"
+                f"{path}, line {number}: {len(cells)} values, where the first row has {width}; "
+                "remove the line, or save the file again if it was cut short"
             )
-        rows.append(_numbers(cells, f"{path}, line {number}"))
-        check_size(len(rows) * len(cells), path)
+        rows.append(_numbers(cells, columns, f"{path}, line {number}"))
+        check_size(len(rows) * width, path)
     if not rows:
         raise InputError(f"{path} is not a data set; a CSV needs rows of a label and then pixels")
-    return _split_columns(np.stack(rows), header, path)
+    table = np.stack(rows)
+    if len(rows) > 1 and not table[:, 0].any() and table[:, -1].any() and not header:
+        raise InputError(
+            f"{path}: the first column is all 0; put the labels first, or head their column `label`"
+        )
+    return table[:, 1:], table[:, 0]
+
+
+def _columns(header: list[str], width: int, path: Path) -> list[int]:
+    """The label's column, then the pixels'. Numbered headings give the order, and others go."""
+    names = [name.strip(" #").lower() for name in header] if len(header) >= width else []
+    label = next((i for i, name in enumerate(names) if name in _LABEL_NAMES), 0)
+    numbered = [
+        i for i, name in enumerate(names) if i != label and re.fullmatch(r"[^:]*\d\W*", name)
+    ]
+    for pixels in (
+        sorted(numbered, key=lambda i: [int(n) for n in re.findall(r"\d+", names[i])]),
+        [i for i in range(width) if i != label],
+    ):
+        if len(pixels) > width / 2 and math.isqrt(len(pixels)) ** 2 == len(pixels):
+            return [label, *pixels]
+    raise InputError(
+        f"{path} has {width} columns; it needs a label and then a square image, "
+        "such as 785 for 28 × 28"
+    )
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
@@ -60,7 +92,7 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
                     line = (
                         line if line.isascii() and "'" not in line else line.translate(_AS_TYPED)
                     ).strip(" \n\x1a\0")
-                    if line and not line.startswith("#"):
+                    if line:
                         yield number, line
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError(f"{path} is truncated or damaged; download or copy it again") from None
@@ -89,45 +121,16 @@ def _is_header(cells: list[str]) -> bool:
     )
 
 
-def _numbers(cells: list[str], place: str) -> np.ndarray:
-    try:
-        return np.array(cells, np.float32)
-    except ValueError:
-        pass
-    values = np.empty(len(cells), np.float32)
-    for column, cell in enumerate(cells):
+def _numbers(cells: list[str], columns: list[int], place: str) -> np.ndarray:
+    with suppress(ValueError):
+        return np.array(itemgetter(*columns)(cells), np.float32)
+    values = []
+    for column in columns:
         try:
-            values[column] = float(
-                cell.strip(' "').replace(",", ".")
-            )  # no pixel reaches a thousand
+            values.append(float(cells[column].strip(' "').replace(",", ".")))  # none reaches 1,000
         except ValueError:
-            found = f"{cell:.20}".strip()
             raise InputError(
-                f"{place}, column {column + 1}: {found!r} is not a number; labels are 0, 1, 2, ... "
-                "and pixels 0 to 255"
+                f"{place}, column {column + 1}: {cells[column].strip()[:20]!r} is not a number; "
+                "labels are 0, 1, 2, ... and pixels 0 to 255"
             ) from None
-    return values
-
-
-def _split_columns(
-    table: np.ndarray, header: list[str], path: Path
-) -> tuple[np.ndarray, np.ndarray]:
-    names = [name.strip().lower() for name in header] if len(header) == table.shape[1] else []
-    if (
-        names
-        and names[0] in ("", "id", "index", "unnamed: 0")
-        and math.isqrt(len(names) - 2) ** 2 == len(names) - 2
-    ):
-        table, names = table[:, 1:], names[1:]  # the row numbers that pandas writes
-    column = next((i for i, name in enumerate(names) if name in _LABEL_NAMES), 0)
-    labels, pixels = table[:, column], np.delete(table, column, axis=1)
-    if math.isqrt(pixels.shape[1]) ** 2 != pixels.shape[1]:
-        raise InputError(
-            f"{path} has {table.shape[1]} columns; it needs a label and then a square image, "
-            "such as 785 for 28 × 28"
-        )
-    if not labels.any() and table[:, -1].any() and column == 0 and len(table) > 1:
-        raise InputError(
-            f"{path}: the first column is all 0; put the labels first, or head their column `label`"
-        )
-    return pixels, labels
+    return np.array(values, np.float32)
