@@ -17,7 +17,7 @@ from snntorchlite.training import checkpoint, data, evaluation, gradient, loop, 
 SMALL = {
     "learned": ["train_duration=16", "batch_size=30", "precision=float32"],
     "deep": ["stages=[[8], [16]]", "hidden=32", "steps=2", "batch_size=20", "precision=float32"],
-    "stdp": ["neurons=40", "threshold=55", "learning_rate=0.004", "adaptation=1"],
+    "stdp": ["neurons=40", "threshold=55", "learning_rate=0.02", "adaptation=3"],
 }
 
 
