@@ -189,7 +189,7 @@ class ConvSpikeLearner(GradientLearner):
         return net
 
     def _groups(self) -> list[dict[str, Any]]:
-        units = {self.model.filters.weight: 8e4, self.model.output.weight: 2e3}  # pA
+        units = {self.model.filters.weight: 2e4, self.model.output.weight: 2e3}  # pA
         decay = self.settings.weight_decay
         return [
             {"params": [p], "unit": unit, "weight_decay": decay / unit} for p, unit in units.items()
