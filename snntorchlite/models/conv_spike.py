@@ -91,7 +91,8 @@ class ConvSpikeNet(Classifier):
         self.encoder = PixelEncoder()
         self.input = _neuron(dt)
         own = None if filters is None else torch.as_tensor(filters).detach().clone()
-        own = nn.Parameter(own) if isinstance(filters, nn.Parameter) else own
+        if own is not None and isinstance(filters, nn.Parameter):
+            own = nn.Parameter(own)
         self.filters = FilterBank(own, padding)
         if variant == "decay":
             self.hidden = Sequential(synapse=DecayCurrent(tau, gain, dt), neuron=_neuron(dt))
