@@ -57,15 +57,18 @@ def measure(device: torch.device) -> Iterator[Figure]:
             yield Figure(what, float(subprocess.check_output(command, env=environment)), "s")
 
     lif = snn.LIF.from_decay(0.9).to(device)
-    runs = {
-        "base": passes(lif, 100, 64, 2048),
-        "T": passes(lif, 1000, 64, 2048),
-        "N": passes(lif, 100, 64, 20480),
-    }
+    # Even the smallest is past the processor's caches and the pool of freed buffers. Needs 9 GB.
+    noise, runs = torch.rand(1000 * 64 * 10_752, device=device), {}
+    for name, steps, width in (("base", 100, 10_752), ("T", 1000, 10_752), ("N", 100, 107_520)):
+        x = noise[: steps * 64 * width].view(steps, 64, width)
+        runs[name] = partial(both_passes, lif, x.detach().requires_grad_(), x)
     times = race(dict(runs), rounds=3)
-    memory = {name: kept_bytes(lif, run.args[1]) for name, run in runs.items()}
+    memory = {
+        name: kept_bytes(lif, run.args[1].detach().clone().requires_grad_())
+        for name, run in runs.items()
+    }
     for name in "TN":
         yield Figure(
-            f"time for ten times {name}, from [100, 64, 2048]", times[name] / times["base"]
+            f"time for ten times {name}, from [100, 64, 10752]", times[name] / times["base"]
         )
         yield Figure(f"memory for ten times {name}", memory[name] / memory["base"])

@@ -49,15 +49,15 @@ def one_size(side: int) -> tuple[dict[str, float], list[float], int]:
 
 
 @torch.no_grad()
-def dense_loop(net: PatchNetwork, matrices: list[Tensor], image: Tensor) -> Tensor:
+def dense_loop(net: PatchNetwork, matrices: list[tuple[Tensor, Tensor]], image: Tensor) -> Tensor:
     drive = net.encoder(image.flatten(), 1)[0]
     states = [net.neuron.initial_state(drive) for _ in net.shapes]
     counts = torch.zeros(len(states), len(drive))
     for _ in range(STEPS):
         spikes, states[0] = net.neuron.step(drive, states[0])
         counts[0] += spikes
-        for number, matrix in enumerate(matrices, 1):
-            spikes, states[number] = net.neuron.step(matrix @ spikes, states[number])
+        for number, (matrix, scale) in enumerate(matrices, 1):
+            spikes, states[number] = net.neuron.step(matrix @ spikes * scale, states[number])
             counts[number] += spikes
     return counts.flatten()
 
@@ -74,7 +74,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
 
     net, image = network(84)
     layers = [net.eval().layer(number) for number in (1, 2)]
-    matrices = [links.weight.view(84**2, -1) * links._scale()[:, None] for links in layers]
+    matrices = [(links.weight.view(84**2, -1).float(), links._scale()) for links in layers]
     dense = partial(dense_loop, net, matrices, image)
     check_same(
         "the dense loop", net(STEPS, image)[1].bincount(minlength=3 * 84**2).float(), dense()

@@ -26,6 +26,7 @@ from .stdp import bounded
 from .stepper import Population, advance, starting_at
 
 _random_bits = jit.inline(random_bits)
+_TILE = 2048  # neurons whose input stays in the first-level cache
 _AHEAD = 4  # spikes whose synapses are fetched from memory while this one's are used
 _SPINS = 4000  # a few microseconds, after which the other threads may need this core
 
@@ -41,7 +42,7 @@ class Synapses(NamedTuple):
 
 
 class Drive(NamedTuple):
-    external: np.ndarray  # [steps, N], or [1, N] if constant
+    external: np.ndarray  # [steps, N], [1, N] if constant, or [0, N] for none
     noise: np.ndarray  # [N] standard deviations, or empty
     quantiles: np.ndarray
     key: int
@@ -84,10 +85,13 @@ def _wait(barrier: np.ndarray, arrivals: int) -> bool:
 def _gather_input(
     current: np.ndarray, pending: np.ndarray, drive: Drive, t: int, first: int, counter: int
 ) -> None:
-    external = drive.external[min(t, len(drive.external) - 1), first:]
     for i in range(len(current)):
-        current[i] = pending[i] + external[i]
+        current[i] = pending[i]
         pending[i] = 0
+    if len(drive.external):
+        external = drive.external[min(t, len(drive.external) - 1), first:]
+        for i in range(len(current)):
+            current[i] += external[i]
     if len(drive.noise):
         sizes = pointer(drive.noise[first:].ctypes.data, np.float32)
         quantiles = pointer(drive.quantiles.ctypes.data, np.float32)
@@ -105,9 +109,12 @@ def _add_noise(
 
 
 @jit.inline
-def _prefetch_synapses(synapses: Synapses, source: int) -> None:
-    start = synapses.starts[source]
-    for s in range(start, min(synapses.starts[source + 1], start + 256) + 15, 16):
+def _prefetch_synapses(synapses: Synapses, source: int, first: int, last: int) -> None:
+    """Those that would end on the neurons first...last, if targets were spread evenly."""
+    start, size = synapses.starts[source], synapses.pending.shape[1]
+    per_neuron = (synapses.starts[source + 1] - start) / size
+    low = start + np.int64(first * per_neuron)
+    for s in range(low, min(start + np.int64(last * per_neuron), low + 256) + 15, 16):
         prefetch(pointer(synapses.targets.ctypes.data, np.int32), s)
         prefetch(pointer(synapses.weights.ctypes.data, np.float32), s)
         prefetch(pointer(synapses.delays.ctypes.data, np.int16), s)
@@ -131,6 +138,11 @@ def _first_onto(synapses: Synapses, source: int, target: int) -> int:
     low, high = synapses.starts[source], synapses.starts[source + 1]
     if target == 0 or target == synapses.pending.shape[1]:
         return high if target else low
+    guess = low + (high - low) * target // synapses.pending.shape[1]
+    if low < guess - 12 and synapses.targets[guess - 12] < target:  # stay in the prefetched lines
+        low = guess - 12
+    if guess + 12 < high and synapses.targets[guess + 12] >= target:
+        high = guess + 12
     while low < high:
         middle = (low + high) >> 1
         below = synapses.targets[np.uint64(middle)] < target
@@ -163,17 +175,21 @@ def simulate(
     """
     threads, (slots, size) = len(team.spikes), synapses.pending.shape
     first, last = team.edges[thread], team.edges[thread + 1]
-    own = starting_at(neurons, first)
-    current = np.empty(last - first, np.float32)
+    current = np.empty(_TILE, np.float32)
     flags = np.zeros((last - first + 7) // 8 * 8, np.uint8)
     pending, pre_trace = synapses.pending.ravel(), rule.pre_traces[thread]
     post_trace, plastic = rule.post_trace[first:last], len(rule.constants) > 0
     mode, done, full = flush_denormals(), 0, False
     while done < team.ends.shape[1] - 1 and not full:
         slot = (clock + done) % slots
-        arriving = synapses.pending[slot, first:last]
-        _gather_input(current, arriving, drive, done, first, (clock + done) * size + first)
-        advance(own, current.ctypes.data, flags.ctypes.data, len(current))
+        for tile in range(first, last, _TILE):
+            lanes = min(_TILE, last - tile)
+            arriving = synapses.pending[slot, tile : tile + lanes]
+            _gather_input(
+                current[:lanes], arriving, drive, done, tile, (clock + done) * size + tile
+            )
+            fired = flags.ctypes.data + tile - first
+            advance(starting_at(neurons, tile), current.ctypes.data, fired, lanes)
         for probe in probes:
             if first <= probe[0] < last:
                 copy_bytes(probe[3] + done * probe[4], probe[1], probe[2])
@@ -191,11 +207,13 @@ def simulate(
         for other in range(threads):
             full |= team.ends[other, done + 1] + size > team.spikes.shape[1]
             sources = team.spikes[other, team.ends[other, done] : team.ends[other, done + 1]]
+            for source in sources:
+                prefetch(pointer(synapses.starts.ctypes.data, np.int64), source)
             for source in sources[:_AHEAD]:
-                _prefetch_synapses(synapses, source)
+                _prefetch_synapses(synapses, source, first, last)
             for number, source in enumerate(sources):
                 if number + _AHEAD < len(sources):
-                    _prefetch_synapses(synapses, sources[number + _AHEAD])
+                    _prefetch_synapses(synapses, sources[number + _AHEAD], first, last)
                 low, high = (
                     _first_onto(synapses, source, first),
                     _first_onto(synapses, source, last),

@@ -45,6 +45,7 @@ def run_events(
     rule = _plasticity(net, state, threads)
     spikes = np.empty((threads, size + _SPIKES_PER_CALL), np.int32)
     clock, done, events = int(state["clock"]), 0, []
+    external = external if external.any() else external[:0]
     while done < steps:
         length = min(_STEPS_PER_CALL, steps - done)
         rows = external[done : done + length] if len(external) > 1 else external
