@@ -57,7 +57,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
             yield Figure(what, float(subprocess.check_output(command, env=environment)), "s")
 
     lif = snn.LIF.from_decay(0.9).to(device)
-    # Even the smallest is past the processor's caches and the pool of freed buffers. Needs 9 GB.
+    # Even the smallest is past the pool of freed buffers. Needs 9 GB.
     noise, runs = torch.rand(1000 * 64 * 10_752, device=device), {}
     for name, steps, width in (("base", 100, 10_752), ("T", 1000, 10_752), ("N", 100, 107_520)):
         x = noise[: steps * 64 * width].view(steps, 64, width)

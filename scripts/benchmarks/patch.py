@@ -26,7 +26,9 @@ def network(side: int) -> tuple[PatchNetwork, Tensor]:
     values["input_shape"] = [side, side]
     for layer in values["layers"]:
         layer["shape"] = [side, side]
-    image = torch.rand(side, side, generator=torch.Generator().manual_seed(0))
+    image = (
+        (255 * torch.rand(side, side, generator=torch.Generator().manual_seed(0))).round().byte()
+    )
     return build_patch(PatchRecipe(**values)), image
 
 
