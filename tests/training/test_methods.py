@@ -15,7 +15,7 @@ from snntorchlite.models import STDPNet
 from snntorchlite.training import checkpoint, data, evaluation, gradient, loop, recipe_files
 
 SMALL = {
-    "learned": ["train_duration=16", "batch_size=30", "precision=float32"],
+    "learned": ["train_duration=16", "batch_size=30", "precision=float32", "learning_rate=0.02"],
     "deep": ["stages=[[8], [16]]", "hidden=32", "steps=2", "batch_size=20", "precision=float32"],
     "stdp": ["neurons=40", "threshold=55", "learning_rate=0.02", "adaptation=3"],
 }
