@@ -1,0 +1,39 @@
+"""Programs keep working: the public surface."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer
+
+from snntorchlite import cli
+
+DATA = Path(__file__).parent.parent / "data"
+
+
+def surface():
+    from scripts import write_api
+
+    lines = [f"{name}{write_api.signature(value)}" for name, value in write_api.public_names()]
+    for name, command in typer.main.get_command(cli.app).commands.items():
+        lines += [f"snntorchlite {name} {option}" for p in command.params for option in p.opts]
+    return lines
+
+
+def test_the_public_surface_is_the_pinned_one():
+    """A line may be added, or gain optional arguments at its end; none may go."""
+    pytest.importorskip("nir")
+    assert surface() == (DATA / "public_surface.txt").read_text().splitlines()
+
+
+def test_the_api_page_is_current():
+    pytest.importorskip("nir")
+    from scripts import write_api
+
+    assert write_api.PAGE.read_text(encoding="utf-8") == write_api.page()
+
+
+def test_help_loads_no_torch():
+    code = "import sys, snntorchlite.cli; print('torch' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
