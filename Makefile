@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples benchmark
+.PHONY: run test lint examples notebooks benchmark
 
 run: $(VENV)/.has-library
 	$(BIN)/snntorchlite train
@@ -14,9 +14,13 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 examples: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n 2 -m examples
+
+notebooks: $(VENV)/.has-dev
+	$(BIN)/python scripts/renew_notebooks.py
 
 benchmark: $(VENV)/.has-bench
 	$(BIN)/python scripts/benchmark.py

@@ -21,8 +21,8 @@ def main() -> None:
     )
     options = parser.parse_args()
     sys.path.insert(0, str(Path(__file__).parent))
-    from snntorchlite.training.commands import resolve_device
-    from snntorchlite.training.errors import InputError
+    from snntorchlite.commands.devices import resolve_device
+    from snntorchlite.errors import InputError
 
     results: dict[str, list[dict[str, object]]] = {}
     for name in [options.name] if options.name else NAMES:

@@ -2,7 +2,7 @@
 
 import sys
 
-from snntorchlite.cli import main
+from snntorchlite.commands.cli import main
 
 if __name__ == "__main__":
     main(["evaluate", *sys.argv[1:]])

@@ -5,6 +5,7 @@ from .backends import FusionError as FusionError
 from .backends import SlowPathWarning as SlowPathWarning
 from .backends import backend as backend
 from .containers import Sequential as Sequential
+from .data.reading import mnist_sample as mnist_sample
 from .encoding import BernoulliEncoder as BernoulliEncoder
 from .encoding import ChangeEncoder as ChangeEncoder
 from .encoding import ConstantEncoder as ConstantEncoder
@@ -12,7 +13,6 @@ from .encoding import LatencyEncoder as LatencyEncoder
 from .encoding import PixelEncoder as PixelEncoder
 from .encoding import PoissonEncoder as PoissonEncoder
 from .learning import losses as losses
-from .learning import surrogate as surrogate
 from .learning.hebbian import LongRule as LongRule
 from .learning.hebbian import hebbian_weights as hebbian_weights
 from .learning.normad import NormAD as NormAD
@@ -20,6 +20,7 @@ from .learning.perceptron import Perceptron as Perceptron
 from .learning.stdp import STDP as STDP
 from .metrics import Activity as Activity
 from .metrics import activity as activity
+from .neurons import surrogate as surrogate
 from .neurons.adaptive import AdaptiveLIF as AdaptiveLIF
 from .neurons.base import Neuron as Neuron
 from .neurons.base import Output as Output
@@ -46,7 +47,6 @@ from .synapses.recurrent import LateralInhibition as LateralInhibition
 from .synapses.recurrent import Recurrent as Recurrent
 from .synapses.sparse import SparseConnections as SparseConnections
 from .training.checkpoint import load as load
-from .training.data import mnist_sample as mnist_sample
 
 __version__: str
 __all__: list[str]

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .learning.surrogate import Surrogate
-from .neurons.base import Neuron, State, filled_like, working_dtype
+from .neurons.base import Neuron, State, filled_like, uniform_rest, working_dtype
 from .neurons.constants import (
     NON_NEGATIVE,
     NUMBER,
@@ -14,6 +13,7 @@ from .neurons.constants import (
     check_count,
     has_values,
 )
+from .neurons.surrogate import Surrogate
 
 
 def pixel_levels(images: Tensor) -> Tensor:
@@ -166,6 +166,7 @@ class ChangeEncoder(Neuron):
         super().__init__(surrogate=surrogate)
         self._constant("threshold", threshold, POSITIVE._replace(learned=(1e-9, 1e9)))
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         return {"level": filled_like(x), "started": torch.zeros_like(x, dtype=torch.bool)}
 

@@ -4,23 +4,28 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
 
+from ._modes import evaluating
+from ._torch_internals import convolve
 from .backends import backend
-from .containers import evaluating
 from .neurons.base import Neuron, State
-from .quantization import SYNAPTIC_LAYERS
 from .synapses.filters import FilterBank
-
-if TYPE_CHECKING:
-    from .models import Recording
+from .synapses.weighted import SYNAPTIC_LAYERS
 
 # A 32-bit floating-point sum, and a product and a sum, at 45 nm (Horowitz, ISSCC 2014).
 _ACCUMULATE_PJ, _MULTIPLY_ACCUMULATE_PJ = 0.9, 4.6
 _SATURATED_RATE = 0.9
+
+
+@runtime_checkable
+class _EventNetwork(Protocol):
+    """A network whose runs give a `Recording`."""
+
+    def fan_outs(self) -> dict[str, Tensor]: ...
 
 
 class LayerActivity(NamedTuple):
@@ -78,7 +83,7 @@ class Activity:
 
 
 @torch.no_grad()
-def activity(model: nn.Module, x: "Tensor | Recording") -> Activity:
+def activity(model: nn.Module, x: Any) -> Activity:
     """Run `model(x)` in `eval()` mode, on the plain loops, and report on its spiking layers.
 
     Args:
@@ -86,14 +91,14 @@ def activity(model: nn.Module, x: "Tensor | Recording") -> Activity:
         x: its input: [T, batch, ...], or images for a classifier. For a sparse or patch network,
             the `Recording` of a run from rest, which counts as one sample.
     """
-    if hasattr(model, "_fan_outs"):
+    if isinstance(model, _EventNetwork):
         return _of_recording(model, x)
     tally = _Tally()
     with ExitStack() as stack:
         for name, module in model.named_modules():
             if isinstance(module, SYNAPTIC_LAYERS):
                 stack.callback(module.register_forward_hook(tally.count_operations).remove)
-            elif isinstance(module, Neuron) and module._spiking:
+            elif isinstance(module, Neuron) and module.emits_spikes:
                 stack.enter_context(_watched(module, partial(tally.count_spikes, name or "neuron")))
         with backend("reference"), evaluating(model):
             model(x)
@@ -113,7 +118,7 @@ def _layer(counts: Tensor, updates: int) -> LayerActivity:
 def _of_recording(model: Any, recording: Any) -> Activity:
     if not hasattr(recording, "neurons"):
         raise TypeError(f"for a {type(model).__name__}, pass the result of its run()")
-    fan_outs = {name: values.cpu() for name, values in model._fan_outs().items()}
+    fan_outs = {name: values.cpu() for name, values in model.fan_outs().items()}
     sizes, steps = (
         [len(values) for values in fan_outs.values()],
         max(1, int(recording.state["clock"])),
@@ -149,7 +154,7 @@ class _Tally:
             operations = FilterBank(torch.ones_like(layer.weight))(active).double().sum().item()
         else:  # with every weight at one, a convolution counts the weights that it uses
             ones = torch.ones_like(layer.weight)
-            operations = layer._conv_forward(active, ones, None).double().sum().item()
+            operations = convolve(layer, active, ones).double().sum().item()
         if torch.equal(active, inputs[0].to(active.dtype)):
             self.accumulates += operations
         else:

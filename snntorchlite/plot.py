@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .learning.stdp import STDP
+from .learning.stdp import STDP, heights
 from .neurons.constants import POSITIVE, check
 from .neurons.izhikevich import PRESETS, Izhikevich
 
@@ -127,7 +127,7 @@ def stdp_window(rule: STDP, *, ax: "Axes | None" = None) -> "Axes":
     """A rule's Δ, before its bounds, against t_pre − t_post."""
     ax, reach = _axes(ax), 4 * max(rule.tau_plus, rule.tau_minus)
     lag = np.linspace(0, reach, 200)
-    up, down = rule._heights()
+    up, down = heights(rule)
     ax.plot(-lag, up * np.exp(-lag / rule.tau_plus), label="pre before post")
     ax.plot(lag, down * np.exp(-lag / rule.tau_minus), label="post before pre")
     ax.axhline(0, color="grey", linewidth=0.5)

@@ -8,11 +8,9 @@ from torch import Tensor, nn
 
 from .neurons.base import working_dtype
 from .neurons.constants import check
-from .synapses.filters import FilterBank
+from .synapses.weighted import SYNAPTIC_LAYERS
 
 Model = TypeVar("Model", bound=nn.Module)
-
-SYNAPTIC_LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, FilterBank)
 
 
 @torch.no_grad()

@@ -1,19 +1,25 @@
+import gc
 import os
 import struct
 from pathlib import Path
 from typing import NamedTuple
 
+# Before torch loads, and for every process that a test starts: a thread that spins while it waits
+# starves the one that it waits for, once there are more of them than cores.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
 import hypothesis
 import pytest
 import torch
 
-from snntorchlite import cli
+from snntorchlite.commands import cli
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("quick")
 
-if "PYTEST_XDIST_WORKER" in os.environ:  # spinning threads would starve the other workers
-    torch.set_num_threads(1)
+gc.set_threshold(100_000)  # the compilers make millions of objects, and each pass walks them all
 
 
 def pytest_collection_modifyitems(items):
@@ -25,6 +31,13 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def long_lived_objects():
+    """What earlier files left alive is mostly imported code, which the collector can skip."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
@@ -53,7 +66,7 @@ def external():
 
 @pytest.fixture(scope="module")
 def digits():
-    from snntorchlite.training import data
+    from snntorchlite import data
 
     return data.read_split(data.SAMPLE, "test")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from snntorchlite import cli
+from snntorchlite.commands import cli
 
 pytestmark = pytest.mark.examples
 
@@ -47,13 +47,14 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_run_and_draw(path, tmp_path):
-    import nbclient
+def test_notebooks_run_and_are_stored_with_their_pictures(path):
     import nbformat
 
-    assert path.stat().st_size < 20_000
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not any("Warning" in output.get("text", "") for output in outputs)
+    from scripts.renew_notebooks import executed, outputs_of
+
+    assert path.stat().st_size < 400_000
+    pictures = []
+    for outputs in map(outputs_of, (nbformat.read(path, as_version=4), executed(path))):
+        pictures.append(sum("image/png" in output.get("data", {}) for output in outputs))
+        assert not any("Warning" in output.get("text", "") for output in outputs)
+    assert pictures[0] == pictures[1] > 0, "run `make notebooks`"

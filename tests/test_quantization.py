@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import snntorchlite as snn
-from snntorchlite.training import data, evaluation
+from snntorchlite import data
+from snntorchlite.training import evaluation
 
 
 @given(bits=st.integers(2, 8), signed=st.booleans())

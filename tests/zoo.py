@@ -11,7 +11,7 @@ from torch import nn
 
 import snntorchlite as snn
 
-BRIAN2 = json.loads((Path(__file__).parent / "data" / "brian2.json").read_text())
+BRIAN2 = json.loads((Path(__file__).parent / "stored" / "brian2.json").read_text())
 WIDTH = 5
 
 

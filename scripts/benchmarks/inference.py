@@ -10,8 +10,8 @@ from spikingjelly.activation_based import neuron
 from torch import Tensor
 
 import snntorchlite as snn
+from snntorchlite import data
 from snntorchlite.models import ConvSpikeNet
-from snntorchlite.training import data
 
 from .measuring import Figure, check_same, race, seconds
 

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from snntorchlite.models import PatchNetwork
-from snntorchlite.simulation.command import read_simulation
-from snntorchlite.simulation.recipe import PatchRecipe
-from snntorchlite.simulation.runs import build_patch
+from snntorchlite.simulation.networks import build_patch
+from snntorchlite.simulation.recipe import PatchRecipe, read_simulation
 
 from .measuring import Figure, check_same, in_ms, race, seconds
 
@@ -76,7 +75,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
 
     net, image = network(84)
     layers = [net.eval().layer(number) for number in (1, 2)]
-    matrices = [(links.weight.view(84**2, -1).float(), links._scale()) for links in layers]
+    matrices = [(links.weight.view(84**2, -1).float(), links.scale()) for links in layers]
     dense = partial(dense_loop, net, matrices, image)
     check_same(
         "the dense loop", net(STEPS, image)[1].bincount(minlength=3 * 84**2).float(), dense()

@@ -9,9 +9,8 @@ from torch import Tensor, nn
 
 import snntorchlite as snn
 from snntorchlite.models import DeepNet
-from snntorchlite.training.gradient import DeepLearner, has_bfloat16
-from snntorchlite.training.recipe import DeepRecipe
-from snntorchlite.training.recipe_files import read_recipe
+from snntorchlite.training.learners.gradient import DeepLearner, has_bfloat16
+from snntorchlite.training.recipe import DeepRecipe, read_recipe
 
 from .lif import Layer, snntorch_lif
 from .measuring import Figure, check_same, in_ms, race
@@ -119,7 +118,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
     assert isinstance(recipe, DeepRecipe)
     deep: DeepNet = DeepLearner.build(recipe).to(device)
     deep.load_state_dict(snn.load("deep").state_dict())
-    x = deep._current(images)
+    x = deep.encoder(images[:, None], deep.steps)
     yield _compare(
         "deep",
         deep.layers,

@@ -14,6 +14,8 @@ from types import ModuleType
 from .._files import cache_folder, write_atomically
 from ..backends import SlowPathWarning
 
+_KERNELS = Path(__file__).parent
+
 
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:24]
@@ -23,7 +25,8 @@ def _digest(content: bytes) -> str:
 def kernel_folder() -> Path:
     """A writable folder for this version of the kernels' code."""
     # numba sees only a function's own file change, not those of the helpers that it inlines.
-    code = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = (path for part in ("cpu", "events") for path in (_KERNELS / part).glob("*.py"))
+    code = b"".join(path.read_bytes() for path in sorted(sources))
     folder = cache_folder() / "kernels" / _digest(code)
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -8,13 +8,15 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from . import cuda, emit_numba, emit_triton
-from .ops import Unfusable
+from .._torch_internals import has_storage, in_forward_mode, in_transform
+from .compiler.ops import Unfusable
+from .compiler.scan import Program
+from .compiler.tape import State, Step, Trace, trace
+from .cpu import emitter as cpu_emitter
+from .cuda import emitter as cuda_emitter
+from .cuda import self_check
 from .passes import LAUNCHERS, Buffers, Passes
-from .scan import Program
-from .tape import State, Step, Trace, trace
 
 _REMEMBERED_PROGRAMS = 1024
 _passes: OrderedDict[Program, Passes] = OrderedDict()
@@ -77,7 +79,7 @@ def run(
     """
     if x.device.type not in LAUNCHERS:
         raise Unfusable(f"there are none for the device {x.device.type!r}")
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if in_transform() or in_forward_mode():
         raise Unfusable("torch.func and forward-mode gradients need to see each operation")
     if not x.is_floating_point() or (x.is_cpu and x.dtype == torch.half):
         x = x.to(first.dtype)
@@ -105,7 +107,7 @@ def source(step: Step, first: Tensor, state: State, device: str) -> str:
     scans = [passes.forward_scan]
     if first.is_floating_point():
         scans += passes.backward_scans(frozenset("x"), frozenset(["output"]))
-    return "\n\n".join(map({"cpu": emit_numba, "cuda": emit_triton}[device].emit, scans))
+    return "\n\n".join(map({"cpu": cpu_emitter, "cuda": cuda_emitter}[device].emit, scans))
 
 
 def _flat(tensor: Tensor, order: list[int]) -> Tensor:
@@ -162,7 +164,7 @@ def _checked(key: Any, fused: Any, replay: Any, buffers: Buffers, fall_back: Any
     """No GPU has run these kernels before the user's, so there each is tried before it is used."""
     device = buffers["x"].device
     if LAUNCHERS[device.type] == "cuda" and (
-        fault := cuda.fault((key, device), fused, replay, buffers)
+        fault := self_check.fault((key, device), fused, replay, buffers)
     ):
         fall_back(fault)
         return replay(buffers)
@@ -196,7 +198,7 @@ class _Fused(torch.autograd.Function):
             if grad is not None
         }
         replay = partial(passes.replay_backward, wanted=wanted)
-        if torch.is_grad_enabled() or not all(map(torch._C._has_storage, incoming.values())):
+        if torch.is_grad_enabled() or not all(map(has_storage, incoming.values())):
             ctx.fall_back("second-order and batched gradients need to see each operation")
             results = replay(buffers | incoming)
         else:

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .buffers import empty
-from .scan import Program, Scan, backward_scans, forward_scan
+from .compiler.scan import Program, Scan, backward_scans, forward_scan
+from .cpu.buffers import empty
 
 Buffers = dict[str, Tensor]
 
-LAUNCHERS = {"cpu": "cpu", "cuda": "cuda"}  # the module for each type of device
+LAUNCHERS = {"cpu": "cpu", "cuda": "cuda"}  # the folder for each type of device
 
 
 class Passes:
@@ -51,9 +51,7 @@ class Passes:
             if port.role == "write":
                 grads[name] = targets[port.name] = _empty(x, port.dtype)
             elif port.role == "carry" and name in wanted:
-                grads[name] = targets[f"final_{port.name}"] = x.new_empty(
-                    x.shape[1], dtype=port.dtype
-                )
+                grads[name] = targets[f"final_{port.name}"] = _empty(x[0], port.dtype)
         if grads:
             _launch(scans, buffers | targets)
         return {name: grad.sum_to_size(buffers[name].shape) for name, grad in grads.items()}
@@ -113,7 +111,7 @@ class Passes:
 
 @lru_cache(maxsize=16)
 def _module(name: str) -> Any:
-    return import_module(f".{name}", __package__)
+    return import_module(f".{name}.launcher", __package__)
 
 
 def _launch(scans: list[Scan], buffers: Buffers) -> None:

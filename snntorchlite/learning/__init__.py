@@ -1,4 +1,4 @@
-"""Learning rules, surrogate gradients and losses."""
+"""Learning rules and losses."""
 
 import lazy_loader
 

@@ -60,12 +60,12 @@ class LongRule(BoundedRule):
         weight = self.layer.weight.to(state["pre"].dtype)
         for inputs, outputs in zip(pre != 0, post != 0, strict=True):
             state = {"pre": torch.where(inputs, 0, state["pre"] + 1), "post": state["post"] + 1}
-            if self._learning and len(inputs):
+            if self.is_learning and len(inputs):
                 recent = state["pre"][:, None, :] < state["post"][:, :, None]
                 change = transfer(weight, recent, self.learning_rate, self.w_min, self.w_max)
                 weight += (change * outputs[:, :, None]).mean(0)
             state["post"] = torch.where(outputs, 0, state["post"])
-        if self._learning:
+        if self.is_learning:
             self.layer.weight.copy_(weight)
         return state
 

@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._torch_internals import stored
 from ..neurons.base import State, checked_state, working_dtype
 from ..neurons.constants import NUMBER, Configured
 
 
 def check_plain_weight(layer: nn.Module) -> None:
-    if "weight" not in layer._parameters and "weight" not in layer._buffers:
+    if stored(layer, "weight") is None:
         raise ValueError(
             "the layer's weight is computed from others (pruned or parametrised), so a change to "
             "it would be lost; remove that, and mask the weight after each update instead"
@@ -35,7 +36,8 @@ class BoundedRule(Configured):
             raise ValueError(f"w_min must be below w_max, and both finite; got {w_min} and {w_max}")
 
     @property
-    def _learning(self) -> bool:
+    def is_learning(self) -> bool:
+        """Whether weights change: neither the rule nor its layer is in `eval()` mode."""
         return self.training and self.layer.training
 
     def _rest(self, pre: Tensor, post: Tensor, value: float) -> State:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.grad import conv2d_weight
 
+from .._torch_internals import padding_of
 from ..backends import selected_backend
-from ..neurons.base import Neuron, State, filled_like
+from ..neurons.base import Neuron, State, filled_like, uniform_rest
 from ..neurons.constants import NON_NEGATIVE, POSITIVE, has_values
 from ..synapses.sparse import SparseConnections
 from .rule import BoundedRule
@@ -23,6 +24,7 @@ class _Trace(Neuron):
         super().__init__()
         self.decay, self.nearest, self.with_this_step = decay, nearest, with_this_step
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         return {"trace": filled_like(x)}
 
@@ -142,18 +144,18 @@ class STDP(BoundedRule):
         state = self._resumed(state, rest)
         rewards = None if reward is None else _per_sample(reward, pre.shape[:2], rest["pre"])
         weight = self.layer.weight.to(rest["pre"].dtype).contiguous()
-        pre_trace, post_trace = self._traces()
+        pre_trace, post_trace = _traces(self)
         length = max(1, _CHUNK_ELEMENTS // max(1, rest["pre"].numel() + rest["post"].numel()))
         for start in range(0, len(pre) if pre.shape[1] else 0, length):
             now = slice(start, start + length)
             inputs, outputs = pre[now].to(weight.dtype), post[now].to(weight.dtype)
             potentiating, state["pre"] = pre_trace.follow(inputs, state["pre"])
             depressing, state["post"] = post_trace.follow(outputs, state["post"])
-            if self._learning:
+            if self.is_learning:
                 trains = inputs, outputs, potentiating, depressing
                 with torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
                     self._update(weight, trains, None if rewards is None else rewards[now], state)
-        if self._learning:
+        if self.is_learning:
             self.layer.weight.copy_(weight)
         return state
 
@@ -164,10 +166,10 @@ class STDP(BoundedRule):
         rewards: Tensor | None,
         state: State,
     ) -> None:
-        up, down = self._heights(trains[0].shape[1])
+        up, down = heights(self, trains[0].shape[1])
         on_cpu = weight.is_cpu and has_values(weight) and selected_backend() != "reference"
         if on_cpu and weight.dim() == 2 and rewards is None:
-            from ..kernels import stdp  # loads numba
+            from ..kernels.events import stdp  # loads numba
 
             stdp.learn(weight, *trains, up, down, self.w_min, self.w_max, self.bounds == "soft")
             return
@@ -190,40 +192,7 @@ class STDP(BoundedRule):
                 state["eligibility"] = state["eligibility"] * decay + torch.stack(fresh)  # type: ignore[arg-type]
                 changes = [torch.tensordot(rewards[t], state["eligibility"], dims=1)]
             for change in changes:
-                weight.copy_(self._bounded(weight, change))
-
-    def _sparse_step(self, spikes: Tensor, source: Tensor, state: State) -> None:
-        """One step on SparseConnections, whose neurons are on both sides."""
-        weight, target = self.layer.weight, self.layer.get_buffer("target")
-        pre, post = self._traces()
-        potentiating, state["pre_trace"] = pre.follow(spikes[None], state["pre_trace"])
-        depressing, state["post_trace"] = post.follow(spikes[None], state["post_trace"])
-        up, down = self._heights()
-        plastic = (self.w_min <= weight) & (weight <= self.w_max) & self._learning
-        for change in (
-            down * depressing[0, target] * spikes[source],
-            up * potentiating[0, source] * spikes[target],
-        ):
-            weight.copy_(torch.where(plastic, self._bounded(weight, change), weight))
-
-    def _bounded(self, weight: Tensor, change: Tensor) -> Tensor:
-        if self.bounds == "soft":
-            change = change * torch.where(change >= 0, self.w_max - weight, weight - self.w_min)
-        return (weight + change).clamp(self.w_min, self.w_max)
-
-    def _heights(self, batch: int = 1) -> tuple[float, float]:
-        """Δ for one causal pair and one acausal pair, at no distance."""
-        scale = (-1 if self.inhibitory else 1) / (batch if self.reduction == "mean" else 1)
-        return scale * self.a_plus, -scale * self.a_minus
-
-    def _decays(self) -> tuple[float, float]:
-        return math.exp(-self.dt / self.tau_plus), math.exp(-self.dt / self.tau_minus)
-
-    def _traces(self) -> tuple[_Trace, _Trace]:
-        (pre, post), nearest = self._decays(), self.pairing == "nearest"
-        return _Trace(pre, nearest, with_this_step=True), _Trace(
-            post, nearest, with_this_step=False
-        )
+                weight.copy_(_bounded(self, weight, change))
 
     def _pairs(self, source: Tensor, target: Tensor) -> Tensor:
         """For each weight, Σ source · target over the batch and the places where it is used."""
@@ -232,7 +201,7 @@ class STDP(BoundedRule):
             return target.T @ source
         assert isinstance(layer, nn.Conv2d)
         mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
-        padded = nn.functional.pad(source, layer._reversed_padding_repeated_twice, mode)
+        padded = nn.functional.pad(source, padding_of(layer), mode)
         return conv2d_weight(
             padded, layer.weight.shape, target, layer.stride, 0, layer.dilation, layer.groups
         )
@@ -246,3 +215,40 @@ def _per_sample(reward: Tensor | float, shape: torch.Size, like: Tensor) -> Tens
             f"got {list(values.shape)}"
         )
     return (values[:, None] if values.dim() == 1 else values).expand(shape)
+
+
+def heights(rule: STDP, batch: int = 1) -> tuple[float, float]:
+    """Δ for one causal pair and one acausal pair, at no distance."""
+    scale = (-1 if rule.inhibitory else 1) / (batch if rule.reduction == "mean" else 1)
+    return scale * rule.a_plus, -scale * rule.a_minus
+
+
+def decays(rule: STDP) -> tuple[float, float]:
+    """What one step leaves of the presynaptic trace, and of the postsynaptic one."""
+    return math.exp(-rule.dt / rule.tau_plus), math.exp(-rule.dt / rule.tau_minus)
+
+
+def sparse_step(rule: STDP, spikes: Tensor, source: Tensor, state: State) -> None:
+    """One step on SparseConnections, whose neurons are on both sides."""
+    weight, target = rule.layer.weight, rule.layer.get_buffer("target")
+    pre, post = _traces(rule)
+    potentiating, state["pre_trace"] = pre.follow(spikes[None], state["pre_trace"])
+    depressing, state["post_trace"] = post.follow(spikes[None], state["post_trace"])
+    up, down = heights(rule)
+    plastic = (rule.w_min <= weight) & (weight <= rule.w_max) & rule.is_learning
+    for change in (
+        down * depressing[0, target] * spikes[source],
+        up * potentiating[0, source] * spikes[target],
+    ):
+        weight.copy_(torch.where(plastic, _bounded(rule, weight, change), weight))
+
+
+def _bounded(rule: STDP, weight: Tensor, change: Tensor) -> Tensor:
+    if rule.bounds == "soft":
+        change = change * torch.where(change >= 0, rule.w_max - weight, weight - rule.w_min)
+    return (weight + change).clamp(rule.w_min, rule.w_max)
+
+
+def _traces(rule: STDP) -> tuple[_Trace, _Trace]:
+    (pre, post), nearest = decays(rule), rule.pairing == "nearest"
+    return _Trace(pre, nearest, with_this_step=True), _Trace(post, nearest, with_this_step=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..containers import evaluating
+from .._modes import evaluating
 from ..encoding import pixel_levels
 from ..neurons.constants import check, check_count, has_values
 from ..readout import Readout
@@ -31,11 +31,12 @@ class Classifier(nn.Module):
         steps: how many each image is shown for. It may be lowered.
         readouts: the readouts that suit its output, by name.
         readout: the name of the one that `predict` uses.
+        images_at_a_time: how many `predict` runs together, which bounds its memory.
     """
 
     dt: float
     steps: int
-    _batch_size = 1000  # images at a time, which bounds the memory of `predict`
+    images_at_a_time = 1000
 
     def __init__(
         self,
@@ -64,7 +65,7 @@ class Classifier(nn.Module):
     def predict(self, images: Tensor) -> Tensor:
         """Labels [B], in `eval()` mode; −1 for an image at which no output fired."""
         check("readout", self.readout, tuple(self.readouts))
-        batches = self._pixels(images).split(self._batch_size)
+        batches = self._pixels(images).split(self.images_at_a_time)
         with evaluating(self):
             return torch.cat([self.readouts[self.readout](self(batch)).labels for batch in batches])
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..backends import backend, fall_back, selected_backend
 from ..containers import Sequential
 from ..encoding import PixelEncoder
-from ..kernels.ops import Unfusable
+from ..kernels.compiler.ops import Unfusable
 from ..learning.normad import NormAD
 from ..neurons.base import Neuron, State, working_dtype
 from ..neurons.constants import NON_NEGATIVE, NUMBER, POSITIVE, check, has_values
@@ -24,7 +24,7 @@ from ..synapses.recurrent import LateralInhibition
 from .classifier import Classifier, Response
 
 if TYPE_CHECKING:
-    from .conv_spike_events import EventPath
+    from .events.conv_spike import EventPath
 
 Variant = Literal["full", "raw", "decay"]
 
@@ -127,7 +127,7 @@ class ConvSpikeNet(Classifier):
     @torch.no_grad()
     def hidden_counts(self, images: Tensor) -> Tensor:
         """How often each hidden neuron fires: [B, filters, rows, columns]."""
-        batches = self._pixels(images).split(self._batch_size)
+        batches = self._pixels(images).split(self.images_at_a_time)
         return torch.cat([self.simulate(batch).counts["hidden"] for batch in batches])
 
     @torch.no_grad()
@@ -157,7 +157,7 @@ class ConvSpikeNet(Classifier):
             return None
         if selected_backend() == "reference":
             return None
-        from .conv_spike_events import EventPath  # loads numba
+        from .events.conv_spike import EventPath  # loads numba
 
         try:
             return EventPath(self)

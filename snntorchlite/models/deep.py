@@ -28,7 +28,7 @@ class DeepNet(Classifier):
         classes: the number of outputs.
     """
 
-    _batch_size = 100
+    images_at_a_time = 100
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class DeepNet(Classifier):
     def simulate(self, images: Tensor) -> Response:
         """The output, and the counts of every LIF layer."""
         counts = {}
-        for name, output in self.layers._outputs(self._current(images)):
+        for name, output in self.layers._outputs(self._current(images)):  # noqa: SLF001
             if "lif" in name:
                 counts[name] = output.sum(0, dtype=torch.float32)
         return Response(output, counts)

@@ -17,13 +17,13 @@ from .._files import replacing
 from .._memory import require
 from ..backends import fall_back, selected_backend
 from ..encoding import ConstantEncoder, pixel_levels
-from ..kernels.byte_transfer import LEVELS, OLDEST
-from ..kernels.counter_random import key_of
-from ..kernels.ops import Unfusable
-from ..neurons.base import Neuron, State, checked_state, working_dtype
+from ..kernels.compiler.ops import Unfusable
+from ..kernels.events.byte_transfer import LEVELS, OLDEST
+from ..kernels.events.counter_random import key_of
+from ..neurons.base import Neuron, State, checked_state, starting_state, working_dtype
 from ..neurons.constants import FRACTION, Configured, check_count
 from ..neurons.lif import LIF
-from ..synapses.patches import PatchConnections, Shape, Sheet
+from ..synapses.patches import PatchConnections, Shape, Sheet, patches_of, synapse_count
 from .recording import Recording, joined
 
 FORMAT_VERSION = 1
@@ -71,7 +71,9 @@ class PatchNetwork(Configured):
             (check_count("rows", rows), check_count("columns", columns)) for rows, columns in given
         ]
         self.starts = [0, *accumulate(rows * columns for rows, columns in self.shapes)]
-        counts = [layer._synapses(number, self.shapes) for number, layer in enumerate(layers, 1)]
+        counts = [
+            synapse_count(layer, number, self.shapes) for number, layer in enumerate(layers, 1)
+        ]
         what = f"{self.starts[-1]:,} neurons with {sum(counts):,} synapses"
         require(
             sum(counts) + _BYTES_PER_NEURON * self.starts[-1], what, "use smaller layers or patches"
@@ -90,7 +92,7 @@ class PatchNetwork(Configured):
         self.connections = nn.ModuleDict()
         for number, (layer, count) in enumerate(zip(layers, counts, strict=True), 1):
             weight = _random_weights(count, layer.weights, generator)
-            patches = layer._patches(number, self.shapes)
+            patches = patches_of(layer, number, self.shapes)
             self.connections[str(number)] = PatchConnections(patches, weight, layer.alpha)
 
     def layer(self, number: int) -> PatchConnections:
@@ -117,7 +119,7 @@ class PatchNetwork(Configured):
         currents = self.encoder(
             pixel_levels(frames).to(like.device).reshape(-1, *self.shapes[0]), 1
         )[0].to(like)
-        layers = [self.neuron._starting_state(like.new_zeros(shape), None) for shape in self.shapes]
+        layers = [starting_state(self.neuron, like.new_zeros(shape)) for shape in self.shapes]
         rest = {f"{n}.{name}": value for n, own in enumerate(layers) for name, value in own.items()}
         rest["clock"] = like.new_zeros((), dtype=torch.int64)
         rest["ages"] = like.new_full([self.starts[-1]], OLDEST, dtype=torch.int32)
@@ -125,10 +127,16 @@ class PatchNetwork(Configured):
         layers = [{name: state[f"{n}.{name}"] for name in own} for n, own in enumerate(layers)]
         ages, clock, events = state["ages"].clone(), int(state["clock"]), None
         if like.is_cpu and selected_backend() != "reference":
-            from .patch_events import run_events  # loads numba
+            from .events.patch import Parts, run_events  # loads numba
 
+            self._check()
+            links = [self.layer(number) for number in range(1, len(self.shapes))]
+            rate, sheets = self.learning_rate * self.training, self._sheets()
+            parts = Parts(
+                self.neuron, self.shapes, self.starts, sheets, links, rate, int(self.seed)
+            )
             try:
-                events = run_events(self, steps, currents, layers, ages, clock)
+                events = run_events(parts, steps, currents, layers, ages, clock)
             except Unfusable as refusal:
                 fall_back(self, str(refusal))
         if events is None:
@@ -139,8 +147,8 @@ class PatchNetwork(Configured):
         state |= {"clock": rest["clock"] + clock + steps * len(currents), "ages": ages}
         return Recording(*joined(events, like.device), state, {})
 
-    def _fan_outs(self) -> dict[str, Tensor]:
-        """For `activity`: each neuron's number of synapses, layer by layer."""
+    def fan_outs(self) -> dict[str, Tensor]:
+        """Each neuron's number of synapses, layer by layer."""
         # Mark each patch's corners; sums along both axes then count the patches over a neuron.
         marks = torch.zeros(
             len(self.shapes),
@@ -176,9 +184,7 @@ class PatchNetwork(Configured):
             for number, shape in enumerate(self.shapes):
                 first, last = self.starts[number : number + 2]
                 links = self.layer(number) if number else None
-                current = (
-                    links._current(ages, sheets).view(shape) if links else currents[t // steps]
-                )
+                current = links.current(ages, sheets).view(shape) if links else currents[t // steps]
                 spikes, layers[number] = self.neuron.step(current, layers[number])
                 fired, older = (
                     spikes.flatten().nonzero()[:, 0],
@@ -186,7 +192,7 @@ class PatchNetwork(Configured):
                 )
                 if links and self.training and self.learning_rate:
                     lesson = self.learning_rate, key, (clock + t) * len(ages) + first
-                    links._learn(fired, older, ages, sheets, lesson)
+                    links.learn(fired, older, ages, sheets, lesson)
                 ages[first:last] = older.index_fill(0, fired, 0)
                 events.append(torch.stack([torch.full_like(fired, clock + t), first + fired]))
         return events
@@ -239,7 +245,7 @@ class PatchNetwork(Configured):
         """The kernel trusts the patches, which a user or a file may have changed."""
         for number, shape in enumerate(self.shapes[1:], 1):
             links = self.layer(number)
-            count = Sheet(shape, 0.0, patch=links.patches)._synapses(number, self.shapes)
+            count = synapse_count(Sheet(shape, 0.0, patch=links.patches), number, self.shapes)
             weight = links.weight
             if (weight.shape, weight.dtype, weight.is_contiguous()) != ((count,), torch.int8, True):
                 raise ValueError(f"layer {number}'s patches need {count:,} weights of int8")

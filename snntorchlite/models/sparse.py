@@ -7,10 +7,17 @@ from torch import Tensor
 
 from .._memory import require
 from ..backends import fall_back, selected_backend
-from ..kernels.counter_random import NORMAL_LEVELS, key_of, normal_quantiles, random_bits
-from ..kernels.ops import Unfusable
-from ..learning.stdp import STDP
-from ..neurons.base import Neuron, State, checked_state, recorded_names, working_dtype
+from ..kernels.compiler.ops import Unfusable
+from ..kernels.events.counter_random import NORMAL_LEVELS, key_of, normal_quantiles, random_bits
+from ..learning.stdp import STDP, sparse_step
+from ..neurons.base import (
+    Neuron,
+    State,
+    checked_state,
+    recorded_names,
+    starting_state,
+    working_dtype,
+)
 from ..neurons.constants import NON_NEGATIVE, Configured, Value, check_count
 from ..synapses.sparse import SparseConnections
 from .recording import Recording, joined
@@ -85,7 +92,7 @@ class SparseNetwork(Configured):
                 f"x must be a number, [{size}] or [{steps}, {size}]; got {list(external.shape)}"
             )
         external = external if external.dim() == 2 else external.expand(1, size)
-        own = self.neuron._starting_state(first, None)
+        own = starting_state(self.neuron, first)
         rest = self._own_rest(first)
         if clash := own.keys() & rest.keys():
             raise ValueError(f"the network uses the state name {min(clash)!r}; rename the neuron's")
@@ -107,16 +114,17 @@ class SparseNetwork(Configured):
             chosen,
         )
         if first.is_cpu and selected_backend() != "reference":
-            from .sparse_events import run_events  # loads numba
+            from .events.sparse import Parts, run_events  # loads numba
 
             try:
-                return run_events(self, list(own), *job)
+                parts = Parts(self.neuron, self.connections, self.noise, self.stdp, int(self.seed))
+                return run_events(parts, list(own), *job)
             except Unfusable as refusal:
                 fall_back(self, str(refusal))
         return self._plain(list(own), *job)
 
-    def _fan_outs(self) -> dict[str, Tensor]:
-        """For `activity`: each neuron's number of synapses, layer by layer."""
+    def fan_outs(self) -> dict[str, Tensor]:
+        """Each neuron's number of synapses, layer by layer."""
         return {"neuron": self.connections.starts.diff()}
 
     def _own_rest(self, first: Tensor) -> State:
@@ -159,7 +167,7 @@ class SparseNetwork(Configured):
             places = (now + links.delay[used].long()) % slots * links.neurons + links.target[used]
             pending.view(-1).index_add_(0, places, links.weight[used].to(pending.dtype))
             if self.stdp and source is not None:
-                self.stdp._sparse_step((spikes != 0).to(pending.dtype), source, state)
+                sparse_step(self.stdp, (spikes != 0).to(pending.dtype), source, state)
             events.append(torch.stack([torch.full_like(fired, now), fired]))
             for name, trace in traces.items():
                 trace[t] = own[name][chosen]

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ..backends import backend, fall_back, selected_backend
 from ..encoding import PoissonEncoder
-from ..kernels.ops import Unfusable
+from ..kernels.compiler.ops import Unfusable
 from ..learning.stdp import STDP
 from ..neurons.base import working_dtype
 from ..neurons.constants import NON_NEGATIVE, POSITIVE, check, check_count, has_values
@@ -34,7 +34,7 @@ class STDPNet(Classifier):
         classes: the number of labels.
     """
 
-    _batch_size = 200
+    images_at_a_time = 200
     names: Tensor
 
     def __init__(
@@ -101,7 +101,7 @@ class STDPNet(Classifier):
         wanted = nn.functional.one_hot(self._labels(labels, pixels), self.classes).to(self.names)
         totals = torch.zeros_like(self.names)
         for batch, classes in zip(
-            *(t.split(self._batch_size) for t in (pixels, wanted)), strict=True
+            *(t.split(self.images_at_a_time) for t in (pixels, wanted)), strict=True
         ):
             totals += self._spikes(batch)[1].sum(0).T @ classes
         best, names = (totals / wanted.sum(0).clamp(min=1)).max(1)
@@ -131,7 +131,7 @@ class STDPNet(Classifier):
             and len(pixels)
             and selected_backend() != "reference"
         ):
-            from .dense_events import run_events  # loads numba
+            from .events.dense import run_events  # loads numba
 
             try:
                 return inputs, run_events(inputs, self.synapses, self.layer)

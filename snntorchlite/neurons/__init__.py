@@ -1,1 +1,3 @@
-"""The neuron base class, and one file for each model."""
+"""The neuron base class, the surrogate gradients, and one file for each model."""
+
+from . import surrogate as surrogate

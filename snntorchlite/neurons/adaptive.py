@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import State, filled_like
+from .base import State, filled_like, uniform_rest
 from .constants import TIME_CONSTANT, Value
 from .lif import LIF
 
@@ -37,6 +37,7 @@ class AdaptiveLIF(LIF):
         self._constant("tau_adapt", tau_adapt, TIME_CONSTANT)
         self._constant("increment", increment)
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         return {**super().initial_state(x), "adaptation": filled_like(x)}
 

@@ -1,20 +1,22 @@
 """The contract of every module that steps through time, and the loop that defines its result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._torch_internals import in_transform, layers_of
 from ..backends import FusionError, fall_back, selected_backend
 from ..kernels import fused
-from ..kernels.ops import Unfusable
-from ..kernels.scan import output_dtype
-from ..learning.surrogate import ArcTan, Surrogate, spike
-from .constants import HALF_PRECISION, Configured, Value, check, has_values
+from ..kernels.compiler.ops import Unfusable
+from ..kernels.compiler.scan import output_dtype
+from .constants import HALF_PRECISION, Configured, Value, check, has_values, shaped_constants
+from .surrogate import ArcTan, Surrogate, spike
 
 State = dict[str, Tensor]
+Method = TypeVar("Method", bound=Callable[..., State])
 
 _LARGE = 1 << 16  # input elements from which it pays not to write out the state at rest
 
@@ -43,11 +45,17 @@ class Neuron(Configured):
 
     Args:
         surrogate: the slope of `spike` in the backward pass; `surrogate.ArcTan()` by default.
+
+    Attributes:
+        is_elementwise: whether each neuron steps alone. Set it to False in a class that couples
+            them by design, and it runs the plain loop with no warning.
+        emits_spikes: whether `activity` counts the output. False for a synapse, and for a wrapper
+            whose spikes are another module's.
     """
 
-    _elementwise = True  # False where neurons are coupled by design, so that looping is no surprise
+    is_elementwise = True
+    emits_spikes = True
     _keeps_integers = False
-    _spiking = True  # False for synapses, and for wrappers whose spikes are another module's
 
     def __init__(self, *, surrogate: Surrogate | None = None) -> None:
         super().__init__()
@@ -77,16 +85,16 @@ class Neuron(Configured):
         Spikes and traces have x's dtype. Half-precision input is integrated in float32.
         """
         first = self._first_step(x)
-        state = self._starting_state(first, state, uniform=has_values(x) and x.numel() >= _LARGE)
+        state = starting_state(self, first, state, uniform=has_values(x) and x.numel() >= _LARGE)
         record = recorded_names(record, state)
         # The compiler, meta and fake tensors follow the plain loop; they run no kernel of ours.
         if x.numel() == 0 or not has_values(x) or torch.jit.is_tracing():
             return self._loop(x, first, state, record)
         backend = selected_backend()
-        if backend == "reference" or (backend == "auto" and not self._elementwise):
+        if backend == "reference" or (backend == "auto" and not self.is_elementwise):
             return self._loop(x, first, state, record)
         try:
-            if not self._elementwise:
+            if not self.is_elementwise:
                 raise Unfusable("its neurons are coupled to each other")
             result = fused.run(self.step, x, first, state, record, partial(fall_back, self))
             return _in_dtype(x.dtype, *result)
@@ -118,27 +126,6 @@ class Neuron(Configured):
             return torch.int64 if x.dtype == torch.int64 else torch.int32
         return working_dtype(x)
 
-    def _starting_state(self, first: Tensor, given: State | None, uniform: bool = False) -> State:
-        """With `uniform`, state that is known to be one number may come as a view of one."""
-        for name in self._constants:
-            constant = self._buffers.get(name, self._parameters.get(name))
-            if constant is not None and constant.dim():
-                _check_broadcast(name, constant, first)
-                uniform = False
-        if (
-            uniform
-            and given is None
-            and self._elementwise
-            and not self._modules
-            and self.initial_state.__module__.startswith("snntorchlite.")
-        ):
-            one = self.initial_state(first.new_empty(()))
-            return {name: value.expand(first.shape) for name, value in one.items()}
-        rest = self.initial_state(first)
-        if not isinstance(rest, dict) or not all(isinstance(v, Tensor) for v in rest.values()):
-            raise TypeError(f"{type(self).__name__}.initial_state must return a dict of tensors")
-        return rest if given is None else checked_state(given, rest)
-
     def _loop(self, x: Tensor, first: Tensor, state: State, record: Sequence[str]) -> Output:
         """The reference: every fast path is tested against this."""
         if x.shape[0] == 0:
@@ -159,6 +146,33 @@ class Neuron(Configured):
         return _in_dtype(x.dtype, torch.stack(outputs), state, traces)
 
 
+def uniform_rest(initial_state: Method) -> Method:
+    """Declares of an `initial_state` that it reads only the shape of its input, and draws nothing.
+
+    With constants that are single numbers, the state of one neuron then stands for all. An override
+    of the method does not inherit the claim.
+    """
+    initial_state.is_uniform = True  # type: ignore[attr-defined]
+    return initial_state
+
+
+def starting_state(
+    neuron: Neuron, first: Tensor, given: State | None = None, uniform: bool = False
+) -> State:
+    """`given` or the state at rest, checked. With `uniform`, it may be a view of one number."""
+    for name, constant in shaped_constants(neuron):
+        _check_broadcast(name, constant, first)
+        uniform = False
+    uniform &= given is None and not layers_of(neuron)  # a parametrised constant is a child
+    if uniform and getattr(neuron.initial_state, "is_uniform", False):
+        one = neuron.initial_state(first.new_empty(()))
+        return {name: value.expand(first.shape) for name, value in one.items()}
+    rest = neuron.initial_state(first)
+    if not isinstance(rest, dict) or not all(isinstance(v, Tensor) for v in rest.values()):
+        raise TypeError(f"{type(neuron).__name__}.initial_state must return a dict of tensors")
+    return rest if given is None else checked_state(given, rest)
+
+
 def working_dtype(x: Tensor) -> torch.dtype:
     """The floating-point dtype in which to integrate `x`."""
     if x.dtype in HALF_PRECISION:
@@ -168,9 +182,7 @@ def working_dtype(x: Tensor) -> torch.dtype:
 
 def filled_like(x: Tensor, value: Value = 0.0) -> Tensor:
     """A state variable for the input `x`, at `value`."""
-    if isinstance(value, Tensor) and (
-        value.requires_grad or torch._C._are_functorch_transforms_active()
-    ):
+    if isinstance(value, Tensor) and (value.requires_grad or in_transform()):
         return torch.zeros_like(x, dtype=working_dtype(x)) + value.to(working_dtype(x))
     state = torch.empty_like(x, dtype=working_dtype(x))  # in x's memory layout
     return state.copy_(value) if isinstance(value, Tensor) else state.fill_(value)

@@ -1,12 +1,14 @@
 """A module's constants: checked when set, saved with it, and learned when given as parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+
+from .._torch_internals import in_transform, is_fake, stored
 
 Value = float | Tensor
 
@@ -74,11 +76,7 @@ def check_count(name: str, value: int, least: int = 1) -> int:
 
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, and inside the compiler, where nothing can be read."""
-    return not (
-        torch.compiler.is_compiling()
-        or tensor.is_meta
-        or isinstance(tensor, torch._subclasses.FakeTensor)
-    )
+    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
 
 
 class Configured(nn.Module):
@@ -147,7 +145,7 @@ class Configured(nn.Module):
             return tensor.to(moved.device, torch.float32) if narrowed else moved
 
         for child in self.children() if recurse else ():
-            child._apply(fn)
+            child._apply(fn)  # noqa: SLF001
         return super()._apply(at_least_single, recurse=False)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -185,12 +183,17 @@ class Configured(nn.Module):
         return ", ".join(shown)
 
 
+def shaped_constants(module: Configured) -> Iterator[tuple[str, Tensor]]:
+    """The constants that are more than one number."""
+    for name in module._constants:  # noqa: SLF001
+        if (value := stored(module, name)) is not None and value.dim():
+            yield name, value
+
+
 def _kept_within(value: Tensor, *bounds: float) -> Tensor:
     """Put a learned value back on its bound, from where its gradient can move it in again."""
     if (
-        torch.compiler.is_compiling()
-        or not isinstance(value, nn.Parameter)
-        or torch._C._are_functorch_transforms_active()
+        torch.compiler.is_compiling() or not isinstance(value, nn.Parameter) or in_transform()
     ):  # these need code without side effects
         return value.detach().clamp(*bounds) + (value - value.detach())
     value.data.clamp_(*bounds)

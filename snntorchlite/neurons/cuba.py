@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .base import State, filled_like
+from .base import State, filled_like, uniform_rest
 from .constants import TIME_CONSTANT, Value, check, has_values
 from .lif import LIF
 from .membrane import relaxation
@@ -55,6 +55,7 @@ class CubaLIF(LIF):
                 stacklevel=2,
             )
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         return {**super().initial_state(x), "i": filled_like(x)}
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..learning.surrogate import Surrogate
-from .base import Neuron, State, filled_like
+from .base import Neuron, State, filled_like, uniform_rest
 from .constants import NON_NEGATIVE, POSITIVE, Value
 from .special import x_over_expm1
+from .surrogate import Surrogate
 
 
 class HodgkinHuxley(Neuron):
@@ -63,6 +63,7 @@ class HodgkinHuxley(Neuron):
         self._constant("v_initial", v_initial)
         self._constant("v_threshold", v_threshold)
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         gates = {name: a / (a + b) for name, (a, b) in _rates(self.v_initial).items()}
         return {

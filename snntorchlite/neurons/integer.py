@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..learning.surrogate import Surrogate
-from .base import Neuron, State
+from .base import Neuron, State, uniform_rest
 from .constants import FRACTION, NON_NEGATIVE, WHOLE, Value, check_count
 from .lif import check_reset
+from .surrogate import Surrogate
 
 
 class IntegerLIF(Neuron):
@@ -68,6 +68,7 @@ class IntegerLIF(Neuron):
         if self.reset_drop is not None:
             check_reset(self.v_threshold + self.spike_height - self.reset_drop, self.v_threshold)
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         v = torch.zeros_like(x, dtype=self._working_dtype(x))
         return {"v": v, "refractory": torch.zeros_like(x, dtype=torch.int32), "v_peak": v.clone()}

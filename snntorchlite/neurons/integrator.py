@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .base import State, filled_like
+from .base import State, filled_like, uniform_rest
 from .constants import Value
 from .membrane import Membrane, Method
 
@@ -14,7 +14,7 @@ class LeakyIntegrator(Membrane):
     "v". The arguments are those of `LIF`, and so is `from_decay`.
     """
 
-    _spiking = False
+    emits_spikes = False
 
     def __init__(
         self,
@@ -26,6 +26,7 @@ class LeakyIntegrator(Membrane):
     ) -> None:
         super().__init__(tau_mem, resistance, v_rest, method, dt)
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         return {"v": filled_like(x, self.v_rest)}
 

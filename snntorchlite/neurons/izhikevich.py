@@ -6,10 +6,10 @@ from typing import Any, Literal, Self, get_args
 import torch
 from torch import Tensor
 
-from ..learning.surrogate import Surrogate
-from .base import Neuron, State, filled_like
+from .base import Neuron, State, filled_like, uniform_rest
 from .constants import POSITIVE, Value, check
 from .lif import check_reset
+from .surrogate import Surrogate
 
 Scheme = Literal["euler", "half_step", "u_first"]
 
@@ -87,6 +87,7 @@ class Izhikevich(Neuron):
         constants: dict[str, Any] = dict(zip("abcd", values.unbind(-1), strict=True))
         return cls(**constants | options)
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         u = self.b * self.v_initial if self.u_initial is None else self.u_initial
         return {"v": filled_like(x, self.v_initial), "u": filled_like(x, u)}

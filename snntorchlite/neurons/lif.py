@@ -5,10 +5,10 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from ..learning.surrogate import Surrogate
-from .base import State, filled_like
+from .base import State, filled_like, uniform_rest
 from .constants import NON_NEGATIVE, POSITIVE, Value, check, has_values
 from .membrane import Membrane, Method
+from .surrogate import Surrogate
 
 
 class LIF(Membrane):
@@ -79,6 +79,7 @@ class LIF(Membrane):
                 raise ValueError(f"{name} is not kept; learn tau_mem or resistance instead")
         return cls(tau_mem=capacitance / conductance, resistance=1 / conductance, **options)
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         state = {"v": filled_like(x, self.v_rest)}
         if isinstance(self.refractory, Tensor) or self.refractory > 0:

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from ..learning.surrogate import Surrogate
 from .base import Neuron, State
 from .constants import Value
+from .surrogate import Surrogate
 
 
 class McCullochPitts(Neuron):

@@ -5,9 +5,9 @@ from typing import Any, Literal, Self, get_args
 import torch
 from torch import Tensor
 
-from ..learning.surrogate import Surrogate
 from .base import Neuron
 from .constants import FRACTION, POSITIVE, TIME_CONSTANT, Value
+from .surrogate import Surrogate
 
 Method = Literal["exact", "euler", "heun"]
 

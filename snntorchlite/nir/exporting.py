@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._torch_internals import layers_of
 from ..containers import Sequential
 from ..neurons.base import Neuron
 from ..neurons.cuba import CubaLIF
@@ -57,8 +58,7 @@ def to_nir(model: nn.Module, input_shape: Sequence[int]) -> nir.NIRGraph:
 
 def _chain(model: nn.Module, name: str) -> Iterator[tuple[str, nn.Module]]:
     if type(model) in (Sequential, nn.Sequential):
-        for key, layer in model._modules.items():
-            assert layer is not None
+        for key, layer in layers_of(model):
             yield from _chain(layer, f"{name}.{key}".lstrip("."))
     elif type(model) not in (nn.Identity, nn.Dropout):
         yield name, model

@@ -1,1 +1,1 @@
-"""The `simulate` command: large networks from recipes. Private: use the command line."""
+"""Large networks from recipes. Private: use the `simulate` command."""

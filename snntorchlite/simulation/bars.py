@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..containers import evaluating
+from .._modes import evaluating
 from ..models.patch import PatchNetwork
 
 CELL = 7  # pixels a side; each cell of an image has a bar of its own

@@ -4,7 +4,16 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ..training.recipe import NonNegative, Positive, Table
+from ..errors import InputError, suggestion
+from ..runs.recipe_files import (
+    NonNegative,
+    Positive,
+    Table,
+    apply_override,
+    keys,
+    read_table,
+    validated,
+)
 
 Size = Annotated[int, Field(ge=1, le=2**31)]
 Pair = Annotated[list[Size], Field(min_length=2, max_length=2)]
@@ -50,3 +59,16 @@ class PatchRecipe(Simulation):
 
 
 SIMULATIONS: dict[str, type[Simulation]] = {"cortex": CortexRecipe, "patch": PatchRecipe}
+
+
+def read_simulation(source: str, overrides: list[str]) -> Simulation:
+    values = read_table(source)
+    if "network" not in values:
+        raise InputError(
+            f"{source} names no `network`; if it is for training, use `snntorchlite train`"
+        )
+    if (name := str(values["network"])) not in SIMULATIONS:
+        raise InputError(f"{source}: unknown network {name!r}; {suggestion(name, SIMULATIONS)}")
+    for override in overrides:
+        apply_override(values, override, keys(SIMULATIONS[name]))
+    return validated(SIMULATIONS[name], values, source)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..neurons.base import Neuron, State, filled_like
+from ..neurons.base import Neuron, State, filled_like, uniform_rest
 from ..neurons.constants import POSITIVE, TIME_CONSTANT, Value
 
 
@@ -19,7 +19,7 @@ class DecayCurrent(Neuron):
         dt: the time step, ms.
     """
 
-    _spiking = False
+    emits_spikes = False
     tau: Tensor
     gain: Tensor
     dt: float
@@ -30,6 +30,7 @@ class DecayCurrent(Neuron):
         self._constant("tau", tau, TIME_CONSTANT)
         self._constant("gain", gain)
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         return {"envelope": filled_like(x, 1.0)}
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..neurons.base import Neuron, Output, State, working_dtype
+from ..neurons.base import Neuron, Output, State, starting_state, working_dtype
 from ..neurons.constants import NON_NEGATIVE, POSITIVE, Value, has_values
 
 
@@ -21,8 +21,8 @@ class Delay(Neuron):
         dt: the time step, ms.
     """
 
-    _elementwise = False
-    _spiking = False
+    is_elementwise = False
+    emits_spikes = False
     delay: Tensor
     dt: float
     longest: float
@@ -52,7 +52,7 @@ class Delay(Neuron):
         """As `Neuron.run`. The whole sequence is shifted at once."""
         if record or type(self).step is not Delay.step:
             return super().run(x, state, record)
-        return Output(*self._shifted(x, self._starting_state(self._first_step(x), state)), {})
+        return Output(*self._shifted(x, starting_state(self, self._first_step(x), state)), {})
 
     def _shifted(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         pending = state["pending"]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..neurons.base import Neuron, State, filled_like
+from ..neurons.base import Neuron, State, filled_like, uniform_rest
 from ..neurons.constants import POSITIVE, TIME_CONSTANT, Value, has_values
 
 
@@ -20,7 +20,7 @@ class DoubleExponential(Neuron):
         dt: the time step, ms.
     """
 
-    _spiking = False
+    emits_spikes = False
     tau_decay: Tensor
     tau_rise: Tensor
     dt: float
@@ -33,6 +33,7 @@ class DoubleExponential(Neuron):
         if has_values(self.tau_rise) and (self.tau_rise >= self.tau_decay).any():
             raise ValueError("tau_rise must be below tau_decay, or the kernel is zero or negative")
 
+    @uniform_rest
     def initial_state(self, x: Tensor) -> State:
         return {"slow": filled_like(x), "fast": filled_like(x)}
 

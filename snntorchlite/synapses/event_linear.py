@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from .._torch_internals import in_transform
 from ..backends import selected_backend
 from ..neurons.constants import has_values
 
@@ -36,7 +37,7 @@ class EventLinear(nn.Linear):
     def _is_sparse(self, x: Tensor) -> bool:
         if not (has_values(x) and x.is_cpu and x.numel()) or x.requires_grad:
             return False
-        if torch._C._are_functorch_transforms_active() or torch.is_autocast_enabled("cpu"):
+        if in_transform() or torch.is_autocast_enabled("cpu"):
             return False
         fits = x.shape[-1:] == (self.in_features,) and x.dtype == self.weight.dtype
         return (

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..kernels.byte_transfer import LANES, LEVELS, MOST_SYNAPSES, POINT, share
-from ..kernels.counter_random import random_bits
+from ..kernels.events.byte_transfer import LANES, LEVELS, MOST_SYNAPSES, POINT, share
+from ..kernels.events.counter_random import random_bits
 from ..neurons.constants import NUMBER, check, check_count
 
 Shape = tuple[int, int]
@@ -34,47 +34,45 @@ class Sheet:
     patch: Shape | Tensor | None = None
     weights: tuple[float, float] = (0.0, 0.5)
 
-    def _synapses(self, number: int, shapes: Sequence[Shape]) -> int:
-        """How many synapses it has as layer `number`. Refuses a plan that does not fit `shapes`."""
-        check("alpha", self.alpha, NUMBER)
-        if not -1 <= self.weights[0] <= self.weights[1] <= 1:
-            raise ValueError(f"weights must be a range within [-1, 1], got {self.weights}")
-        neurons = self.shape[0] * self.shape[1]
-        if isinstance(self.patch, Tensor):
-            sizes = _checked_sizes(self.patch, neurons, shapes)
-            largest, total = int(sizes.max()), int(sizes.sum())
-        else:
-            _, _, (rows, columns) = self._regular(number, shapes)
-            largest, total = rows * columns, neurons * rows * columns
-        if largest > MOST_SYNAPSES:
-            raise ValueError(f"a patch holds at most {MOST_SYNAPSES:,} synapses, not {largest:,}")
-        return total
 
-    def _patches(self, number: int, shapes: Sequence[Shape]) -> Tensor:
-        if isinstance(self.patch, Tensor):
-            return self.patch.to("cpu", torch.int32, copy=True).contiguous()
-        source, whole, size = self._regular(number, shapes)
-        spreads = zip(whole, size, self.shape, strict=True)
-        corners = [
-            torch.linspace(0, full - part, n, dtype=torch.float64).round()
-            for full, part, n in spreads
-        ]
-        top, left = torch.cartesian_prod(*corners).int().T
-        return torch.stack(
-            [torch.full_like(top, source), top, top + size[0], left, left + size[1]], 1
-        )
+def synapse_count(sheet: Sheet, number: int, shapes: Sequence[Shape]) -> int:
+    """How many a sheet has as layer `number`. Refuses a plan that does not fit `shapes`."""
+    check("alpha", sheet.alpha, NUMBER)
+    if not -1 <= sheet.weights[0] <= sheet.weights[1] <= 1:
+        raise ValueError(f"weights must be a range within [-1, 1], got {sheet.weights}")
+    neurons = sheet.shape[0] * sheet.shape[1]
+    if isinstance(sheet.patch, Tensor):
+        sizes = _checked_sizes(sheet.patch, neurons, shapes)
+        largest, total = int(sizes.max()), int(sizes.sum())
+    else:
+        _, _, (rows, columns) = _regular(sheet, number, shapes)
+        largest, total = rows * columns, neurons * rows * columns
+    if largest > MOST_SYNAPSES:
+        raise ValueError(f"a patch holds at most {MOST_SYNAPSES:,} synapses, not {largest:,}")
+    return total
 
-    def _regular(self, number: int, shapes: Sequence[Shape]) -> tuple[int, Shape, Shape]:
-        source = number - 1 if self.source is None else self.source
-        if not 0 <= source < len(shapes):
-            raise ValueError(f"layer {number}'s source must be from 0 to {len(shapes) - 1}")
-        whole = shapes[source]
-        rows, columns = whole if self.patch is None else self.patch
-        if check_count("patch", rows) > whole[0] or check_count("patch", columns) > whole[1]:
-            raise ValueError(
-                f"layer {number}'s patch {self.patch} is larger than its source, {whole}"
-            )
-        return source, whole, (rows, columns)
+
+def patches_of(sheet: Sheet, number: int, shapes: Sequence[Shape]) -> Tensor:
+    if isinstance(sheet.patch, Tensor):
+        return sheet.patch.to("cpu", torch.int32, copy=True).contiguous()
+    source, whole, size = _regular(sheet, number, shapes)
+    spreads = zip(whole, size, sheet.shape, strict=True)
+    corners = [
+        torch.linspace(0, full - part, n, dtype=torch.float64).round() for full, part, n in spreads
+    ]
+    top, left = torch.cartesian_prod(*corners).int().T
+    return torch.stack([torch.full_like(top, source), top, top + size[0], left, left + size[1]], 1)
+
+
+def _regular(sheet: Sheet, number: int, shapes: Sequence[Shape]) -> tuple[int, Shape, Shape]:
+    source = number - 1 if sheet.source is None else sheet.source
+    if not 0 <= source < len(shapes):
+        raise ValueError(f"layer {number}'s source must be from 0 to {len(shapes) - 1}")
+    whole = shapes[source]
+    rows, columns = whole if sheet.patch is None else sheet.patch
+    if check_count("patch", rows) > whole[0] or check_count("patch", columns) > whole[1]:
+        raise ValueError(f"layer {number}'s patch {sheet.patch} is larger than its source, {whole}")
+    return source, whole, (rows, columns)
 
 
 def _checked_sizes(patches: Tensor, neurons: int, shapes: Sequence[Shape]) -> Tensor:
@@ -123,7 +121,8 @@ class PatchConnections(nn.Module):
         start, stop = self.starts[neuron : neuron + 2].tolist()
         return self.weight[start:stop].view(bottom - top, -1) / LEVELS
 
-    def _scale(self) -> Tensor:
+    def scale(self) -> Tensor:
+        """[neurons] the current for one level of weight, pA."""
         return self.alpha / (LEVELS * self.starts.diff()).to(self.alpha.dtype)
 
     def _chunks(self, neurons: Tensor, sheets: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -143,16 +142,16 @@ class PatchConnections(nn.Module):
                 exists,
             )
 
-    def _current(self, ages: Tensor, sheets: Tensor) -> Tensor:
+    def current(self, ages: Tensor, sheets: Tensor) -> Tensor:
         """I = (α / N) Σ w · spike, from the steps since each neuron of the network last fired."""
         everyone = torch.arange(len(self.patches), device=ages.device)
         sums = [
             (self.weight[places] * (exists & (ages[sources] == 0))).sum(1)
             for _, places, sources, exists in self._chunks(everyone, sheets)
         ]
-        return torch.cat(sums) * self._scale()
+        return torch.cat(sums) * self.scale()
 
-    def _learn(
+    def learn(
         self,
         fired: Tensor,
         own_ages: Tensor,
@@ -160,7 +159,7 @@ class PatchConnections(nn.Module):
         sheets: Tensor,
         lesson: tuple[float, int, int],
     ) -> None:
-        """Long's rule for the neurons that fired; see kernels/byte_transfer.py."""
+        """Long's rule for the neurons that fired; see kernels/events/byte_transfer.py."""
         rate, key, counter = lesson
         for some, places, sources, exists in self._chunks(fired, sheets):
             weight, recent = self.weight[places].long(), ages[sources] < own_ages[some, None]

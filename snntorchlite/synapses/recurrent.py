@@ -9,26 +9,31 @@ from ..neurons.constants import Value
 class Feedback(Neuron):
     """The neurons are coupled, so time is a plain loop; a layer inside it runs step by step."""
 
-    _elementwise = False
-    _spiking = False
+    is_elementwise = False
+    emits_spikes = False
 
     def __init__(self, neuron: Neuron) -> None:
         super().__init__()
         if not isinstance(neuron, Neuron):
             raise TypeError(f"expected a neuron such as snn.LIF(), got {type(neuron).__name__}")
         self.neuron = neuron
-        self._key: str = f"outer_{neuron._key}" if isinstance(neuron, Feedback) else "last_spike"
+
+    @property
+    def spike_key(self) -> str:
+        """The name of the last step's spikes in the state."""
+        inner = self.neuron
+        return f"outer_{inner.spike_key}" if isinstance(inner, Feedback) else "last_spike"
 
     def _feedback(self, spikes: Tensor) -> Tensor:
         raise NotImplementedError
 
     def initial_state(self, x: Tensor) -> State:
-        return {**self.neuron.initial_state(x), self._key: filled_like(x)}
+        return {**self.neuron.initial_state(x), self.spike_key: filled_like(x)}
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        inner = {name: value for name, value in state.items() if name != self._key}
-        spike, inner = self.neuron.step(x + self._feedback(state[self._key]), inner)
-        return spike, {**inner, self._key: spike}
+        inner = {name: value for name, value in state.items() if name != self.spike_key}
+        spike, inner = self.neuron.step(x + self._feedback(state[self.spike_key]), inner)
+        return spike, {**inner, self.spike_key: spike}
 
 
 class Recurrent(Feedback):

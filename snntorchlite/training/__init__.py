@@ -1,1 +1,1 @@
-"""Recipes, data sets, the training loop and checkpoints. Private: use the command line."""
+"""Training recipes, the loop, its learners and checkpoints. Private: use the command line."""

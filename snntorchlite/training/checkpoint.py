@@ -16,11 +16,11 @@ from pydantic import BaseModel
 from torch import Tensor
 
 from .._files import write_atomically
+from ..errors import InputError, suggestion
 from ..models.classifier import Classifier
-from .errors import InputError, suggestion
-from .methods import build_model
-from .recipe import Recipe
-from .recipe_files import to_recipe, to_toml
+from ..runs.recipe_files import to_toml
+from .learners import build_model
+from .recipe import Recipe, to_recipe
 
 FORMAT_VERSION = 1
 FILE_NAME = "checkpoint.safetensors"

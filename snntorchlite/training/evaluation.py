@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from ..containers import evaluating
+from .._modes import evaluating
+from ..data import Images
+from ..errors import InputError
 from ..models.classifier import Classifier
 from . import team
-from .data import Images
-from .errors import InputError
 
 
 def check_fit(model: Classifier, images: Images) -> None:
@@ -37,8 +37,8 @@ def evaluate(
     tallies = torch.zeros(len(model.readouts), 3, dtype=torch.int64)  # right, tied, silent
     confusion = torch.zeros(classes, classes + 1, dtype=torch.int64)
     spikes: Counter[str] = Counter()
-    for number, start in enumerate(range(0, count, model._batch_size)):
-        pixels, labels = images.take(slice(start, start + model._batch_size))
+    for number, start in enumerate(range(0, count, model.images_at_a_time)):
+        pixels, labels = images.take(slice(start, start + model.images_at_a_time))
         if number % team.size() == team.rank():
             with evaluating(model):
                 output, counts = model.simulate(pixels)

@@ -10,27 +10,32 @@ from typing import Any
 import numpy as np
 import torch
 
-from . import data, run_folder, team
-from .augment import distort
+from .. import data
+from ..data import Images
+from ..data.augment import distort
+from ..errors import InputError
+from ..runs.observer import Observer
+from . import results, team
 from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
-from .data import Images
-from .display import describe_epoch, note, progress_bar
-from .errors import InputError
 from .evaluation import check_fit, evaluate
-from .learner import Learner
-from .methods import LEARNERS, build_model
-from .recipe import Recipe
-from .recipe_files import to_recipe
+from .learners import LEARNERS, build_model
+from .learners.base import Learner
+from .recipe import Recipe, to_recipe
 
 
 def train(
-    recipe: Recipe, source: Path, out: Path, device: torch.device, saved: Checkpoint | None = None
+    recipe: Recipe,
+    source: Path,
+    out: Path,
+    device: torch.device,
+    observer: Observer,
+    saved: Checkpoint | None = None,
 ) -> dict[str, Any]:
     """Train, or go on from `saved`, with the data at `source`. Returns the test set's report."""
     recipe = recipe.model_copy(
         update={"class_names": recipe.class_names or data.class_names(source)}
     )
-    everything, test = _read(source, recipe)
+    everything, test = _read(source, recipe, observer)
     recipe = _sized(recipe, everything, test)
     model = (saved.model if saved else build_model(recipe)).to(device)
     check_fit(model, everything)
@@ -41,6 +46,8 @@ def train(
             f"{recipe.method} learns image by image in one process; run it without torchrun"
         )
     learner = LEARNERS[recipe.method](recipe, model)
+    for remark in learner.remarks:
+        observer.note(remark)
     fingerprint, place = everything.fingerprint(), data.name_of(source)
     if saved and saved.progress.fingerprint != fingerprint:
         raise InputError(f"{out} was trained on other data than {source}; pass its own --data")
@@ -51,19 +58,19 @@ def train(
             return
         progress = Progress(metrics=metrics, fingerprint=fingerprint, data=place)
         write_checkpoint(out / FILE_NAME, Checkpoint(recipe, model, progress, learner.state()))
-        run_folder.write_metrics(out, metrics)
+        results.write_metrics(out, metrics)
 
     if saved:
         learner.restore(saved.learner_state)
-        note(f"Resuming {out} after epoch {len(metrics)} of {recipe.epochs}.")
+        observer.note(f"Resuming {out} after epoch {len(metrics)} of {recipe.epochs}.")
     else:
         _seed(recipe, stream=1)
         learner.begin(training)
         save()
         if team.is_leader():
-            run_folder.start(out, recipe)
+            results.start(out, recipe)
     count = len(training.labels)
-    with progress_bar("Training", recipe.epochs * count, len(metrics) * count) as advance:
+    with observer.progress("Training", recipe.epochs * count, len(metrics) * count) as advance:
         for epoch in range(len(metrics), recipe.epochs):
             started = time.perf_counter()
             row = {"epoch": epoch + 1, **_epoch(learner, training, epoch, advance)}
@@ -73,19 +80,19 @@ def train(
                 ]
             metrics.append({**row, "seconds": round(time.perf_counter() - started, 2)})
             save()
-            note(describe_epoch(metrics[-1], recipe.epochs))
+            observer.epoch_done(metrics[-1], recipe.epochs)
     result = learner.result(training)
-    with progress_bar("Testing", len(test.labels)) as advance:
+    with observer.progress("Testing", len(test.labels)) as advance:
         report = evaluate(result, test, advance)
     if team.is_leader():
-        run_folder.write_results(out, metrics, report | {"data": place})
+        results.write_results(out, metrics, report | {"data": place})
         # Last, so that a run which calls itself finished has all its files.
         progress = Progress(metrics=metrics, finished=True, fingerprint=fingerprint)
         write_checkpoint(out / FILE_NAME, Checkpoint(recipe, result, progress, {}))
     return report
 
 
-def _read(source: Path, recipe: Recipe) -> tuple[Images, Images]:
+def _read(source: Path, recipe: Recipe, observer: Observer) -> tuple[Images, Images]:
     size = recipe.model.image_size
     training = data.read_split(source, "train", recipe.class_names, tuple(size) if size else None)
     if data.has_test_set(source):
@@ -95,7 +102,9 @@ def _read(source: Path, recipe: Recipe) -> tuple[Images, Images]:
     if len(training.labels) < 3:
         raise InputError(f"{source} has too few images to train and test on; give at least 3")
     training, test = data.hold_out(training)
-    note(f"The data has no test set, so {len(test.labels):,} of its images are held out as one.")
+    observer.note(
+        f"The data has no test set, so {len(test.labels):,} of its images are held out as one."
+    )
     return training, test
 
 
@@ -107,11 +116,12 @@ def _epoch(
     batches = torch.randperm(count, generator=generator).tensor_split(
         math.ceil(count / learner.batch_size)
     )
+    limits = recipe.augment.model_dump(exclude={"plain_epochs"})
     totals: Counter[str] = Counter()
     for number, indices in enumerate(batches):
         pixels, labels = training.take(indices)
         if epoch < recipe.epochs - recipe.augment.plain_epochs:
-            pixels = distort(pixels, recipe.augment, generator)
+            pixels = distort(pixels, generator, **limits)
         means = learner.learn(Images(pixels, labels), epoch + number / len(batches))
         totals.update({name: mean * len(labels) for name, mean in means.items()})
         advance(len(labels))

@@ -1,19 +1,25 @@
 """What a recipe may say. A recipe is all that decides a training run, but for the data."""
 
-from typing import Annotated, Literal
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
-MOST_CLASSES = 1000
+from ..data import MOST_CLASSES
+from ..errors import InputError, suggestion
+from ..runs.recipe_files import (
+    NonNegative,
+    Positive,
+    Table,
+    apply_override,
+    keys,
+    read_table,
+    validated,
+)
 
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Side = Annotated[int, Field(ge=1, le=1024)]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
 
 
 class Augment(Table):
@@ -153,3 +159,24 @@ RECIPES: dict[str, type[Recipe]] = {
     "deep": DeepRecipe,
     "stdp": STDPRecipe,
 }
+
+
+def read_recipe(source: str | Path, overrides: Sequence[str] = ()) -> Recipe:
+    """The recipe in a file or of a shipped name, changed by each "key=value"."""
+    values = read_table(source)
+    for override in overrides:
+        apply_override(values, override, keys(_kind(values, str(source))))
+    return to_recipe(values, f"{source} with --set" if overrides else str(source))
+
+
+def to_recipe(values: dict[str, Any], origin: str) -> Recipe:
+    return validated(_kind(values, origin), values, origin)
+
+
+def _kind(values: dict[str, Any], origin: str) -> type[Recipe]:
+    if "network" in values:
+        raise InputError(f"{origin} is a simulation; run it with `snntorchlite simulate`")
+    method = values.get("method", "normad")
+    if not isinstance(method, str) or method not in RECIPES:
+        raise InputError(f"{origin}: unknown method {method!r}; {suggestion(str(method), RECIPES)}")
+    return RECIPES[method]

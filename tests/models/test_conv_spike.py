@@ -7,8 +7,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import snntorchlite as snn
+from snntorchlite import data
 from snntorchlite.models import ConvSpikeNet
-from snntorchlite.training import data
 from tests.zoo import QIF
 
 OPTIONS = {
@@ -66,7 +66,7 @@ def test_both_paths_learn_the_same(options, digits):
 
 @pytest.mark.parametrize("variant", ["full", "raw", "decay"])
 def test_skipping_neurons_loses_no_spike(variant, digits, monkeypatch):
-    from snntorchlite.models import conv_spike_events
+    from snntorchlite.models.events import conv_spike as conv_spike_events
 
     net = ConvSpikeNet(variant, dt=0.25)
     images = torch.cat([digits.pixels[:60], torch.randint(0, 256, (10, 28, 28)).byte() // 3])

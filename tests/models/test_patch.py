@@ -6,7 +6,8 @@ from torch import nn
 from torch.testing import assert_close
 
 import snntorchlite as snn
-from snntorchlite.models import PatchNetwork, Sheet, patch_events
+from snntorchlite.models import PatchNetwork, Sheet
+from snntorchlite.models.events import patch as patch_events
 from tests.zoo import QIF
 
 

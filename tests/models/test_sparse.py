@@ -8,8 +8,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import snntorchlite as snn
-from snntorchlite.kernels import counter_random
-from snntorchlite.models import Cortex, SparseNetwork, sparse_events
+from snntorchlite.kernels.events import counter_random
+from snntorchlite.models import Cortex, SparseNetwork
+from snntorchlite.models.events import sparse as sparse_events
 from tests.zoo import QIF
 
 

@@ -1,4 +1,4 @@
-"""How the modules and runs in tests/data/format1 were made, by commit 1edb41c.
+"""How the modules and runs in tests/stored/format1 were made, by commit 1edb41c.
 
 The files are never written again. For a new format version, run this file with that release
 installed, and a new folder as its argument.
@@ -196,7 +196,7 @@ def save_modules(folder):
 
 
 def save_runs(folder):
-    from snntorchlite.cli import app
+    from snntorchlite.commands.cli import app
     from snntorchlite.training import loop
 
     def interrupted(learner, training, number, advance, epoch=loop._epoch):

@@ -9,12 +9,12 @@ import torch
 from torch.testing import assert_close
 
 import snntorchlite as snn
-from snntorchlite.simulation.command import read_simulation
+from snntorchlite.simulation.recipe import read_simulation
 from snntorchlite.training.checkpoint import read_checkpoint
-from snntorchlite.training.recipe_files import read_recipe
+from snntorchlite.training.recipe import read_recipe
 from tests.promises import released
 
-STORED = Path(__file__).parent.parent / "data" / "format1"
+STORED = Path(__file__).parent.parent / "stored" / "format1"
 CLOSE = {"rtol": 1e-4, "atol": 1e-4}
 
 

@@ -9,7 +9,7 @@ import typer
 
 from snntorchlite import cli
 
-DATA = Path(__file__).parent.parent / "data"
+DATA = Path(__file__).parent.parent / "stored"
 
 
 def surface():

@@ -11,8 +11,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import snntorchlite as snn
+from snntorchlite import data
 from snntorchlite.models import STDPNet
-from snntorchlite.training import checkpoint, data, evaluation, gradient, loop, recipe_files
+from snntorchlite.training import checkpoint, evaluation, loop
+from snntorchlite.training.learners import gradient
+from snntorchlite.training.recipe import read_recipe
 
 SMALL = {
     "learned": ["train_duration=16", "batch_size=30", "precision=float32", "learning_rate=0.02"],
@@ -67,9 +70,7 @@ def test_nan_stops_the_run_and_keeps_the_checkpoint(refused, folder, monkeypatch
 @pytest.mark.parametrize("device", ["cuda", "meta"])
 def test_the_training_step_stays_on_its_device(name, device):
     """With no GPU, autograd refuses even fake CUDA tensors, so the backward pass runs on meta."""
-    recipe = recipe_files.read_recipe(
-        name, [*SMALL[name], *["train_duration=6"] * (name == "learned")]
-    )
+    recipe = read_recipe(name, [*SMALL[name], *["train_duration=6"] * (name == "learned")])
     kind = gradient.DeepLearner if name == "deep" else gradient.ConvSpikeLearner
     with FakeTensorMode() if device == "cuda" else contextlib.nullcontext():
         with torch.device(device):

@@ -2,8 +2,10 @@ import pytest
 import torch
 
 import snntorchlite as snn
-from snntorchlite.training import checkpoint, data, evaluation, recipe_files
-from snntorchlite.training.errors import InputError
+from snntorchlite import data
+from snntorchlite.errors import InputError
+from snntorchlite.training import checkpoint, evaluation
+from snntorchlite.training.recipe import read_recipe
 
 TEXT = '# Größe\nepochs = 3\n[model]\nvariant = "decay"\n'
 
@@ -12,7 +14,7 @@ TEXT = '# Größe\nepochs = 3\n[model]\nvariant = "decay"\n'
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_recipes_as_editors_save_them(encoding, newline, tmp_path):
     (tmp_path / "r.toml").write_bytes(TEXT.replace("\n", newline).encode(encoding))
-    recipe = recipe_files.read_recipe(tmp_path / "r.toml")
+    recipe = read_recipe(tmp_path / "r.toml")
     assert (recipe.epochs, recipe.model.variant) == (3, "decay")
 
 
@@ -32,13 +34,13 @@ def test_recipes_as_editors_save_them(encoding, newline, tmp_path):
 def test_mistakes_are_named(text, message, tmp_path):
     (tmp_path / "r.toml").write_text(text)
     with pytest.raises(InputError, match=message):
-        recipe_files.read_recipe(tmp_path / "r.toml")
+        read_recipe(tmp_path / "r.toml")
 
 
 @pytest.mark.parametrize("name", checkpoint.shipped_models())
 def test_each_shipped_model_was_made_by_its_recipe(name):
     saved = checkpoint.read_checkpoint(checkpoint.locate_model(name))
-    assert saved.recipe == recipe_files.read_recipe(name, ["image_size=[28, 28]", "classes=10"])
+    assert saved.recipe == read_recipe(name, ["image_size=[28, 28]", "classes=10"])
     assert saved.progress.finished
     assert len(saved.progress.metrics) == saved.recipe.epochs
 

@@ -10,9 +10,11 @@ from pathlib import Path
 import torch
 from torch.testing import assert_close
 
-from snntorchlite import cli
-from snntorchlite.training import data, evaluation, loop, recipe_files, team
-from snntorchlite.training.gradient import ConvSpikeLearner
+from snntorchlite import data
+from snntorchlite.commands import cli
+from snntorchlite.training import evaluation, loop, team
+from snntorchlite.training.learners.gradient import ConvSpikeLearner
+from snntorchlite.training.recipe import read_recipe
 
 SETTINGS = ["train_duration=16", "rate_penalty=0.5", "epochs=1", "precision=float32"]
 
@@ -21,12 +23,12 @@ def results():
     """Gradients of an odd batch, and a report over an odd number of batches."""
     torch.manual_seed(0)
     recipe, images = (
-        recipe_files.read_recipe("learned", SETTINGS),
+        read_recipe("learned", SETTINGS),
         data.read_split(data.SAMPLE, "test"),
     )
     model = ConvSpikeLearner.build(recipe)
     model.output.weight.data.normal_(20, 200)
-    model._batch_size = 40
+    model.images_at_a_time = 40
     ConvSpikeLearner(recipe, model).step(images.take(slice(7)), 0.5)
     return [p.grad for p in model.parameters()], evaluation.evaluate(model, images.take(slice(101)))
 
@@ -35,7 +37,7 @@ def worker(folder):
     with team.joined(torch.device("cpu")):
         torch.save(results(), f"rank{team.rank()}.pt")
         if not team.is_leader():
-            loop.write_checkpoint = loop.run_folder = None  # any use would crash
+            loop.write_checkpoint = loop.results = None  # any use would crash
         cli.main(
             ["train", "learned", "--data", folder, *(p for s in SETTINGS for p in ("--set", s))]
         )

@@ -1,0 +1,141 @@
+"""The command line. torch is imported only once a command runs, so that --help is quick."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError
+
+app = typer.Typer(
+    help="Train and run spiking neural networks.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Device(StrEnum):
+    auto = "auto"
+    cpu = "cpu"
+    cuda = "cuda"
+
+
+ModelArgument = Annotated[
+    str, typer.Argument(help="A shipped model such as mnist, a checkpoint, or a run's folder.")
+]
+DataOption = Annotated[
+    str | None,
+    typer.Option(
+        "--data",
+        metavar="PATH",
+        help="IDX files' folder, an .npz, a CSV, or picture folders; or sample, mnist or fashion. "
+        "Default: the recipe's data.",
+    ),
+]
+DeviceOption = Annotated[Device, typer.Option(help="auto takes a CUDA GPU if there is one.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+OutOption = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The run's folder. Default: a new one in runs/.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a recipe key. May be repeated."),
+]
+OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace the run in --out.")]
+
+
+@app.command()
+def train(
+    recipe: Annotated[
+        str | None,
+        typer.Argument(help="A shipped recipe such as mnist, or a TOML file. Default: sample."),
+    ] = None,
+    data: DataOption = None,
+    out: OutOption = None,
+    device: DeviceOption = Device.auto,
+    overrides: SetOption = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with a broken-off run.")] = False,
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Train a model by a recipe, and test it."""
+    from . import train as command
+
+    command.train(recipe, data, out, device.value, overrides or [], resume, overwrite)
+
+
+@app.command()
+def evaluate(
+    model: ModelArgument,
+    data: DataOption = None,
+    device: DeviceOption = Device.auto,
+    as_json: JsonOption = False,
+    bits: Annotated[int | None, typer.Option(help="Quantise the weights to 2 to 8 bits.")] = None,
+    duration: Annotated[
+        float | None, typer.Option(metavar="MS", help="Show each image for a shorter time.")
+    ] = None,
+    activity: Annotated[
+        bool, typer.Option("--activity", help="Add firing rates, operations and energy.")
+    ] = False,
+) -> None:
+    """Measure a model on a test set."""
+    from . import evaluate as command
+
+    command.evaluate(model, data, device.value, as_json, bits, duration, activity)
+
+
+@app.command()
+def predict(
+    model: ModelArgument,
+    pictures: Annotated[list[str], typer.Argument(help="Pictures of one digit each, or folders.")],
+    device: DeviceOption = Device.auto,
+    as_json: JsonOption = False,
+    raw: Annotated[
+        bool, typer.Option("--raw", help="Only resize; do not find, invert or centre a digit.")
+    ] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Draw what the network saw, and how each layer fired."),
+    ] = None,
+) -> None:
+    """Label photos, scans or drawings."""
+    from . import predict as command
+
+    if not command.predict(model, pictures, device.value, as_json, raw, plot):
+        raise typer.Exit(1)
+
+
+@app.command()
+def simulate(
+    recipe: Annotated[
+        str, typer.Argument(help="cortex, cortex_large, patch, patch_large, or a TOML file.")
+    ],
+    out: OutOption = None,
+    device: DeviceOption = Device.auto,
+    overrides: SetOption = None,
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Run a large network, and write its spikes and a raster picture."""
+    from . import simulate as command
+
+    command.simulate(recipe, out, device.value, overrides or [], overwrite)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
+        try:
+            app(arguments, prog_name="snntorchlite")
+        except (InputError, MemoryError) as error:
+            sys.exit(f"error: {str(error) or 'out of memory; use a smaller model or data set'}")
+        except OSError as error:
+            place = f" at {error.filename}" if error.filename else ""
+            sys.exit(
+                f"error: {error.strerror or error}{place}; check the path, its rights and the disk"
+            )

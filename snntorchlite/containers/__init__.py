@@ -1,0 +1,5 @@
+"""Networks of layers over time, with one state."""
+
+from .sequential import Sequential
+
+__all__ = ["Sequential"]

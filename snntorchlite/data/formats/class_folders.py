@@ -1,0 +1,61 @@
+"""A folder of pictures for each class."""
+
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ..pictures.centring import border, prepared
+from ..pictures.decoding import grey, is_hidden, natural_order, opened, pictures_in
+from .limits import check_size
+
+_LARGEST_KEPT_SIDE = 64
+
+
+def class_folders(folder: Path) -> list[Path]:
+    visible = (
+        path for path in folder.iterdir() if path.is_dir() and not is_hidden(Path(path.name))
+    )
+    return sorted((path for path in visible if pictures_in(path)), key=natural_order)
+
+
+def class_names(folders: list[Path]) -> list[str] | None:
+    """The classes in the order of their labels, or None if the folders' names are the labels."""
+    names = sorted(
+        {Path(path.name) for folder in folders for path in class_folders(folder)}, key=natural_order
+    )
+    return None if all(name.name.isdecimal() for name in names) else [name.name for name in names]
+
+
+def read_class_folders(
+    folder: Path, names: list[str] | None, shape: tuple[int, ...] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Small pictures on black, of the commonest size, stay as they are. The rest are prepared."""
+    files, labels = [], []
+    for path in class_folders(folder):
+        if not (path.name in names if names else path.name.isdecimal()):
+            known = ", ".join(names) if names else "0, 1, 2, ..."
+            raise InputError(f"{path} is none of the model's classes ({known}); rename the folder")
+        files += (pictures := pictures_in(path))
+        labels += [names.index(path.name) if names else min(int(path.name), 2**31)] * len(pictures)
+    height, width = shape or _commonest_shape(files[:: len(files) // 200 + 1])
+    check_size(len(files) * height * width, folder)
+    images = np.zeros((len(files), height, width), np.uint8)
+    for image, file in zip(images, files, strict=True):
+        with opened(file) as picture:
+            levels = grey(picture)
+        if levels.shape == image.shape and np.median(border(levels)) < 0.1:
+            image[:] = np.round(levels * 255)
+        elif (pixels := prepared(levels, (height, width))) is not None:
+            image[:] = pixels
+    return images, np.array(labels)
+
+
+def _commonest_shape(files: list[Path]) -> tuple[int, ...]:
+    shapes: Counter[tuple[int, int]] = Counter()
+    for file in files:
+        with opened(file) as picture:
+            shapes[picture.height, picture.width] += 1
+    shape, count = shapes.most_common(1)[0]
+    return shape if max(shape) <= _LARGEST_KEPT_SIDE and 2 * count > len(files) else (28, 28)

@@ -1,0 +1,60 @@
+"""Where a data set lies: inside the package, in the cache after a download, or the user's own."""
+
+import shutil
+import sys
+import tempfile
+from contextlib import redirect_stdout
+from pathlib import Path
+
+from .._files import cache_folder
+from ..errors import InputError
+
+SAMPLE = Path(__file__).parent.parent / "sample"
+_DOWNLOADS = {"mnist": "MNIST", "fashion": "FashionMNIST"}  # torchvision's classes
+
+
+def locate(source: str) -> Path:
+    """The path of a data set: the user's own, "sample", or "mnist" or "fashion" in the cache."""
+    if source == "sample":
+        return SAMPLE
+    if source in _DOWNLOADS:
+        return _downloaded(_DOWNLOADS[source])
+    path = Path(source).expanduser()
+    if not path.exists():
+        raise InputError(
+            f"there is no {source}; --data takes a file or folder, or sample, mnist or fashion"
+        )
+    return path
+
+
+def name_of(path: Path) -> str:
+    """What `locate` takes to find this path again, from any folder."""
+    known = {SAMPLE: "sample"} | {_cached(kind): name for name, kind in _DOWNLOADS.items()}
+    return known.get(path, str(path.resolve()))
+
+
+def _cached(kind: str) -> Path:
+    return cache_folder() / "data" / kind
+
+
+def _downloaded(name: str) -> Path:
+    """A download goes to a temporary folder first, so that the cache is whole or absent."""
+    folder = _cached(name)
+    if folder.is_dir():
+        return folder
+    import torchvision
+
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as partial, redirect_stdout(sys.stderr):
+            print(f"Downloading {name} to {folder}")
+            getattr(torchvision.datasets, name)(partial, download=True)
+            if not folder.is_dir():  # another process may have been quicker
+                shutil.move(Path(partial, name, "raw"), folder)
+    except Exception as error:  # torchvision passes on whatever the network or the disk raises
+        cause = " ".join(str(error).split())[:120]
+        raise InputError(
+            f"could not download {name} ({cause}); put its four IDX files in a folder and pass "
+            "--data FOLDER, or pass --data sample"
+        ) from None
+    return folder

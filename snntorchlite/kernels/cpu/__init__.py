@@ -1,0 +1,1 @@
+"""Scans as numba code, and the threads, memory and vector maths that CPU kernels share."""

@@ -1,0 +1,1 @@
+"""Scans as Triton code, their launch, and the trial that each kernel must pass first."""

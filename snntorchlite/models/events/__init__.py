@@ -1,0 +1,1 @@
+"""Each file lays a network's parts out for its event-driven kernel. Importing one loads numba."""

@@ -1,0 +1,28 @@
+"""From a recipe to its learner and its model."""
+
+import torch
+
+from ...errors import InputError
+from ...models.classifier import Classifier
+from ..recipe import Recipe
+from .base import Learner
+from .gradient import ConvSpikeLearner, DeepLearner
+from .normad import NormADLearner
+from .stdp import STDPLearner
+
+LEARNERS: dict[str, type[Learner]] = {
+    "normad": NormADLearner,
+    "surrogate": ConvSpikeLearner,
+    "deep": DeepLearner,
+    "stdp": STDPLearner,
+}
+
+
+def build_model(recipe: Recipe) -> Classifier:
+    """The untrained model. Its random weights come from the recipe's seed alone."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(recipe.seed)
+        try:
+            return LEARNERS[recipe.method].build(recipe)
+        except ValueError as error:
+            raise InputError(f"the recipe's model cannot be built: {error}") from None

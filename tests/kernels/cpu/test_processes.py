@@ -1,0 +1,90 @@
+"""Threads, forks, and the disk cache."""
+
+import multiprocessing
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import snntorchlite as snn
+from snntorchlite.kernels.cpu import launcher as cpu
+
+# Each child is new to numba and the cache, but is spared the seconds that importing torch takes.
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["torch"])
+SCRIPT = """
+import os, warnings, torch, snntorchlite as snn
+os.environ["SNNTORCHLITE_CACHE"] = str(cache)
+with warnings.catch_warnings(record=True) as seen:
+    from snntorchlite.kernels.cpu import launcher
+    spikes = int(snn.LIF.from_decay(0.5)(torch.full((6, 1), 0.75)).sum())
+results.put((spikes, launcher._work.cache_hits, " ".join(str(w.message) for w in seen)))
+"""
+
+
+def first_calls(cache, count=1):
+    """The spikes, cache hits and warnings of new processes that run at the same time."""
+    results = PROCESSES.Queue()
+    for _ in range(count):
+        PROCESSES.Process(target=exec, args=(SCRIPT, {"cache": cache, "results": results})).start()
+    return [results.get(timeout=120) for _ in range(count)]
+
+
+def test_the_cache_is_shared_by_racing_processes_and_heals(tmp_path):
+    assert [spikes for spikes, *_ in first_calls(tmp_path, 2)] == [3, 3]
+    assert first_calls(tmp_path) == [(3, 1, "")]
+    for path in tmp_path.rglob("*.*"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert first_calls(tmp_path) == [(3, 0, "")]
+
+
+def test_an_unwritable_cache_warns_and_works(tmp_path):
+    (tmp_path / "file").touch()
+    ((spikes, hits, warned),) = first_calls(tmp_path / "file" / "cache")
+    assert (spikes, hits) == (3, 0)
+    assert "SNNTORCHLITE_CACHE" in warned
+
+
+def test_importing_loads_no_heavy_library():
+    heavy = "{'numba', 'triton', 'torchvision', 'matplotlib'}"
+    code = f"import sys, snntorchlite as s; s.LIF(); s.load; print({heavy} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_calls_from_several_threads(threads):
+    threads(2)
+    lif, inputs = snn.LIF.from_decay(0.9), torch.rand(12, 30, 8, 500)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lif, inputs))
+    assert all(torch.equal(result, lif(x)) for result, x in zip(results, inputs, strict=True))
+
+
+class Encoded(torch.utils.data.Dataset):
+    def __init__(self):
+        self.lif, self.inputs = snn.LIF.from_decay(0.9), torch.rand(4, 30, 4000)
+
+    def __len__(self):
+        return len(self.inputs)
+
+    def __getitem__(self, index):
+        return self.lif(self.inputs[index])
+
+
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+def test_loader_workers_after_the_parent_ran_a_kernel(threads):
+    threads(2)
+    data = Encoded()
+    expected = torch.stack([data[i] for i in range(len(data))])
+    loader = torch.utils.data.DataLoader(data, num_workers=2, timeout=60)
+    assert torch.equal(torch.cat(list(loader)), expected)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_torchs_thread_count_is_respected(count, threads, monkeypatch):
+    teams, run_team = [], cpu.run_team
+    monkeypatch.setattr(cpu, "run_team", lambda *args: (teams.append(args[2]), run_team(*args)))
+    threads(count)
+    snn.LIF.from_decay(0.9)(torch.rand(30, 8, 5000))
+    assert teams == [count]
