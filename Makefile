@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint examples notebooks benchmark
+.PHONY: run test accuracy lint examples notebooks benchmark
 
 run: $(VENV)/.has-library
 	$(BIN)/snntorchlite train
 
 test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+accuracy: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m accuracy
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

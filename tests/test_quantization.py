@@ -25,6 +25,7 @@ def test_other_widths_are_refused():
         snn.quantize(nn.Linear(1, 1), 1)
 
 
+@pytest.mark.accuracy
 def test_the_normad_model_loses_at_most_a_point_at_three_bits(external):
     images, net = data.read_split(external / "data" / "MNIST", "test"), snn.load("mnist")
     full, coarse = (evaluation.evaluate(m, images)["accuracy"] for m in (net, snn.quantize(net, 3)))

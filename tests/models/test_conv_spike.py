@@ -88,6 +88,7 @@ def test_black_never_fires(dtype):
     assert not net.input(net.encoder(torch.zeros(1, dtype=dtype), 100_000)).any()
 
 
+@pytest.mark.accuracy
 def test_the_published_weights(external):
     net, images = ConvSpikeNet(), data.read_split(external / "data" / "MNIST", "test")
     weights = np.load(external / "reference" / "kulkarni2018_weights.npz")["weight_pA"]

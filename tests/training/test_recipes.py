@@ -56,6 +56,7 @@ LEAST = {
 }
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(("name", "least"), LEAST.items())
 def test_shipped_accuracy(name, least, external):
     images = data.read_split(
