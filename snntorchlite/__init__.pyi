@@ -4,7 +4,11 @@ from . import plot as plot
 from .backends import FusionError as FusionError
 from .backends import SlowPathWarning as SlowPathWarning
 from .backends import backend as backend
-from .containers import Sequential as Sequential
+from .containers.folding import across_time as across_time
+from .containers.residual import Residual as Residual
+from .containers.running import run as run
+from .containers.sequential import Sequential as Sequential
+from .containers.spiking import spiking as spiking
 from .data.reading import mnist_sample as mnist_sample
 from .encoding import BernoulliEncoder as BernoulliEncoder
 from .encoding import ChangeEncoder as ChangeEncoder
@@ -12,6 +16,7 @@ from .encoding import ConstantEncoder as ConstantEncoder
 from .encoding import LatencyEncoder as LatencyEncoder
 from .encoding import PixelEncoder as PixelEncoder
 from .encoding import PoissonEncoder as PoissonEncoder
+from .initialization import initialize as initialize
 from .learning import losses as losses
 from .learning.hebbian import LongRule as LongRule
 from .learning.hebbian import hebbian_weights as hebbian_weights
@@ -23,8 +28,6 @@ from .metrics import activity as activity
 from .neurons import surrogate as surrogate
 from .neurons.adaptive import AdaptiveLIF as AdaptiveLIF
 from .neurons.base import Neuron as Neuron
-from .neurons.base import Output as Output
-from .neurons.base import detach as detach
 from .neurons.cuba import CubaLIF as CubaLIF
 from .neurons.hodgkin_huxley import HodgkinHuxley as HodgkinHuxley
 from .neurons.integer import IntegerLIF as IntegerLIF
@@ -32,6 +35,8 @@ from .neurons.integrator import LeakyIntegrator as LeakyIntegrator
 from .neurons.izhikevich import Izhikevich as Izhikevich
 from .neurons.lif import LIF as LIF
 from .neurons.mcculloch_pitts import McCullochPitts as McCullochPitts
+from .neurons.state import Output as Output
+from .neurons.state import detach as detach
 from .quantization import quantize as quantize
 from .readout import CorrelationReadout as CorrelationReadout
 from .readout import CountReadout as CountReadout
@@ -41,6 +46,7 @@ from .readout import PotentialReadout as PotentialReadout
 from .synapses.decay import DecayCurrent as DecayCurrent
 from .synapses.delay import Delay as Delay
 from .synapses.double_exponential import DoubleExponential as DoubleExponential
+from .synapses.dropout import Dropout as Dropout
 from .synapses.event_linear import EventLinear as EventLinear
 from .synapses.filters import FilterBank as FilterBank
 from .synapses.recurrent import LateralInhibition as LateralInhibition

@@ -1,14 +1,20 @@
-"""Running a module in `eval()` mode for a while."""
+"""A module for the moment: in `eval()` mode, or as a copy."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
-from torch import nn
+from torch import Tensor, nn
+
+Model = TypeVar("Model", bound=nn.Module)
 
 
 @contextmanager
-def evaluating(layer: nn.Module) -> Iterator[None]:
-    training = [module for module in layer.modules() if module.training]
+def evaluating(layer: nn.Module, but: type | tuple[()] = ()) -> Iterator[None]:
+    training = [
+        module for module in layer.modules() if module.training and not isinstance(module, but)
+    ]
     for module in training:
         module.training = False
     try:
@@ -16,3 +22,14 @@ def evaluating(layer: nn.Module) -> Iterator[None]:
     finally:
         for module in training:
             module.training = True
+
+
+def copied(model: Model) -> Model:
+    """`deepcopy`, which alone refuses the weight that pruning has computed."""
+    computed = {
+        id(value): value.detach().clone()
+        for module in model.modules()
+        for value in vars(module).values()
+        if isinstance(value, Tensor) and not value.is_leaf
+    }
+    return copy.deepcopy(model, computed)

@@ -1,8 +1,12 @@
 """What the library needs of torch that torch gives no public name."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.utils import _pytree
 
 
 def in_transform() -> bool:
@@ -54,3 +58,40 @@ def padding_of(convolution: nn.Module) -> list[int]:
 def convolve(convolution: nn.Module, x: Tensor, weight: Tensor) -> Tensor:
     """The layer's convolution with another weight, and no bias."""
     return convolution._conv_forward(x, weight, None)  # type: ignore[operator]
+
+
+def is_replica(module: nn.Module) -> bool:
+    """Whether `DataParallel` made it."""
+    return module.__dict__.get("_is_replica", False)
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether anything sees a call of the module, or its gradients."""
+    everywhere = nn.modules.module
+    return has_forward_hooks(module) or bool(
+        module._backward_hooks
+        or module._backward_pre_hooks
+        or everywhere._global_forward_hooks
+        or everywhere._global_forward_pre_hooks
+        or everywhere._global_backward_hooks
+        or everywhere._global_backward_pre_hooks
+    )
+
+
+def set_layers(module: nn.Module, layers: list[tuple[str, nn.Module]]) -> None:
+    """Make these the module's children, in this order."""
+    module._modules.clear()
+    module._modules.update(layers)
+
+
+def storage_users(storage: torch.UntypedStorage) -> int:
+    return torch._C._storage_Use_Count(storage._cdata)
+
+
+def forward_pre_hooks(module: nn.Module) -> list[Any]:
+    return list(module._forward_pre_hooks.values())
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
+    """The same tuples, lists and dicts, with the function applied to each tensor in them."""
+    return _pytree.tree_map_only(Tensor, function, nested)

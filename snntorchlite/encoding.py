@@ -1,19 +1,18 @@
 """Encoders: from values [batch, ...] to currents or spikes [T, batch, ...]."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
-from .neurons.base import Neuron, State, filled_like, uniform_rest, working_dtype
-from .neurons.constants import (
-    NON_NEGATIVE,
-    NUMBER,
-    POSITIVE,
-    Configured,
-    Value,
-    check_count,
-    has_values,
-)
+from .neurons.base import Neuron, uniform_rest
+from .neurons.configured import Configured
+from .neurons.constants import NON_NEGATIVE, NUMBER, POSITIVE, Value, check_count, has_values
+from .neurons.peers import built_in
+from .neurons.state import State, filled_like, working_dtype
 from .neurons.surrogate import Surrogate
+
+_OVERSHOOT = 1.5  # resampling and noise take values a little past 1
 
 
 def pixel_levels(images: Tensor) -> Tensor:
@@ -142,12 +141,13 @@ class LatencyEncoder(Configured):
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
         """x ≥ 0 [batch, ...], where uint8 stands for x / 255, to spikes [steps, batch, ...]."""
-        values = _intensities(x)
+        values = _intensities(x, gain=1.0)
         when = ((1 - values.clamp(max=1)) * (check_count("steps", steps, 0) - 1)).round()
         clock = torch.arange(steps, device=x.device).view(-1, *[1] * x.dim())
         return _like(x, (clock == when) & (values > 0))
 
 
+@built_in
 class ChangeEncoder(Neuron):
     """+1 where a signal has risen by `threshold` above its tracked level, −1 where it has fallen.
 
@@ -177,7 +177,8 @@ class ChangeEncoder(Neuron):
         return spike, {"level": level + self.threshold * spike.detach(), "started": started}
 
 
-def _intensities(x: Tensor, signed: bool = False) -> Tensor:
+def _intensities(x: Tensor, signed: bool = False, gain: float = 0.0) -> Tensor:
+    """`gain` · x is where the caller saturates at 1, if it does."""
     values = x.to(working_dtype(x)) / (255 if x.dtype == torch.uint8 else 1)
     if not x.is_floating_point() and has_values(values) and (values > 1).any():
         raise ValueError(f"{x.dtype} input above 1 is ambiguous; pass uint8 grey levels, or floats")
@@ -185,6 +186,12 @@ def _intensities(x: Tensor, signed: bool = False) -> Tensor:
         raise ValueError(
             f"the input has {'' if signed else 'negative values or '}NaN; scale it into [0, 1], "
             "and leave out transforms.Normalize"
+        )
+    if gain and has_values(values) and (values > max(_OVERSHOOT, 1 / gain)).any():
+        warnings.warn(
+            f"the input reaches {values.max().item():g}, but the encoder saturates at "
+            f"{1 / gain:g}; divide grey levels by 255, or pass them as uint8",
+            stacklevel=2,
         )
     return values
 
@@ -194,7 +201,7 @@ def _like(x: Tensor, result: Tensor) -> Tensor:
 
 
 def _random_spikes(x: Tensor, gain: float, steps: int, generator: torch.Generator | None) -> Tensor:
-    chance = gain * _intensities(x)
+    chance = gain * _intensities(x, gain=gain)
     shape = check_count("steps", steps, 0), *x.shape
     device = x.device if generator is None else generator.device
     draws = torch.rand(shape, generator=generator, device=device, dtype=chance.dtype)

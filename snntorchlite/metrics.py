@@ -1,9 +1,9 @@
 """A report on how a network fires, and what that would cost."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import warnings
+from collections import Counter
+from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
@@ -12,9 +12,12 @@ from torch import Tensor, nn
 from ._modes import evaluating
 from ._torch_internals import convolve
 from .backends import backend
-from .neurons.base import Neuron, State
+from .neurons.base import Neuron
+from .neurons.carrier import path_of_call, paths_of
+from .neurons.constants import check_count
+from .neurons.context import context, within
 from .synapses.filters import FilterBank
-from .synapses.weighted import SYNAPTIC_LAYERS
+from .synapses.weighted import SYNAPTIC_LAYERS, TRANSPOSED, other_weights, pruning_mask
 
 # A 32-bit floating-point sum, and a product and a sum, at 45 nm (Horowitz, ISSCC 2014).
 _ACCUMULATE_PJ, _MULTIPLY_ACCUMULATE_PJ = 0.9, 4.6
@@ -83,29 +86,42 @@ class Activity:
 
 
 @torch.no_grad()
-def activity(model: nn.Module, x: Any) -> Activity:
+def activity(model: nn.Module, x: Any, *, samples: int | None = None) -> Activity:
     """Run `model(x)` in `eval()` mode, on the plain loops, and report on its spiking layers.
+
+    Layers are named by their paths, and the second call of one neuron "<path>#2". Operations are
+    those of Linear and convolution layers, without pruned weights; a warning names other weights.
+    A product of two activations, as in attention, has no weight and is not counted.
 
     Args:
         model: any module that holds neurons.
         x: its input: [T, batch, ...], or images for a classifier. For a sparse or patch network,
             the `Recording` of a run from rest, which counts as one sample.
+        samples: how many are in x, if the shapes do not show it.
     """
     if isinstance(model, _EventNetwork):
         return _of_recording(model, x)
-    tally = _Tally()
+    tally = _Tally(model)
     with ExitStack() as stack:
-        for name, module in model.named_modules():
+        for module in model.modules():
             if isinstance(module, SYNAPTIC_LAYERS):
-                stack.callback(module.register_forward_hook(tally.count_operations).remove)
+                hook = module.register_forward_hook(tally.count_operations, with_kwargs=True)
+                stack.enter_context(hook)
             elif isinstance(module, Neuron) and module.emits_spikes:
-                stack.enter_context(_watched(module, partial(tally.count_spikes, name or "neuron")))
-        with backend("reference"), evaluating(model):
+                stack.enter_context(module.register_forward_pre_hook(tally.begin_call))
+        with backend("reference"), evaluating(model), within(taps=tally):
             model(x)
     if not tally.counts:
         raise ValueError("the model ran no spiking neuron on this input, so there is no activity")
-    samples = len(x) if hasattr(model, "predict") else tally.batch
-    layers = {name: _layer(counts, tally.updates[name]) for name, counts in tally.counts.items()}
+    if others := other_weights(model):
+        warnings.warn(
+            "these weights are in no Linear or convolution layer, so their operations are not "
+            f"counted: {', '.join(others)}",
+            stacklevel=3,
+        )
+    if samples is None:
+        samples = len(x) if hasattr(model, "images_at_a_time") else tally.samples_in(x)
+    layers = {name: tally.layer(name, check_count("samples", samples)) for name in tally.counts}
     return Activity(layers, tally.accumulates / samples, tally.multiplies / samples)
 
 
@@ -131,49 +147,69 @@ def _of_recording(model: Any, recording: Any) -> Activity:
 
 
 class _Tally:
-    def __init__(self) -> None:
-        self.counts: dict[str, Tensor] = {}
-        self.updates: dict[str, int] = {}
-        self.batch = 1
+    def __init__(self, model: nn.Module) -> None:
+        self.paths = paths_of(model)
+        self.calls: Counter[nn.Module] = Counter()
+        # For each layer and size of batch: the spikes [batch, ...], and the number of steps.
+        self.counts: dict[str, dict[int, tuple[Tensor, int]]] = {}
         self.accumulates = self.multiplies = 0.0
 
-    def count_spikes(self, name: str, spikes: Tensor) -> None:
-        spikes = torch.atleast_2d(spikes)
-        counts = (spikes != 0).sum(0, dtype=torch.float64)
-        while name in self.counts and self.counts[name].shape != counts.shape:
-            name += "'"  # one module that serves layers of different sizes
-        self.counts[name] = counts + self.counts.get(name, 0)
-        self.updates[name] = self.updates.get(name, 0) + len(spikes)
-        self.batch = len(spikes)
+    def begin_call(self, neuron: nn.Module, _: Any) -> None:
+        self.calls[neuron] += not context.is_probing
 
-    def count_operations(self, layer: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        active = (inputs[0] != 0).to(layer.weight.dtype)
-        if isinstance(layer, nn.Linear):
-            operations = active.double().sum().item() * layer.out_features
-        elif isinstance(layer, FilterBank):
-            operations = FilterBank(torch.ones_like(layer.weight))(active).double().sum().item()
-        else:  # with every weight at one, a convolution counts the weights that it uses
-            ones = torch.ones_like(layer.weight)
-            operations = convolve(layer, active, ones).double().sum().item()
-        if torch.equal(active, inputs[0].to(active.dtype)):
+    def hear(self, neuron: Neuron, _: Any, spikes: Tensor, state: Any) -> None:
+        if context.is_probing or not neuron.emits_spikes or neuron not in self.paths:
+            return
+        name = path_of_call(self.paths[neuron], max(0, self.calls[neuron] - 1)) or "neuron"
+        fired = (torch.atleast_2d(spikes) != 0).long()
+        while any(c.shape[1:] != fired.shape[1:] for c, _ in self.counts.get(name, {}).values()):
+            name += "'"  # one module that steps layers of different sizes
+        counts, steps = self.counts.setdefault(name, {}).get(len(fired), (0 * fired, 0))
+        self.counts[name][len(fired)] = fired + counts, steps + 1
+
+    def samples_in(self, x: Any) -> int:
+        """The model may have put the batch second, or folded tokens or heads into it."""
+        batch, steps = min(
+            (size, n) for own in self.counts.values() for size, (_, n) in own.items()
+        )
+        if not isinstance(x, Tensor) or x.dim() < 2 or batch in x.shape[:2]:
+            return batch
+        size = x.shape[1] if len(x) == steps else len(x)
+        return size if batch % size == 0 else batch
+
+    def layer(self, name: str, samples: int) -> LayerActivity:
+        total: Any = 0
+        updates = 0
+        for size, (counts, steps) in self.counts[name].items():
+            is_folded = size % samples == 0 and len(self.counts[name]) == 1
+            rows = samples if is_folded else size
+            total, updates = counts.reshape(rows, -1).sum(0) + total, updates + rows * steps
+        return _layer(total.cpu().double(), updates)
+
+    def count_operations(self, layer: Any, args: Any, kwargs: Any, output: Tensor) -> None:
+        if context.is_probing:
+            return
+        x = next(iter((*args, *kwargs.values())))
+        active, mask = (x != 0).float(), pruning_mask(layer)
+        present = (torch.ones_like(layer.weight) if mask is None else mask).float()
+        with torch.autocast(x.device.type, enabled=False):
+            operations = _weights_used(layer, active, present, output).cpu().double().sum().item()
+        if torch.equal(active, x.float()):
             self.accumulates += operations
         else:
             self.multiplies += operations
 
 
-@contextmanager
-def _watched(neuron: Neuron, watch: Any) -> Iterator[None]:
-    original, own = neuron.step, vars(neuron).get("step")
-
-    def step(x: Tensor, state: State) -> tuple[Tensor, State]:
-        spikes, state = original(x, state)
-        watch(spikes)
-        return spikes, state
-
-    vars(neuron)["step"] = step
-    try:
-        yield
-    finally:
-        del vars(neuron)["step"]
-        if own is not None:
-            vars(neuron)["step"] = own
+def _weights_used(layer: Any, active: Tensor, present: Tensor, output: Tensor) -> Tensor:
+    """With every weight at one, a layer counts the weights that it uses."""
+    if isinstance(layer, nn.Linear):
+        return active.reshape(-1, active.shape[-1]).sum(0) * present.sum(0)
+    if isinstance(layer, FilterBank):
+        return FilterBank(present, layer.padding)(active)
+    if not isinstance(layer, TRANSPOSED):
+        return convolve(layer, active, present)
+    axes = len(layer.kernel_size)
+    transpose = getattr(nn.functional, f"conv_transpose{axes}d")
+    whole = transpose(active, present, None, layer.stride, 0, 0, layer.groups, layer.dilation)
+    kept = zip(layer.padding, output.shape[-axes:], strict=True)
+    return whole[(..., *(slice(start, start + size) for start, size in kept))]

@@ -1,14 +1,16 @@
 """Weights of few bits."""
 
-import copy
+import warnings
 from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from .neurons.base import working_dtype
+from ._modes import copied
 from .neurons.constants import check
-from .synapses.weighted import SYNAPTIC_LAYERS
+from .neurons.state import working_dtype
+from .synapses.filters import FilterBank
+from .synapses.weighted import SYNAPTIC_LAYERS, assign, current, make_plain, other_weights
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -19,13 +21,23 @@ def quantize(model: Model, bits: int) -> Model:
 
     A layer's weights become whole multiples of one step: 2^bits − 1 levels around zero, or 2^bits
     from zero up if none is negative. The step is the one with the least squared error, so rare
-    large weights are clipped. Weights stay floats; biases and neurons are unchanged.
+    large weights are clipped. Weights stay floats; biases and neurons are unchanged. A pruned
+    layer keeps its mask, and a parametrised one becomes plain. A warning names any other weights.
     """
     check("number of bits", bits, tuple(range(2, 9)))
-    model = copy.deepcopy(model)
-    for layer in model.modules():
-        if isinstance(layer, SYNAPTIC_LAYERS) and isinstance(layer.weight, nn.Parameter):
-            layer.weight.copy_(_rounded(layer.weight.to(working_dtype(layer.weight)), bits))
+    model = copied(model)
+    for path, layer in list(model.named_modules()):
+        is_fixed_bank = isinstance(layer, FilterBank) and "weight" in dict(layer.named_buffers())
+        if isinstance(layer, SYNAPTIC_LAYERS) and not is_fixed_bank:
+            make_plain(layer)
+            weight = current(layer)
+            assign(layer, "weight", _rounded(weight.to(working_dtype(weight)), bits), path)
+    if others := other_weights(model):
+        warnings.warn(
+            f"these weights are in no Linear or convolution layer, and keep all their bits: "
+            f"{', '.join(others)}",
+            stacklevel=3,
+        )
     return model
 
 

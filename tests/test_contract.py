@@ -12,7 +12,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import snntorchlite as snn
-from tests.zoo import WIDTH, assert_fused_matches, every
+from tests.zoo import WIDTH, Skipping, assert_fused_matches, every
 
 
 @every(lambda case: case.fuses)
@@ -190,3 +190,58 @@ def test_function_transforms_agree_with_eager(case):
     assert_close(torch.func.grad(lambda x: module(x).sum())(x), jacobian.sum((0, 1, 2)), **close)
     batches = case.input(3, 4, 2)
     assert_close(torch.vmap(module)(batches), torch.stack([module(b) for b in batches]), **close)
+
+
+@every()
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.bool], ids=str)
+def test_step_starts_from_rest_and_takes_what_run_takes(case, dtype):
+    module, x = case.build(), case.input(12, 3)
+    module, x = (module, x > x.mean()) if dtype == torch.bool else (module.to(dtype), x.to(dtype))
+    with snn.backend("reference"):
+        whole = module.run(x)
+    for state in (None, module.initial_state(x[0])):
+        for x_t, expected in zip(x, whole.spikes, strict=True):
+            output, state = module.step(x_t, state)
+            assert_close(output, expected)
+        assert_close(state, whole.state, rtol=1e-2, atol=1e-2)
+
+
+@every(lambda case: case.build().initial_state(case.input(1)))
+@pytest.mark.filterwarnings("error")
+def test_step_names_both_shapes_for_another_batchs_state(case):
+    module = case.build()
+    with pytest.raises((UserWarning, ValueError), match=r"\[1, 5.*\[4, 5"):
+        module.step(case.input(4), module.initial_state(case.input(1)))
+
+
+@every()
+def test_it_streams_and_is_recorded_inside_a_users_module(case):
+    net, x = torch.nn.Sequential(torch.nn.Identity(), case.build()), case.input(20, 3)
+    alone = net[1].run(x, record=list(net[1].initial_state(x[0])))
+    names = ["1", *(f"1.{name}" for name in alone.state)]
+    first = snn.run(net, x[:7], record=names)
+    second = snn.run(net, x[7:], first.state, names)
+    traces = [torch.cat([first.traces[name], second.traces[name]]) for name in names]
+    assert_close(traces, [alone.spikes, *alone.traces.values()])
+    assert_close(list(second.state.values()), list(alone.state.values()))
+
+
+@every(lambda case: not isinstance(case.build(), snn.Dropout | snn.Residual | Skipping))
+def test_the_output_is_a_tensor_like_any_other(case):
+    module = case.build()
+    x = case.input(20, 4, 170).transpose(1, 2).contiguous().transpose(1, 2)  # past the pool's least
+    with torch.no_grad():
+        output = module(x)
+        assert_close(output.view(20, -1), module(x.contiguous()).flatten(1))
+    assert torch.ones(2 * output.numel(), out=output.resize_(0)).all()
+
+
+@every()
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
+def test_a_jit_trace_saves_and_serves_other_input(case):
+    net = snn.Sequential(snn.EventLinear(WIDTH, WIDTH), case.build())
+    traced = torch.jit.trace(net, torch.zeros(1, 2, WIDTH).expand(3, 2, WIDTH))
+    torch.jit.save(traced, io.BytesIO())
+    x = case.input(3, 2) * 3
+    assert_close(traced(x), net(x), rtol=1e-4, atol=1e-4)

@@ -45,6 +45,7 @@ def test_negative_and_nan_input_is_refused(encoder, value):
 
 
 @pytest.mark.parametrize("dt", [0.1, 1.0, 2.0])
+@pytest.mark.filterwarnings("ignore:the input reaches")
 def test_poisson_rates_rise_saturate_and_keep_their_hz(dt):
     x = torch.tensor([0.1, 0.5, 1.0, 2.0, 1e4]).expand(400, 5)
     hz = snn.PoissonEncoder(200.0, dt)(x, round(500 / dt)).mean((0, 1)) * 1000 / dt
@@ -59,6 +60,7 @@ def test_bernoulli_follows_its_generator_and_takes_bytes():
 
 
 @given(values=st.lists(st.floats(2**-20, 2, width=32), min_size=1), steps=st.integers(1, 50))
+@pytest.mark.filterwarnings("ignore:the input reaches")
 def test_latency_is_one_spike_and_never_later_for_more(values, steps):
     spikes = snn.LatencyEncoder()(torch.tensor(sorted(values)), steps)
     assert (spikes.sum(0) == 1).all()
@@ -75,3 +77,16 @@ def test_change_spikes_rebuild_the_signal():
 def test_wide_integers_are_ambiguous():
     with pytest.raises(ValueError, match="uint8 grey levels"):
         snn.BernoulliEncoder()(torch.tensor([0, 128]), 3)
+
+
+@pytest.mark.parametrize(
+    "encoder", [snn.BernoulliEncoder(), snn.PoissonEncoder(), snn.LatencyEncoder()]
+)
+def test_grey_levels_as_floats_warn(encoder):
+    with pytest.warns(UserWarning, match="divide grey levels by 255"):
+        encoder(torch.tensor([0.0, 255.0]), 3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_values_above_one_that_do_not_saturate_pass():
+    assert snn.BernoulliEncoder(1 / 256)(torch.tensor([255.0]), 50).any()

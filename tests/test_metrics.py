@@ -1,6 +1,7 @@
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import parametrizations, prune
 
 import snntorchlite as snn
 
@@ -37,3 +38,45 @@ def test_large_networks_report_from_their_recordings():
     )
     report = snn.activity(patch, patch.run(5, image))
     assert (report.synaptic_operations, report.silent) == (5 * (1 + 4 + 1), ["1"])
+
+
+def pruned(layer):
+    return prune.random_unstructured(layer, "weight", 0.5)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: pruned(nn.Linear(5, 3, bias=False)),
+        lambda: pruned(nn.Conv2d(4, 6, 3, 2, 1, groups=2, bias=False)),
+        lambda: parametrizations.weight_norm(nn.Conv2d(4, 2, 3, bias=False)),
+        lambda: nn.ConvTranspose2d(4, 6, 3, bias=False),
+        lambda: pruned(nn.ConvTranspose2d(4, 6, 3, 2, 2, 1, groups=2, bias=False)),
+        lambda: snn.FilterBank(torch.rand(2, 3, 3), padding=1),
+    ],
+)
+def test_operations_are_the_paths_from_a_spike_to_an_output(build):
+    layer, x = build(), (torch.rand(3, 2, 4, 5, 5) < 0.3).float()
+    paths = torch.autograd.functional.jacobian(layer, x[0, :1], vectorize=True) != 0
+    expected = (paths.reshape(-1, *x.shape[2:]).sum(0) * x).sum() / 2
+    assert snn.activity(snn.Sequential(layer, snn.LIF()), x).synaptic_operations == expected
+
+
+def test_trial_steps_are_not_counted_and_other_weights_are_named():
+    inner = snn.Sequential(nn.Linear(3, 3), snn.McCullochPitts(-9.0), nn.Identity(), snn.LIF())
+    report = snn.activity(snn.LateralInhibition(inner, 0.0), torch.ones(4, 2, 3))
+    assert (report.synaptic_operations, report.layers["neuron.1"]) == (4 * 9, (3, 1, 0))
+    attention = nn.TransformerEncoderLayer(4, 1, 4, batch_first=True)
+    with pytest.warns(UserWarning, match=r"in_proj_weight"):
+        snn.activity(snn.Sequential(attention, snn.LIF()), torch.rand(3, 2, 5, 4))
+
+
+@pytest.mark.parametrize("layout", [lambda x: x, lambda x: x.transpose(0, 1)])
+def test_samples_are_told_from_what_is_folded_into_them(layout):
+    class Folding(nn.Sequential):
+        def forward(self, x):
+            return super().forward(layout(x).flatten(1, 2))
+
+    net, x = Folding(nn.Linear(4, 6), snn.McCullochPitts(-9.0)), layout(torch.ones(3, 2, 5, 4))
+    report = snn.activity(net, x)
+    assert (report.synaptic_operations, report.layers["1"].neurons) == (3 * 5 * 24, 30)

@@ -3,6 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.nn.utils import parametrizations, prune
 
 import snntorchlite as snn
 from snntorchlite import data
@@ -30,3 +31,42 @@ def test_the_normad_model_loses_at_most_a_point_at_three_bits(external):
     images, net = data.read_split(external / "data" / "MNIST", "test"), snn.load("mnist")
     full, coarse = (evaluation.evaluate(m, images)["accuracy"] for m in (net, snn.quantize(net, 3)))
     assert full - coarse <= 0.01
+
+
+def assigned(layer):
+    """As after folding batch norm into it by hand."""
+    weight = layer.weight.detach()
+    del layer.weight
+    layer.weight = weight * 2
+    return layer
+
+
+CHANGES = {
+    "pruned": lambda layer: prune.l1_unstructured(layer, "weight", 0.5),
+    "weight-norm": parametrizations.weight_norm,
+    "spectral-norm": parametrizations.spectral_norm,
+    "hooked-weight-norm": nn.utils.weight_norm,
+    "hooked-spectral-norm": nn.utils.spectral_norm,
+    "assigned": assigned,
+}
+
+
+@pytest.mark.parametrize("change", CHANGES.values(), ids=list(CHANGES))
+@pytest.mark.parametrize("kind", [nn.Conv1d, nn.ConvTranspose1d, snn.EventLinear])
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_weights_that_are_computed(kind, change):
+    layer, x = change(kind(8, 8, 1)).eval(), torch.rand(2, 8, 8)
+    expected, coarse = layer(x), snn.quantize(layer, 2)
+    coarse(x)
+    assert len(coarse.weight.unique()) <= 3
+    torch.testing.assert_close(snn.quantize(layer, 8)(x), expected, rtol=0.05, atol=0.05)
+    assert torch.equal(layer(x), expected)
+
+
+def test_weights_that_stay_are_named():
+    with pytest.warns(UserWarning, match=r"0\.weight_ih_l0"):
+        snn.quantize(nn.Sequential(nn.GRU(2, 2)), 4)
+    layer = assigned(nn.Linear(2, 2))
+    layer.register_forward_pre_hook(lambda layer, _: setattr(layer, "weight", torch.rand(2, 2)))
+    with pytest.raises(ValueError, match="weight of 0 is computed"):
+        snn.quantize(nn.Sequential(layer), 4)

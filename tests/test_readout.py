@@ -42,3 +42,21 @@ def test_correlation_is_the_cosine_of_the_filtered_trains():
 
 def test_nan_gets_no_label():
     assert snn.PotentialReadout()(torch.tensor([[[0, torch.nan, 1]]])).labels.tolist() == [-1]
+
+
+@pytest.mark.parametrize(
+    "readout",
+    [
+        snn.CountReadout(),
+        snn.FirstSpikeReadout(),
+        snn.PotentialReadout(),
+        snn.CorrelationReadout(torch.arange(9.0) % 2 - 1),
+    ],
+    ids=lambda readout: type(readout).__name__,
+)
+def test_padding_changes_no_decision(readout):
+    spikes, lengths = (torch.rand(9, 30, 3) < 0.2).float(), torch.randint(1, 10, [30])
+    alone = [readout(spikes[:n, b : b + 1]) for b, n in enumerate(lengths)]
+    torch.testing.assert_close(
+        list(readout(spikes, lengths)), [torch.cat(part) for part in zip(*alone, strict=True)]
+    )

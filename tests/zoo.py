@@ -47,6 +47,22 @@ def perceptron():
     return unit
 
 
+class Block(nn.Module):
+    """A user's own `forward`, with a skip and a neuron that is called twice."""
+
+    def __init__(self):
+        super().__init__()
+        self.linear, self.lif = nn.Linear(WIDTH, WIDTH), snn.LIF.from_decay(0.9)
+
+    def forward(self, x):
+        return self.lif(self.linear(self.lif(x)) + x)
+
+
+class Skipping(snn.Sequential):
+    def forward(self, x):
+        return super().forward(x) * 0.5 + x
+
+
 def recurrent(decay):
     return snn.Recurrent(snn.LIF.from_decay(decay), nn.Linear(WIDTH, WIDTH))
 
@@ -85,6 +101,14 @@ CASES = {
     "perceptron": Case(perceptron, lambda: snn.Perceptron(WIDTH, WIDTH), fuses=False),
     "change": Case(snn.ChangeEncoder, lambda: snn.ChangeEncoder(0.4)),
     "delay": Case(lambda: snn.Delay(2.0), lambda: snn.Delay(1.0, dt=0.2), fuses=False),
+    "residual": Case(
+        lambda: snn.Residual(snn.LIF.from_decay(0.9), shortcut=snn.LeakyIntegrator()),
+        lambda: snn.Residual(snn.LIF.from_decay(0.2), shortcut=snn.LeakyIntegrator(3.0)),
+        fuses=False,
+    ),
+    "dropout": Case(lambda: snn.Dropout(0.3).eval(), fuses=False),
+    "own-module": Case(lambda: snn.Sequential(Block()), fuses=False),
+    "own-forward": Case(lambda: Skipping(snn.LIF.from_decay(0.9)), fuses=False),
     "recurrent": Case(lambda: recurrent(0.9), lambda: recurrent(0.4), fuses=False),
 }
 

@@ -2,4 +2,4 @@
 
 from .sequential import Sequential
 
-__all__ = ["Sequential"]
+__all__ = ["Sequential"]  # modules that the first release saved name it here

@@ -1,143 +1,159 @@
-"""Networks of layers that thread their state."""
+"""Layers in a row."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Self
 
-import torch
 from torch import Tensor, nn
 
-from .._modes import evaluating
-from .._torch_internals import layers_of
-from ..neurons.base import Neuron, Output, State, recorded_names, working_dtype
-from ..synapses.event_linear import EventLinear
-
-_SAME_AT_EVERY_STEP = (
-    *(nn.Linear, EventLinear, nn.Conv1d, nn.Conv2d, nn.BatchNorm1d, nn.BatchNorm2d),
-    *(nn.MaxPool2d, nn.AvgPool2d, nn.Flatten, nn.Identity),
-)
+from .._torch_internals import layers_of, set_layers
+from ..neurons.base import Neuron, run_forward
+from ..neurons.carrier import Carrier, carried
+from ..neurons.guards import follows_step, skips_forward
+from ..neurons.state import Output, State
+from ..neurons.stepping import trial
+from .chain import Layers, at_rest, over_time, stepped
 
 
 class Sequential(Neuron):
     """Layers in a row, with one state for the whole network: run it by step, by chunk or whole.
 
-    Input is [T, batch, ...]. An ordinary layer (Linear, Conv2d, BatchNorm, pooling) is applied to
-    every step, with time folded into the batch; or just once while the input is one step, expanded
-    over time. State and traces are named "<layer>.<variable>",
-    where a layer's name is its position or its keyword.
+    Input is [T, batch, ...]. A module that holds neurons gets it so. An ordinary layer (Linear,
+    Conv2d, BatchNorm, pooling) is applied as by `across_time`. State and traces are named as by
+    `snn.run`, where a layer's name is its position, its keyword, or its key in an `OrderedDict`.
+
+    It is edited like `nn.Sequential`. Layers that go by position are then numbered anew.
     """
 
     emits_spikes = False
 
-    def __init__(self, *layers: nn.Module, **named: nn.Module) -> None:
+    def __init__(self, *layers: nn.Module | Mapping[str, nn.Module], **named: nn.Module) -> None:
         super().__init__()
+        if len(layers) == 1 and isinstance(first := layers[0], Mapping):
+            layers, named = (), {**first, **named}
         for name, layer in (*((str(i), layer) for i, layer in enumerate(layers)), *named.items()):
-            if not isinstance(layer, nn.Module):
-                raise TypeError(f"layer {name} must be a module, got {type(layer).__name__}")
-            if not isinstance(layer, Neuron) and any(
-                isinstance(m, Neuron) for m in layer.modules()
-            ):
-                raise TypeError(
-                    f"layer {name} ({type(layer).__name__}) hides neurons, whose state would be "
-                    "lost; make it an snn.Sequential, or an snn.Neuron with its own step"
-                )
-            self.add_module(name, layer)
+            self.add_module(name, _checked(name, layer))
 
-    def __len__(self) -> int:
-        return len(self._modules)
+    @property
+    def runs_whole(self) -> bool:  # type: ignore[override]
+        """True only if a subclass has a `step` of its own."""
+        return type(self).step is not Sequential.step
 
-    def __getitem__(self, index: int | slice) -> nn.Module:
-        """A layer, or a network of the same layers under the same names."""
-        if isinstance(index, slice):
-            return Sequential(**dict(layers_of(self)[index]))
-        return layers_of(self)[index][1]
-
-    def initial_state(self, x: Tensor) -> State:
-        state: State = {}
-        for name, layer in layers_of(self):
-            if isinstance(layer, Neuron):
-                state |= _prefixed(name, own := layer.initial_state(x))
-                if layer.is_elementwise and not isinstance(layer, Sequential):
-                    continue
-            with torch.no_grad(), evaluating(layer):  # only to learn the next layer's shape
-                x = layer.step(x, own)[0] if isinstance(layer, Neuron) else layer(x)
-        return state
-
-    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        new_state: State = {}
-        for name, layer in layers_of(self):
-            if isinstance(layer, Neuron):
-                x, own = layer.step(x, _part(name, state))
-                new_state |= _prefixed(name, own)
-            else:
-                x = layer(x)
-        return x, new_state
-
+    @follows_step
     def forward(self, x: Tensor) -> Tensor:
-        if type(self).step is not Sequential.step:
-            return super().forward(x)
-        for _, output in self._outputs(x):
-            x = output
-        return x
-
-    def _outputs(
-        self, x: Tensor, run_neuron: Callable[[str, Neuron, Tensor], Tensor] | None = None
-    ) -> Iterator[tuple[str, Tensor]]:
-        """Each layer's name and output in turn."""
-        if not isinstance(x, Tensor):
-            raise TypeError(f"the input must be a tensor [T, batch, ...], got {type(x).__name__}")
-        # One step, expanded over time, with no gradient to be told apart by step.
-        held = x[:1] if x.dim() and len(x) > 1 and not (x.stride(0) or x.requires_grad) else None
-        for name, layer in layers_of(self):
-            if held is not None and type(layer) in _SAME_AT_EVERY_STEP:
-                held = _across_time(layer, held)
-                x = held.expand(len(x), *held.shape[1:])
-            elif isinstance(layer, Neuron):
-                x, held = run_neuron(name, layer, x) if run_neuron else layer(x), None
-            else:
-                x, held = _across_time(layer, x), None
-            yield name, x
+        return super().forward(x) if self.runs_whole else self._over_time(x)
 
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
         """As `Neuron.run`. Each layer takes the whole sequence in turn, so each neuron fuses."""
-        if type(self).step is not Sequential.step:
-            return super().run(x, state, record)
-        if not isinstance(state, Mapping | None):
-            raise ValueError(
-                f"the state must be a dict, as in out.state; got {type(state).__name__}"
-            )
-        wanted = dict.fromkeys([record] if isinstance(record, str) else record, x)
-        new_state: State = {}
-        traces: State = {}
+        if (
+            skips_forward(self)
+            and type(self).run is Sequential.run
+            and (out := run_forward(self, x, state, record))
+        ):
+            return out
+        if self.runs_whole:
+            return self._run_steps(x, state, record)
+        return carried(self, self._over_time, x, state, record)
 
-        def run_neuron(name: str, layer: Neuron, x: Tensor) -> Tensor:
-            own = None if state is None else _part(name, state)
-            try:
-                x, own, recorded = layer.run(x, own, list(_part(name, wanted)))
-            except ValueError as error:
-                raise ValueError(f"layer {name}: {error}") from error
-            new_state.update(_prefixed(name, own))
-            traces.update(_prefixed(name, recorded))
-            return x
+    def initial_state(self, x: Tensor) -> State:
+        if skips_forward(self) and not self.runs_whole:
+            with trial(self, x, draws=True):
+                return (
+                    Carrier(self, None, (), at_rest=True).run(self.forward, x[None].clone()).state
+                )
+        return self._rest(x)
 
-        for _, output in self._outputs(x, run_neuron):
-            x = output
-        recorded_names([*wanted, *(state or ())], new_state)
-        return Output(x, new_state, traces)
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        if (
+            skips_forward(self)
+            and not self.runs_whole
+            and (out := run_forward(self, x[None], state, ()))
+        ):
+            return out.spikes[0], out.state
+        return self._step(x, state)
+
+    def _over_time(self, x: Tensor) -> Tensor:
+        return over_time(self._layers(), x)
+
+    def _rest(self, x: Tensor) -> State:
+        return at_rest(self._layers(), x)
+
+    def _step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        return stepped(self._layers(), x, state)
+
+    def _layers(self) -> Layers:
+        return layers_of(self)
+
+    def _relist(self, layers: Layers) -> None:
+        own = dict(self._layers())
+        others = [(name, layer) for name, layer in layers_of(self) if name not in own]
+        named = [
+            (name if not name.isdecimal() else str(i), layer)
+            for i, (name, layer) in enumerate(layers)
+        ]
+        set_layers(self, [(name, _checked(name, layer)) for name, layer in named] + others)
+
+    def __len__(self) -> int:
+        return len(self._layers())
+
+    def __iter__(self) -> Iterator[nn.Module]:
+        return iter([layer for _, layer in self._layers()])
+
+    def __getitem__(self, index: int | slice) -> Any:
+        """A layer, or a network of the same layers under the same names."""
+        if isinstance(index, slice):
+            return Sequential(dict(self._layers()[index]))
+        return self._layers()[index][1]
+
+    def __setitem__(self, index: int, layer: nn.Module) -> None:
+        name = self._layers()[index][0]
+        self.add_module(name, _checked(name, layer))
+
+    def __delitem__(self, index: int | slice) -> None:
+        layers = self._layers()
+        del layers[index]
+        self._relist(layers)
+
+    def insert(self, index: int, layer: nn.Module) -> Self:
+        """Put a layer before the one at `index`."""
+        layers = self._layers()
+        layers.insert(index, ("0", layer))
+        self._relist(layers)
+        return self
+
+    def append(self, layer: nn.Module) -> Self:
+        """Add a layer at the end."""
+        return self.insert(len(self), layer)
+
+    def extend(self, layers: Iterable[nn.Module]) -> Self:
+        """Add layers at the end."""
+        self._relist([*self._layers(), *(("0", layer) for layer in _in_a_row(layers))])
+        return self
+
+    def pop(self, index: int | slice = -1) -> nn.Module:
+        """Remove a layer, and return it."""
+        layer = self[index]
+        del self[index]
+        return layer
+
+    def __iadd__(self, layers: Iterable[nn.Module]) -> Self:
+        return self.extend(layers)
+
+    def __add__(self, layers: Iterable[nn.Module]) -> "Sequential":
+        return Sequential(*_in_a_row(self), *_in_a_row(layers))
+
+    def __mul__(self, times: int) -> "Sequential":
+        return Sequential(*_in_a_row(self) * times)
+
+    __rmul__ = __mul__
 
 
-def _across_time(layer: nn.Module, x: Tensor) -> Tensor:
-    if x.dim() < 3:
-        raise ValueError(
-            f"{type(layer).__name__} needs input [T, batch, features...], got {list(x.shape)}"
-        )
-    if x.dtype == torch.bool:
-        x = x.to(working_dtype(x))
-    return layer(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+def _checked(name: str, layer: Any) -> nn.Module:
+    if not isinstance(layer, nn.Module):
+        raise TypeError(f"layer {name} must be a module, got {type(layer).__name__}")
+    return layer
 
 
-def _prefixed(name: str, state: State) -> State:
-    return {f"{name}.{key}": value for key, value in state.items()}
-
-
-def _part(name: str, state: Mapping[str, Tensor]) -> State:
-    prefix = f"{name}."
-    return {key[len(prefix) :]: value for key, value in state.items() if key.startswith(prefix)}
+def _in_a_row(layers: Any) -> list[nn.Module]:
+    """A subclass stays in one piece, since it may do more than call its layers."""
+    is_more = isinstance(layers, Sequential) and type(layers) is not Sequential
+    return [layers] if is_more else list(layers)

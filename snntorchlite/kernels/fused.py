@@ -53,7 +53,9 @@ def _check_pure(step: Step, first: Tensor, state: State, traced: Trace) -> None:
             if isinstance(t, Tensor) and leaf.role in ("lane", "uniform")
         ]
 
-    before, again = operands(traced), trace(step, first, state)
+    # Out of sight of checkpointing, which expects every call to save the same tensors.
+    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
+        before, again = operands(traced), trace(step, first, state)
     if again.tape != traced.tape or not all(
         torch.allclose(old, new, 0, 0, equal_nan=True)
         for old, new in zip(before, operands(again), strict=True)
@@ -71,6 +73,7 @@ def run(
     state: State,
     record: Sequence[str],
     fall_back: Callable[[str], None],
+    keeps_layout: bool = False,
 ) -> tuple[Tensor, State, State]:
     """The output, final state and traces for x [T, ...]; `first` is x[0] as the step takes it.
 
@@ -86,7 +89,7 @@ def run(
     passes, traced = prepare(step, first, state, record, x.dtype)
     # Neurons are numbered as they lie in memory, so that channels-last input needs no copy.
     order = list(range(first.dim()))
-    if first.dim() > 2 and not x[0].is_contiguous() and all(x.stride()[1:]):
+    if keeps_layout and first.dim() > 2 and not x[0].is_contiguous() and all(x.stride()[1:]):
         order[1:] = sorted(order[1:], key=lambda dim: -x.stride(dim + 1))
     tensors = _flat_inputs(traced, x, order)
     wanted = frozenset(n for n, t in zip(passes.inputs, tensors, strict=True) if t.requires_grad)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..neurons.base import State, working_dtype
 from ..neurons.constants import FRACTION
+from ..neurons.state import State, working_dtype
 from .rule import BoundedRule
 
 

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from ..neurons.base import State, working_dtype
-from ..neurons.constants import NON_NEGATIVE, Configured
+from ..neurons.configured import Configured
+from ..neurons.constants import NON_NEGATIVE
 from ..neurons.integrator import LeakyIntegrator
+from ..neurons.state import State, working_dtype
 from .rule import check_plain_weight
 
 

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from ..containers import Sequential
-from ..neurons.base import State
 from ..neurons.constants import POSITIVE, check
 from ..neurons.mcculloch_pitts import McCullochPitts
+from ..neurons.state import State
+from .rule import check_plain_weight
 
 
 class _Above(McCullochPitts):
@@ -35,6 +36,7 @@ class Perceptron(Sequential):
         each from before its own update. In `eval()` mode no weight changes.
         """
         check("learning_rate", learning_rate, POSITIVE)
+        check_plain_weight(self.linear)
         weight, shape = self.linear.weight, (*x.shape[:-1], self.linear.out_features)
         if x.shape[-1:] != weight.shape[1:] or target.shape != shape:
             raise ValueError(

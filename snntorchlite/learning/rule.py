@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from .._torch_internals import stored
-from ..neurons.base import State, checked_state, working_dtype
-from ..neurons.constants import NUMBER, Configured
+from ..neurons.configured import Configured
+from ..neurons.constants import NUMBER
+from ..neurons.state import State, checked_state, working_dtype
 
 
 def check_plain_weight(layer: nn.Module) -> None:

@@ -9,8 +9,9 @@ from torch.nn.grad import conv2d_weight
 
 from .._torch_internals import padding_of
 from ..backends import selected_backend
-from ..neurons.base import Neuron, State, filled_like, uniform_rest
-from ..neurons.constants import NON_NEGATIVE, POSITIVE, has_values
+from ..neurons.base import Neuron, uniform_rest
+from ..neurons.constants import NON_NEGATIVE, POSITIVE, has_values, warn_if_no_time
+from ..neurons.state import State, filled_like
 from ..synapses.sparse import SparseConnections
 from .rule import BoundedRule
 
@@ -108,6 +109,8 @@ class STDP(BoundedRule):
         self._setting("reduction", reduction, ("sum", "mean"))
         self._setting("tau_eligibility", tau_eligibility, NON_NEGATIVE)
         self._setting("dt", dt, POSITIVE)
+        warn_if_no_time("tau_plus", tau_plus, dt)
+        warn_if_no_time("tau_minus", tau_minus, dt)
 
     def step(
         self,

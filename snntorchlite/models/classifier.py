@@ -1,7 +1,8 @@
 """What every image classifier here has in common."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -69,6 +70,12 @@ class Classifier(nn.Module):
         with evaluating(self):
             return torch.cat([self.readouts[self.readout](self(batch)).labels for batch in batches])
 
+    @property
+    def _like(self) -> Tensor:
+        """A weight. DataParallel's copies have no `parameters()`."""
+        weights: Any = (getattr(layer, "weight", None) for layer in self.modules())
+        return next(w for w in chain(weights, self.parameters()) if isinstance(w, Tensor))
+
     def _pixels(self, images: Tensor) -> Tensor:
         """uint8 [B, H, W] on the network's device."""
         levels = pixel_levels(images)
@@ -79,7 +86,7 @@ class Classifier(nn.Module):
                 f"images must be [B, {size}] or [B, 1, {size}], got {list(images.shape)}; "
                 "a single image needs image[None]"
             )
-        return levels.to(next(self.parameters()).device)
+        return levels.to(self._like.device)
 
     def _labels(self, labels: Tensor, images: Tensor) -> Tensor:
         labels = torch.as_tensor(labels)

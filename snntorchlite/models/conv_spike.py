@@ -13,9 +13,12 @@ from ..containers import Sequential
 from ..encoding import PixelEncoder
 from ..kernels.compiler.ops import Unfusable
 from ..learning.normad import NormAD
-from ..neurons.base import Neuron, State, working_dtype
+from ..learning.rule import check_plain_weight
+from ..neurons.base import Neuron
 from ..neurons.constants import NON_NEGATIVE, NUMBER, POSITIVE, check, has_values
+from ..neurons.context import context
 from ..neurons.lif import LIF
+from ..neurons.state import State, working_dtype
 from ..readout import CorrelationReadout, CountReadout, FirstSpikeReadout
 from ..synapses.decay import DecayCurrent
 from ..synapses.double_exponential import DoubleExponential
@@ -141,6 +144,7 @@ class ConvSpikeNet(Classifier):
         rule = NormAD(self.output, learning_rate, dt=self.dt)
         if not self.training or not len(pixels):
             return self(pixels)
+        check_plain_weight(self.output)
         if events := self._event_path(pixels):
             return events.learn(pixels, labels, rule)
         targets = nn.functional.one_hot(labels, self.classes)
@@ -149,13 +153,18 @@ class ConvSpikeNet(Classifier):
 
     @property
     def _differentiating(self) -> bool:
-        return torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())
+        weights = self.filters.weight, self.output.weight, *self.parameters()
+        return torch.is_grad_enabled() and any(weight.requires_grad for weight in weights)
+
+    @property
+    def _in_one_piece(self) -> bool:
+        return self._differentiating or context.carrier is not None
 
     def _event_path(self, pixels: Tensor) -> "EventPath | None":
         """The CPU's event-driven kernels, where they apply. They give no gradients."""
         if not (pixels.is_cpu and has_values(pixels) and len(pixels)) or self._differentiating:
             return None
-        if selected_backend() == "reference":
+        if selected_backend() == "reference" or context.carrier is not None:  # events keep no state
             return None
         from .events.conv_spike import EventPath  # loads numba
 
@@ -170,7 +179,7 @@ class ConvSpikeNet(Classifier):
         weight = self.output.weight
         image = pixels.to(working_dtype(weight)) / 255
         length = max(1, _CHUNK_ELEMENTS // max(1, len(pixels) * weight.shape[1]))
-        length = self.steps if self._differentiating else length
+        length = self.steps if self._in_one_piece else length
         states: list[State | None] = [None] * 3
         for start in range(0, self.steps, length):
             steps = min(length, self.steps - start)
@@ -192,7 +201,7 @@ class ConvSpikeNet(Classifier):
     def _plain(self, pixels: Tensor, count: bool) -> Response:
         batch = max(1, _CHUNK_ELEMENTS // (16 * self.output.in_features))
         # Smaller batches make for longer chunks. With gradients, all is kept anyway.
-        if pixels.is_cpu and len(pixels) > batch and not self._differentiating:
+        if pixels.is_cpu and len(pixels) > batch and not self._in_one_piece:
             parts = [self._plain(part, count) for part in pixels.split(batch)]
             counts = {name: torch.cat([p.counts[name] for p in parts]) for name in parts[0].counts}
             return Response(torch.cat([part.output for part in parts], dim=1), counts)

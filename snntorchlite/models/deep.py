@@ -74,14 +74,12 @@ class DeepNet(Classifier):
 
     def simulate(self, images: Tensor) -> Response:
         """The output, and the counts of every LIF layer."""
-        counts = {}
-        for name, output in self.layers._outputs(self._current(images)):  # noqa: SLF001
-            if "lif" in name:
-                counts[name] = output.sum(0, dtype=torch.float32)
-        return Response(output, counts)
+        names = [name for name, _ in self.layers.named_children() if "lif" in name]
+        output, _, spikes = self.layers.run(self._current(images), record=names)
+        return Response(output, {name: spikes[name].sum(0, dtype=torch.float32) for name in names})
 
     def _current(self, images: Tensor) -> Tensor:
-        dtype = next(self.parameters()).dtype
+        dtype = self._like.dtype
         return self.encoder((self._pixels(images)[:, None] / 255).to(dtype), self.steps)
 
 

@@ -20,9 +20,11 @@ from ..encoding import ConstantEncoder, pixel_levels
 from ..kernels.compiler.ops import Unfusable
 from ..kernels.events.byte_transfer import LEVELS, OLDEST
 from ..kernels.events.counter_random import key_of
-from ..neurons.base import Neuron, State, checked_state, starting_state, working_dtype
-from ..neurons.constants import FRACTION, Configured, check_count
+from ..neurons.base import Neuron, starting_state
+from ..neurons.configured import Configured
+from ..neurons.constants import FRACTION, check_count
 from ..neurons.lif import LIF
+from ..neurons.state import State, checked_state, working_dtype
 from ..synapses.patches import PatchConnections, Shape, Sheet, patches_of, synapse_count
 from .recording import Recording, joined
 

@@ -10,15 +10,10 @@ from ..backends import fall_back, selected_backend
 from ..kernels.compiler.ops import Unfusable
 from ..kernels.events.counter_random import NORMAL_LEVELS, key_of, normal_quantiles, random_bits
 from ..learning.stdp import STDP, sparse_step
-from ..neurons.base import (
-    Neuron,
-    State,
-    checked_state,
-    recorded_names,
-    starting_state,
-    working_dtype,
-)
-from ..neurons.constants import NON_NEGATIVE, Configured, Value, check_count
+from ..neurons.base import Neuron, starting_state
+from ..neurons.configured import Configured
+from ..neurons.constants import NON_NEGATIVE, Value, check_count
+from ..neurons.state import State, checked_state, recorded_names, working_dtype
 from ..synapses.sparse import SparseConnections
 from .recording import Recording, joined
 

@@ -7,9 +7,10 @@ from ..backends import backend, fall_back, selected_backend
 from ..encoding import PoissonEncoder
 from ..kernels.compiler.ops import Unfusable
 from ..learning.stdp import STDP
-from ..neurons.base import working_dtype
 from ..neurons.constants import NON_NEGATIVE, POSITIVE, check, check_count, has_values
+from ..neurons.context import context
 from ..neurons.lif import LIF
+from ..neurons.state import working_dtype
 from ..readout import CountReadout, FirstSpikeReadout
 from ..synapses.recurrent import LateralInhibition
 from .classifier import Classifier, Response
@@ -88,7 +89,8 @@ class STDPNet(Classifier):
         if self.training:
             STDP(self.synapses, learning_rate, 0.0, w_min=0.0, bounds="hard")(inputs, spikes)
             self._rescale()
-            threshold, total = self.layer.get_buffer("neuron.v_threshold"), counts.sum(0)
+            threshold, total = self.layer.neuron.v_threshold, counts.sum(0)
+            assert isinstance(threshold, Tensor)
             threshold.add_(adaptation * (total - target_spikes * len(counts) / len(total))).clamp_(
                 min=1e-3
             )
@@ -130,6 +132,7 @@ class STDPNet(Classifier):
             and has_values(inputs)
             and len(pixels)
             and selected_backend() != "reference"
+            and context.carrier is None  # events keep no state
         ):
             from .events.dense import run_events  # loads numba
 

@@ -5,11 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import State, filled_like, uniform_rest
+from .base import uniform_rest
 from .constants import TIME_CONSTANT, Value
 from .lif import LIF
+from .peers import built_in
+from .state import State, filled_like
 
 
+@built_in
 class AdaptiveLIF(LIF):
     """A LIF that fires at v_threshold + a, where τ_adapt da/dt = −a and each spike raises a.
 

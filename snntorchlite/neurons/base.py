@@ -1,40 +1,29 @@
 """The contract of every module that steps through time, and the loop that defines its result."""
 
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Literal, NamedTuple, TypeVar
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from .._torch_internals import in_transform, layers_of
+from .._torch_internals import layers_of
 from ..backends import FusionError, fall_back, selected_backend
 from ..kernels import fused
 from ..kernels.compiler.ops import Unfusable
-from ..kernels.compiler.scan import output_dtype
-from .constants import HALF_PRECISION, Configured, Value, check, has_values, shaped_constants
+from .carrier import carried
+from .configured import Configured, shaped_constants
+from .constants import check, has_values
+from .context import context
+from .guards import Method, follows_step, guard_methods, skips_forward
+from .loop import in_dtype, plain_loop
+from .state import Output, State, checked_state, working_dtype
 from .surrogate import ArcTan, Surrogate, spike
-
-State = dict[str, Tensor]
-Method = TypeVar("Method", bound=Callable[..., State])
+from .taps import Taps
 
 _LARGE = 1 << 16  # input elements from which it pays not to write out the state at rest
-
-
-class Output(NamedTuple):
-    """What `Neuron.run` returns."""
-
-    spikes: Tensor
-    """[T, batch, ...]. For a module that does not spike, its output: a current or a potential."""
-    state: State
-    """The state after the last step. Pass it to the next `run` to go on."""
-    traces: State
-    """[T, batch, ...] for each recorded state variable, as it is at the end of each step."""
-
-
-def detach(state: Mapping[str, Tensor]) -> State:
-    """The same state without its autograd history, for truncated backpropagation."""
-    return {name: value.detach() for name, value in state.items()}
 
 
 class Neuron(Configured):
@@ -51,11 +40,17 @@ class Neuron(Configured):
             them by design, and it runs the plain loop with no warning.
         emits_spikes: whether `activity` counts the output. False for a synapse, and for a wrapper
             whose spikes are another module's.
+        runs_whole: False for a container, whose layers each take the sequence in turn.
     """
 
     is_elementwise = True
     emits_spikes = True
+    runs_whole = True
     _keeps_integers = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        guard_methods(cls)
 
     def __init__(self, *, surrogate: Surrogate | None = None) -> None:
         super().__init__()
@@ -68,39 +63,75 @@ class Neuron(Configured):
         raise NotImplementedError(f"{type(self).__name__} must define initial_state(x)")
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        """The output and the new state, from one step's input [batch, ...]. No side effects."""
+        """The output and the new state, from one step's input [batch, ...]. No side effects.
+
+        Whatever the class, a caller may pass None for the state at rest, and half-precision or bool
+        input, which the method itself gets as float32.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define step(x, state)")
 
     def spike(self, x: Tensor) -> Tensor:
         """1 where x ≥ 0, else 0. Its gradient is the surrogate's slope at x."""
         return spike(x, self.surrogate)
 
+    @follows_step
     def forward(self, x: Tensor) -> Tensor:
         """The output [T, batch, ...] for a whole sequence, from rest."""
+        if (carrier := context.carrier) is not None:
+            return carrier.call(self, self.run, x).spikes
         return self.run(x).spikes
 
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
-        """Run over x [T, batch, ...], from `state` or from rest, tracing the `record`ed state.
+        """Run over x [T, batch, ...], from `state` or from rest, tracing the `record`ed names.
 
         Spikes and traces have x's dtype. Half-precision input is integrated in float32.
         """
-        first = self._first_step(x)
-        state = starting_state(self, first, state, uniform=has_values(x) and x.numel() >= _LARGE)
-        record = recorded_names(record, state)
+        if (
+            skips_forward(self)
+            and type(self).run is Neuron.run
+            and (out := run_forward(self, x, state, record))
+        ):
+            return out
+        return self._run_steps(x, state, record)
+
+    def _run_steps(self, x: Tensor, state: State | None, record: Sequence[str]) -> Output:
+        if (carrier := context.carrier) is not None:
+            return carrier.call(self, self._run_steps, x, state, record)
+        with _quiet_tracer():
+            first = self._first_step(x)
+            state = starting_state(self, first, state, has_values(x) and x.numel() >= _LARGE)
+            names = [record] if isinstance(record, str) else list(dict.fromkeys(record))
+            if not (inner := [name for name in names if name not in state]):
+                return self._scan(x, first, state, names, None)
+            taps = Taps(self, [name for name in inner if name != "spikes"])
+            blanks = taps.blanks(self.step, first, state) if taps.sources else {}
+            known = [name for name in names if name in state or name in blanks]
+            spikes, final, traces = self._scan(
+                x, first, state | blanks, known, taps if blanks else None
+            )
+        traces = {name: traces[name] if name in known else spikes.clone() for name in names}
+        return Output(spikes, {name: final[name] for name in state}, traces)
+
+    def _scan(
+        self, x: Tensor, first: Tensor, state: State, record: Sequence[str], taps: Taps | None
+    ) -> Output:
+        """The sequence by the fastest path. A class may have a better one than this."""
+        step = self.step if taps is None else taps.around(self.step)
         # The compiler, meta and fake tensors follow the plain loop; they run no kernel of ours.
-        if x.numel() == 0 or not has_values(x) or torch.jit.is_tracing():
-            return self._loop(x, first, state, record)
+        if x.numel() == 0 or not has_values(x):
+            return plain_loop(step, x, first, state, record)
         backend = selected_backend()
         if backend == "reference" or (backend == "auto" and not self.is_elementwise):
-            return self._loop(x, first, state, record)
+            return plain_loop(step, x, first, state, record)
         try:
             if not self.is_elementwise:
                 raise Unfusable("its neurons are coupled to each other")
-            result = fused.run(self.step, x, first, state, record, partial(fall_back, self))
-            return _in_dtype(x.dtype, *result)
+            report = partial(fall_back, self)
+            result = fused.run(step, x, first, state, record, report, context.keeps_layout)
+            return in_dtype(x.dtype, *result)
         except Unfusable as refusal:
             reason = str(refusal)
-        output = self._loop(x, first, state, record)  # first, so that a bug in step shows as itself
+        output = plain_loop(step, x, first, state, record)  # first, so that a bug shows as itself
         fall_back(self, reason)
         return output
 
@@ -126,24 +157,30 @@ class Neuron(Configured):
             return torch.int64 if x.dtype == torch.int64 else torch.int32
         return working_dtype(x)
 
-    def _loop(self, x: Tensor, first: Tensor, state: State, record: Sequence[str]) -> Output:
-        """The reference: every fast path is tested against this."""
-        if x.shape[0] == 0:
-            output, _ = self.step(first, state)
-            traces = {name: state[name].unsqueeze(0)[:0] for name in record}
-            return _in_dtype(x.dtype, output.unsqueeze(0)[:0], state, traces)
-        outputs, states = [], []
-        state = {name: value.clone() for name, value in state.items()}  # a step may work in place
-        for x_t in x.to(first.dtype).unbind():
-            output, new_state = self.step(x_t, dict(state))
-            state = {
-                name: value.to(output_dtype(value.dtype, state.get(name, value).dtype))
-                for name, value in new_state.items()
-            }
-            outputs.append(output)
-            states.append({name: state[name].clone() for name in record})
-        traces = {name: torch.stack([past[name] for past in states]) for name in record}
-        return _in_dtype(x.dtype, torch.stack(outputs), state, traces)
+
+guard_methods(Neuron)
+
+
+def run_forward(
+    neuron: Neuron, x: Tensor, state: State | None, record: Sequence[str]
+) -> Output | None:
+    """A run through an overridden `forward`; None if that gives no sequence."""
+    out = carried(neuron, neuron.forward, x, state, record)
+    if isinstance(out.spikes, Tensor) and out.spikes.shape[:2] == x.shape[:2]:
+        return out
+    warnings.warn(
+        f"{type(neuron).__name__}.forward gives no sequence [T, batch, ...], so `run` and `step` "
+        "leave it out; snn.run(model, x) returns what it gives",
+        stacklevel=3,
+    )
+    return None
+
+
+def _quiet_tracer() -> AbstractContextManager[Any]:
+    """torch.jit.trace warns of every look at a shape; ours only choose an error message."""
+    if not torch.jit.is_tracing():
+        return nullcontext()
+    return warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning)
 
 
 def uniform_rest(initial_state: Method) -> Method:
@@ -171,54 +208,6 @@ def starting_state(
     if not isinstance(rest, dict) or not all(isinstance(v, Tensor) for v in rest.values()):
         raise TypeError(f"{type(neuron).__name__}.initial_state must return a dict of tensors")
     return rest if given is None else checked_state(given, rest)
-
-
-def working_dtype(x: Tensor) -> torch.dtype:
-    """The floating-point dtype in which to integrate `x`."""
-    if x.dtype in HALF_PRECISION:
-        return torch.float32
-    return x.dtype if x.is_floating_point() else torch.get_default_dtype()
-
-
-def filled_like(x: Tensor, value: Value = 0.0) -> Tensor:
-    """A state variable for the input `x`, at `value`."""
-    if isinstance(value, Tensor) and (value.requires_grad or in_transform()):
-        return torch.zeros_like(x, dtype=working_dtype(x)) + value.to(working_dtype(x))
-    state = torch.empty_like(x, dtype=working_dtype(x))  # in x's memory layout
-    return state.copy_(value) if isinstance(value, Tensor) else state.fill_(value)
-
-
-def recorded_names(record: Sequence[str], state: State) -> list[str]:
-    names = [record] if isinstance(record, str) else list(dict.fromkeys(record))
-    for name in names:
-        check("state variable", name, tuple(state))
-    return names
-
-
-def checked_state(given: State, rest: State) -> State:
-    """`given` in the order and dtypes of `rest`, whose names, shapes and device it must have."""
-    if not isinstance(given, Mapping) or set(given) != set(rest):
-        found = list(given) if isinstance(given, Mapping) else type(given).__name__
-        raise ValueError(f"the state must be a dict of {list(rest)}, as in out.state; got {found}")
-    for name, expected in rest.items():
-        if not isinstance(given[name], Tensor):
-            raise TypeError(f"the state {name!r} must be a tensor, got {given[name]!r}")
-        if given[name].shape != expected.shape:
-            raise ValueError(
-                f"the state {name!r} has shape {list(given[name].shape)}, but this input needs "
-                f"{list(expected.shape)}. Pass state=None to start a new batch from rest."
-            )
-        if given[name].device != expected.device:
-            raise ValueError(
-                f"the state {name!r} is on {given[name].device}, but the input is on "
-                f"{expected.device}. Move one of them with .to()."
-            )
-    return {name: given[name].to(expected.dtype) for name, expected in rest.items()}
-
-
-def _in_dtype(dtype: torch.dtype, output: Tensor, state: State, traces: State) -> Output:
-    traces = {name: trace.to(output_dtype(trace.dtype, dtype)) for name, trace in traces.items()}
-    return Output(output.to(output_dtype(output.dtype, dtype)), state, traces)
 
 
 def _check_broadcast(name: str, constant: Tensor, first: Tensor) -> None:

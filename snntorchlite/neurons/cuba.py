@@ -6,13 +6,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .base import State, filled_like, uniform_rest
+from .base import uniform_rest
 from .constants import TIME_CONSTANT, Value, check, has_values
 from .lif import LIF
 from .membrane import relaxation
+from .peers import built_in
 from .special import x_over_expm1
+from .state import State, filled_like
 
 
+@built_in
 class CubaLIF(LIF):
     """Current-based LIF: the input jumps into a current I, which decays and drives the membrane.
 
@@ -32,6 +35,7 @@ class CubaLIF(LIF):
 
     tau_syn: Tensor
     bias: Tensor
+    _replaced_by_decay = ("tau_mem", "resistance", "v_rest")  # the current still has a method
 
     def __init__(
         self,
@@ -43,7 +47,6 @@ class CubaLIF(LIF):
         reset: Literal["value", "subtract"] = "subtract",
         **options: Any,
     ) -> None:
-        check("method", method, ("exact", "euler"))
         super().__init__(tau_mem, method=method, reset=reset, **options)
         self._constant("tau_syn", tau_syn, TIME_CONSTANT)
         self._constant("bias", bias)
@@ -54,6 +57,11 @@ class CubaLIF(LIF):
                 f'10 dt; lower dt ({self.dt:g} ms), or use method="exact"',
                 stacklevel=2,
             )
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        super()._check_assignment(name, value)
+        if name == "method":
+            check(name, value, ("exact", "euler"))
 
     @uniform_rest
     def initial_state(self, x: Tensor) -> State:

@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
-from .base import Neuron, State, filled_like, uniform_rest
+from .base import Neuron, uniform_rest
 from .constants import NON_NEGATIVE, POSITIVE, Value
+from .peers import built_in
 from .special import x_over_expm1
+from .state import State, filled_like
 from .surrogate import Surrogate
 
 
+@built_in
 class HodgkinHuxley(Neuron):
     """C dV/dt = I − g_Na m³h (V − E_Na) − g_K n⁴ (V − E_K) − g_L (V − E_L).
 

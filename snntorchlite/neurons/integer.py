@@ -1,14 +1,19 @@
 """The integer LIF neuron of McCaffrey (MSDN Magazine, September 2015)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .base import Neuron, State, uniform_rest
+from .base import Neuron, uniform_rest
 from .constants import FRACTION, NON_NEGATIVE, WHOLE, Value, check_count
-from .lif import check_reset
+from .lif import check_reset, warn_if_learned_refractory
+from .peers import built_in
+from .state import State
 from .surrogate import Surrogate
 
 
+@built_in
 class IntegerLIF(Neuron):
     """V ← max(0, V + x − leak). At V ≥ v_threshold it fires, resets to 0, and ignores its input
     for `refractory` steps.
@@ -67,6 +72,11 @@ class IntegerLIF(Neuron):
         self.generator = generator
         if self.reset_drop is not None:
             check_reset(self.v_threshold + self.spike_height - self.reset_drop, self.v_threshold)
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        if name in ("leak", "refractory") and isinstance(value, tuple):
+            raise TypeError(f"to change a range, set {name} to its lowest and {name}_spread")
+        warn_if_learned_refractory(name, value)
 
     @uniform_rest
     def initial_state(self, x: Tensor) -> State:

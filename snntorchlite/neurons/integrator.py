@@ -2,11 +2,14 @@
 
 from torch import Tensor
 
-from .base import State, filled_like, uniform_rest
+from .base import uniform_rest
 from .constants import Value
 from .membrane import Membrane, Method
+from .peers import built_in
+from .state import State, filled_like
 
 
+@built_in
 class LeakyIntegrator(Membrane):
     """τ_mem dV/dt = −(V − V_rest) + R·I, with no threshold: for readouts and traces.
 

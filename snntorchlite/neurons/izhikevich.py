@@ -6,9 +6,12 @@ from typing import Any, Literal, Self, get_args
 import torch
 from torch import Tensor
 
-from .base import Neuron, State, filled_like, uniform_rest
+from .._torch_internals import stored
+from .base import Neuron, uniform_rest
 from .constants import POSITIVE, Value, check
 from .lif import check_reset
+from .peers import built_in
+from .state import State, filled_like
 from .surrogate import Surrogate
 
 Scheme = Literal["euler", "half_step", "u_first"]
@@ -25,6 +28,7 @@ PRESETS = {  # a, b, c, d
 }
 
 
+@built_in
 class Izhikevich(Neuron):
     """v' = 0.04 v² + 5 v + 140 − u + I and u' = a (b v − u). At v ≥ 30: v ← c and u ← u + d.
 
@@ -51,6 +55,7 @@ class Izhikevich(Neuron):
     v_threshold: Tensor
     dt: float
     method: str
+    _ordered = ("c", "v_threshold")
 
     def __init__(
         self,
@@ -74,7 +79,7 @@ class Izhikevich(Neuron):
         self._constant("v_initial", v_initial)
         self._constant("u_initial", u_initial)
         self._constant("v_threshold", v_threshold)
-        check_reset(self.c, self.v_threshold)
+        check_reset(stored(self, "c"), stored(self, "v_threshold"))
 
     @classmethod
     def preset(cls, name: str | Sequence[str], **options: Any) -> Self:

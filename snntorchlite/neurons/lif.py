@@ -1,16 +1,21 @@
 """The leaky integrate-and-fire neuron."""
 
+import warnings
 from typing import Any, Literal, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .base import State, filled_like, uniform_rest
+from .._torch_internals import stored
+from .base import uniform_rest
 from .constants import NON_NEGATIVE, POSITIVE, Value, check, has_values
 from .membrane import Membrane, Method
+from .peers import built_in, check_reset_mode
+from .state import State, filled_like
 from .surrogate import Surrogate
 
 
+@built_in
 class LIF(Membrane):
     """Leaky integrate-and-fire: τ_mem dV/dt = −(V − V_rest) + R·I.
 
@@ -41,6 +46,7 @@ class LIF(Membrane):
     refractory: Value
     reset: str
     detach_reset: bool
+    _ordered = ("v_reset", "v_threshold")
 
     def __init__(
         self,
@@ -68,7 +74,7 @@ class LIF(Membrane):
             self._setting("refractory", refractory, NON_NEGATIVE)
         self._setting("reset", reset, ("value", "subtract"))
         self._setting("detach_reset", detach_reset, (False, True))
-        check_reset(self.v_reset, self.v_threshold)
+        check_reset(stored(self, "v_reset"), stored(self, "v_threshold"))
 
     @classmethod
     def from_conductance(cls, capacitance: Value, conductance: Value, **options: Any) -> Self:
@@ -78,6 +84,12 @@ class LIF(Membrane):
             if isinstance(value, Tensor) and value.requires_grad:
                 raise ValueError(f"{name} is not kept; learn tau_mem or resistance instead")
         return cls(tau_mem=capacitance / conductance, resistance=1 / conductance, **options)
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        super()._check_assignment(name, value)
+        if name == "reset":
+            check_reset_mode(value)
+        warn_if_learned_refractory(name, value)
 
     @uniform_rest
     def initial_state(self, x: Tensor) -> State:
@@ -117,7 +129,16 @@ def reset_to(v: Tensor, target: Tensor, spike: Tensor, detached: bool) -> Tensor
     return v * (1 - spike) + target * spike
 
 
-def check_reset(v_reset: Tensor, v_threshold: Tensor) -> None:
+def warn_if_learned_refractory(name: str, value: Any) -> None:
+    if name == "refractory" and isinstance(value, nn.Parameter) and value.requires_grad:
+        warnings.warn(
+            "a refractory period is rounded to whole steps, so it gets no gradient and is not "
+            "learned; pass a plain tensor",
+            stacklevel=2,
+        )
+
+
+def check_reset(v_reset: Any, v_threshold: Any) -> None:
     if has_values(v_reset) and (v_reset > v_threshold).any():
         raise ValueError(
             "the reset potential is above the threshold, so the neuron would never stop firing; "

@@ -2,11 +2,14 @@
 
 from torch import Tensor
 
-from .base import Neuron, State
+from .base import Neuron
 from .constants import Value
+from .peers import built_in
+from .state import State
 from .surrogate import Surrogate
 
 
+@built_in
 class McCullochPitts(Neuron):
     """1 where the summed input ≥ threshold, else 0. It has no state.
 

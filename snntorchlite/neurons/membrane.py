@@ -1,12 +1,15 @@
 """The leaky membrane that the integrate-and-fire neurons share."""
 
+import warnings
 from typing import Any, Literal, Self, get_args
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._torch_internals import stored
 from .base import Neuron
 from .constants import FRACTION, POSITIVE, TIME_CONSTANT, Value
+from .peers import explaining, is_built_in
 from .surrogate import Surrogate
 
 Method = Literal["exact", "euler", "heun"]
@@ -28,6 +31,7 @@ class Membrane(Neuron):
     decay: Tensor | None
     method: str
     dt: float
+    _replaced_by_decay: tuple[str, ...] = ("tau_mem", "resistance", "v_rest", "method")
 
     def __init__(
         self,
@@ -48,6 +52,7 @@ class Membrane(Neuron):
         self._constant("decay", None, FRACTION)
 
     @classmethod
+    @explaining
     def from_decay(cls, decay: Value, **options: Any) -> Self:
         """V ← decay · V + x, as deep-learning libraries write it; `decay` is in [0, 1].
 
@@ -62,6 +67,26 @@ class Membrane(Neuron):
             delattr(module, name)
             del module._constants[name]
         return module
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        if not is_built_in(self) or stored(self, "decay") is None:
+            return
+        kind = type(self).__name__
+        if name == "decay" and value is None and "tau_mem" not in self._constants:
+            raise ValueError(f"this {kind} has no tau_mem to fall back on; build a new one")
+        if name in ("tau_mem", "resistance"):
+            raise AttributeError(
+                f"this {kind} steps by its decay factor, which replaces {name}; set `decay`, or "
+                f"build it as {kind}({name}=...)"
+            )
+        if name in self._replaced_by_decay and not isinstance(
+            value, nn.Parameter
+        ):  # a learned start
+            warnings.warn(
+                f"this {kind} steps by V ← decay · V + x, in which {name} has no part; build it as "
+                f"{kind}({name}=...)",
+                stacklevel=3,
+            )
 
     def _integrate(self, v: Tensor, current: Tensor) -> Tensor:
         if (decay := self.decay) is not None:

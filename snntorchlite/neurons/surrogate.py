@@ -103,9 +103,10 @@ def _step_with_slope(x: Tensor, slope: Tensor) -> Tensor:
 
 def spike(x: Tensor, surrogate: Surrogate) -> Tensor:
     """1 where x ≥ 0, else 0, with the gradient `surrogate(x)`."""
-    if not (torch.is_grad_enabled() and x.is_floating_point()):
+    is_traced = torch.jit.is_tracing()  # which must give one graph, with gradients or without
+    if not ((torch.is_grad_enabled() or is_traced) and x.is_floating_point()):
         return (x >= 0).to(x.dtype)
-    if torch.compiler.is_exporting():  # export keeps no custom gradient, so spell this one out
+    if is_traced or torch.compiler.is_exporting():  # they keep no custom gradient; spell it out
         return (x >= 0).to(x.dtype) + ((x - x.detach()) * surrogate(x).detach()).nan_to_num(0)
     if not (x.requires_grad or in_transform()):
         return (x >= 0).to(x.dtype)

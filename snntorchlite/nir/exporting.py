@@ -8,14 +8,17 @@ import nir
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
+from .._modes import copied
 from .._torch_internals import layers_of
 from ..containers import Sequential
 from ..neurons.base import Neuron
 from ..neurons.cuba import CubaLIF
 from ..neurons.integrator import LeakyIntegrator
-from ..neurons.lif import LIF
+from ..neurons.lif import LIF, check_reset
 from ..neurons.membrane import Membrane, relaxation
+from ..synapses.dropout import Dropout
 from ..synapses.event_linear import EventLinear
 from ..synapses.recurrent import Recurrent
 
@@ -31,6 +34,7 @@ def to_nir(model: nn.Module, input_shape: Sequence[int]) -> nir.NIRGraph:
             and Recurrent layers, or one of those.
         input_shape: of one sample in one step, such as (784,) or (1, 28, 28).
     """
+    model = copied(model).eval()
     like = next(model.parameters(), torch.empty(0))
     x = like.new_zeros(1, *input_shape)
     nodes: dict[str, nir.NIRNode] = {"input": nir.Input(np.array(input_shape))}
@@ -40,15 +44,13 @@ def to_nir(model: nn.Module, input_shape: Sequence[int]) -> nir.NIRGraph:
         try:
             if type(layer) is Recurrent:
                 key, feedback = f"{key}.lif", f"{key}.w_rec"  # as snnTorch names such a pair
-                nodes[key], nodes[feedback] = (
-                    _neuron(layer.neuron, shape),
-                    _layer(layer.connection, shape),
-                )
+                nodes[key] = _neuron(layer.neuron, shape)
+                nodes[feedback], _ = _called(layer.connection, x)
                 loops += [(key, feedback), (feedback, key)]
             elif isinstance(layer, Neuron):
                 nodes[key] = _neuron(layer, shape)
             else:
-                nodes[key], x = _layer(layer, shape), layer(x)
+                nodes[key], x = _called(layer, x)
         except (ValueError, RuntimeError) as error:
             raise ValueError(f"layer {name or number} cannot go to NIR: {error}") from error
         chain.append(key)
@@ -60,7 +62,7 @@ def _chain(model: nn.Module, name: str) -> Iterator[tuple[str, nn.Module]]:
     if type(model) in (Sequential, nn.Sequential):
         for key, layer in layers_of(model):
             yield from _chain(layer, f"{name}.{key}".lstrip("."))
-    elif type(model) not in (nn.Identity, nn.Dropout):
+    elif type(model) not in (nn.Identity, nn.Dropout, Dropout):
         yield name, model
 
 
@@ -70,13 +72,26 @@ def _array(tensor: Tensor) -> np.ndarray:
     )
 
 
+def _called(layer: nn.Module, x: Tensor) -> tuple[nir.NIRNode, Tensor]:
+    """The node and the output. A pruned layer's weight is up to date only after a call."""
+    _layer(layer, shape := tuple(x.shape[1:]))  # an unknown layer is refused, not called
+    output = layer(x)
+    return _layer(layer, shape), output
+
+
 def _layer(layer: nn.Module, shape: tuple[int, ...]) -> nir.NIRNode:
-    if type(layer) in (nn.Linear, EventLinear) and len(shape) == 1:
+    kind = type_before_parametrizations(layer)
+    if kind in (nn.Linear, EventLinear) and len(shape) == 1:
         assert isinstance(layer, nn.Linear)
         if layer.bias is None:
             return nir.Linear(_array(layer.weight))
         return nir.Affine(_array(layer.weight), _array(layer.bias))
-    if type(layer) is nn.Conv2d and layer.padding_mode == "zeros" and layer.groups == 1:
+    if (
+        kind is nn.Conv2d
+        and isinstance(layer, nn.Conv2d)
+        and layer.padding_mode == "zeros"
+        and layer.groups == 1
+    ):
         if layer.kernel_size[0] != layer.kernel_size[1]:
             raise ValueError("its type check takes every kernel as square")
         bias = layer.weight.new_zeros(len(layer.weight)) if layer.bias is None else layer.bias
@@ -100,8 +115,8 @@ def _layer(layer: nn.Module, shape: tuple[int, ...]) -> nir.NIRNode:
     )
 
 
-def _neuron(neuron: Neuron, shape: tuple[int, ...]) -> nir.NIRNode:
-    if type(neuron) not in (LIF, CubaLIF, LeakyIntegrator):
+def _neuron(neuron: nn.Module, shape: tuple[int, ...]) -> nir.NIRNode:
+    if type_before_parametrizations(neuron) not in (LIF, CubaLIF, LeakyIntegrator):
         raise ValueError(f"it has no {type(neuron).__name__}; use LIF, CubaLIF or LeakyIntegrator")
     assert isinstance(neuron, Membrane)
     dt, method = neuron.dt, neuron.method
@@ -120,6 +135,7 @@ def _neuron(neuron: Neuron, shape: tuple[int, ...]) -> nir.NIRNode:
             or torch.as_tensor(neuron.refractory).any()
         ):
             raise ValueError('its neurons need reset="value", no refractory period and no v_floor')
+        check_reset(neuron.v_reset, neuron.v_threshold)
         kind, values = (
             nir.LIF,
             values | {"v_threshold": neuron.v_threshold, "v_reset": neuron.v_reset},

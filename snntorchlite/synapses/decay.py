@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..neurons.base import Neuron, State, filled_like, uniform_rest
+from ..neurons.base import Neuron, uniform_rest
 from ..neurons.constants import POSITIVE, TIME_CONSTANT, Value
+from ..neurons.peers import built_in
+from ..neurons.state import State, filled_like
 
 
+@built_in
 class DecayCurrent(Neuron):
     """I(t) = gain · k · exp(−t / τ): a current that fades from the start of the run (Dimovska).
 

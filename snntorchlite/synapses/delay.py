@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..neurons.base import Neuron, Output, State, starting_state, working_dtype
+from ..neurons.base import Neuron
 from ..neurons.constants import NON_NEGATIVE, POSITIVE, Value, has_values
+from ..neurons.state import Output, State, working_dtype
+from ..neurons.taps import Taps
 
 
 class Delay(Neuron):
@@ -48,11 +50,13 @@ class Delay(Neuron):
         output, state = self._shifted(x[None], state)
         return output[0], state
 
-    def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
-        """As `Neuron.run`. The whole sequence is shifted at once."""
+    def _scan(
+        self, x: Tensor, first: Tensor, state: State, record: Sequence[str], taps: Taps | None
+    ) -> Output:
+        """The whole sequence is shifted at once."""
         if record or type(self).step is not Delay.step:
-            return super().run(x, state, record)
-        return Output(*self._shifted(x, starting_state(self, self._first_step(x), state)), {})
+            return super()._scan(x, first, state, record, taps)
+        return Output(*self._shifted(x, state), {})
 
     def _shifted(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         pending = state["pending"]

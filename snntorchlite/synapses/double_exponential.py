@@ -3,10 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..neurons.base import Neuron, State, filled_like, uniform_rest
+from .._torch_internals import stored
+from ..neurons.base import Neuron, uniform_rest
 from ..neurons.constants import POSITIVE, TIME_CONSTANT, Value, has_values
+from ..neurons.peers import built_in
+from ..neurons.state import State, filled_like
 
 
+@built_in
 class DoubleExponential(Neuron):
     """c(t) = Σ over input spikes at s of exp(−(t − s) / τ_decay) − exp(−(t − s) / τ_rise).
 
@@ -24,13 +28,15 @@ class DoubleExponential(Neuron):
     tau_decay: Tensor
     tau_rise: Tensor
     dt: float
+    _ordered = ("tau_rise", "tau_decay")
 
     def __init__(self, tau_decay: Value = 5.0, tau_rise: Value = 1.25, dt: float = 1.0) -> None:
         super().__init__()
         self._setting("dt", dt, POSITIVE)
         self._constant("tau_decay", tau_decay, TIME_CONSTANT)
         self._constant("tau_rise", tau_rise, TIME_CONSTANT)
-        if has_values(self.tau_rise) and (self.tau_rise >= self.tau_decay).any():
+        too_slow = stored(self, "tau_rise") >= stored(self, "tau_decay")  # type: ignore[operator]
+        if has_values(too_slow) and too_slow.any():
             raise ValueError("tau_rise must be below tau_decay, or the kernel is zero or negative")
 
     @uniform_rest

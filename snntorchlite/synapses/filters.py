@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
-from ..neurons.base import working_dtype
-from ..neurons.constants import HALF_PRECISION, Configured, check_count, has_values
+from ..neurons.configured import Configured
+from ..neurons.constants import HALF_PRECISION, check_count, has_values
+from ..neurons.state import working_dtype
 
 # Kulkarni and Rajendran's lines, corners and wedges, with rows from top to bottom.
 _EDGES = (

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..kernels.events.byte_transfer import LANES, LEVELS, MOST_SYNAPSES, POINT, share
 from ..kernels.events.counter_random import random_bits
 from ..neurons.constants import NUMBER, check, check_count
+from ..neurons.loading import WholeBuffers
 
 Shape = tuple[int, int]
 
@@ -90,7 +91,7 @@ def _checked_sizes(patches: Tensor, neurons: int, shapes: Sequence[Shape]) -> Te
     return (bottom - top) * (right - left)
 
 
-class PatchConnections(nn.Module):
+class PatchConnections(WholeBuffers):
     """One layer's synapses.
 
     Attributes:

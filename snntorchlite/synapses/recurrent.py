@@ -2,8 +2,10 @@
 
 from torch import Tensor, nn
 
-from ..neurons.base import Neuron, State, filled_like
+from ..neurons.base import Neuron
 from ..neurons.constants import Value
+from ..neurons.state import State, filled_like, working_dtype
+from ..neurons.stepping import advance, dtype_of, holds_neurons, rest_of
 
 
 class Feedback(Neuron):
@@ -12,9 +14,9 @@ class Feedback(Neuron):
     is_elementwise = False
     emits_spikes = False
 
-    def __init__(self, neuron: Neuron) -> None:
+    def __init__(self, neuron: nn.Module) -> None:
         super().__init__()
-        if not isinstance(neuron, Neuron):
+        if not isinstance(neuron, nn.Module) or not holds_neurons(neuron):
             raise TypeError(f"expected a neuron such as snn.LIF(), got {type(neuron).__name__}")
         self.neuron = neuron
 
@@ -28,11 +30,18 @@ class Feedback(Neuron):
         raise NotImplementedError
 
     def initial_state(self, x: Tensor) -> State:
-        return {**self.neuron.initial_state(x), self.spike_key: filled_like(x)}
+        output, state = rest_of(self.neuron, x.to(working_dtype(x)))
+        return {**state, self.spike_key: filled_like(output).to(working_dtype(x))}
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         inner = {name: value for name, value in state.items() if name != self.spike_key}
-        spike, inner = self.neuron.step(x + self._feedback(state[self.spike_key]), inner)
+        feedback = self._feedback(state[self.spike_key])
+        if feedback.shape[1:] != x.shape[1:]:
+            raise ValueError(
+                f"the connection must keep the shape {list(x.shape)} of the layer's input, or "
+                f"come back to it, but gives {list(feedback.shape)}"
+            )
+        spike, inner = advance(self.neuron, x.to(working_dtype(x)) + feedback, inner)
         return spike, {**inner, self.spike_key: spike}
 
 
@@ -42,26 +51,18 @@ class Recurrent(Feedback):
     Input and output are [T, batch, ...]. The state is the neuron's, and "last_spike".
 
     Args:
-        neuron: any neuron, or a `Sequential` that keeps the shape.
-        connection: a module that keeps the shape: `nn.Linear(N, N)`, or a padded convolution.
+        neuron: any neuron, or a module that holds some.
+        connection: from the layer's output to its input: `nn.Linear(N, N)`, or a convolution.
     """
 
-    def __init__(self, neuron: Neuron, connection: nn.Module) -> None:
+    def __init__(self, neuron: nn.Module, connection: nn.Module) -> None:
         super().__init__(neuron)
-        if not isinstance(connection, nn.Module) or any(
-            isinstance(part, Neuron) for part in connection.modules()
-        ):
+        if not isinstance(connection, nn.Module) or holds_neurons(connection):
             raise TypeError("the connection must be an ordinary layer, such as nn.Linear(N, N)")
         self.connection = connection
 
     def _feedback(self, spikes: Tensor) -> Tensor:
-        current = self.connection(spikes.to(next(self.connection.parameters(), spikes).dtype))
-        if current.shape != spikes.shape:
-            raise ValueError(
-                f"the connection must keep the shape {list(spikes.shape)}, "
-                f"but gives {list(current.shape)}"
-            )
-        return current
+        return self.connection(spikes.to(dtype_of(self.connection, spikes)))
 
 
 class LateralInhibition(Feedback):
@@ -77,7 +78,7 @@ class LateralInhibition(Feedback):
 
     weight: Tensor
 
-    def __init__(self, neuron: Neuron, weight: Value = -1.0) -> None:
+    def __init__(self, neuron: nn.Module, weight: Value = -1.0) -> None:
         super().__init__(neuron)
         self._constant("weight", weight)
 

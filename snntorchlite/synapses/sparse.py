@@ -8,13 +8,14 @@ from torch import Tensor, nn
 
 from .._memory import require
 from ..neurons.constants import Value, check_count
+from ..neurons.loading import WholeBuffers
 
 _BYTES_WHILE_BUILDING = 64  # per synapse: the edges, and the sort of them
 _LONGEST_DELAY = 2**15 - 1
 _MOST_NEURONS = 2**31 - 1
 
 
-class SparseConnections(nn.Module):
+class SparseConnections(WholeBuffers):
     """Synapses among N neurons, from an edge list. Each keeps 10 bytes.
 
     They are stored by source, then target: `starts` [N + 1] gives each source's range in `target`,

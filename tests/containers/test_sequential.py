@@ -1,3 +1,5 @@
+from collections import OrderedDict
+
 import pytest
 import torch
 from torch import nn
@@ -50,8 +52,8 @@ def test_a_neuron_used_twice_has_two_states():
 
 
 def test_mistakes_are_named():
-    with pytest.raises(TypeError, match="hides neurons"):
-        snn.Sequential(nn.Sequential(snn.LIF()))
+    with pytest.raises(TypeError, match="must be a module"):
+        snn.Sequential(snn.LIF)
     with pytest.raises(ValueError, match=r"'0\.v'"):
         snn.Sequential(snn.LIF()).run(torch.rand(2, 2), record=["v"])
     with pytest.raises(ValueError, match="keep the shape"):
@@ -78,3 +80,116 @@ def test_each_channel_has_its_own_delay():
 def test_slices_are_networks():
     net, x = conv_net().eval(), torch.rand(6, 2, 1, 8, 8)
     assert_close(net[4:](net[:4](x)), net(x))
+
+
+def test_it_is_edited_like_torchs():
+    layers = [nn.Linear(2, 2) for _ in range(6)]
+    ours, theirs = snn.Sequential(*layers[:2]), nn.Sequential(*layers[:2])
+    for net in (ours, theirs):
+        net.append(layers[2]).extend(layers[3:5]).insert(-1, layers[5])
+        net[0] = net.pop(1)
+        del net[2:3]
+        net += type(net)(layers[0]) * 2 + type(net)(layers[3])
+    assert list(ours) == list(theirs)
+    assert list(ours.state_dict()) == list(theirs.state_dict())
+    named = snn.Sequential(OrderedDict(fc=layers[0], lif=snn.LIF())).append(snn.LIF())
+    assert list(named.run(torch.rand(2, 2, 2)).state) == ["lif.v", "2.v"]
+
+
+class Halving(snn.Neuron):
+    """Its state has the input's width, and its output half of that."""
+
+    def __init__(self):
+        super().__init__()
+        self.lif = snn.LIF.from_decay(0.9)
+
+    is_elementwise = False
+
+    def initial_state(self, x):
+        return self.lif.initial_state(x)
+
+    def step(self, x, state):
+        spike, state = self.lif.step(x, state)
+        return spike[:, ::2], state
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        Halving,
+        lambda: nn.Sequential(nn.Linear(6, 3), snn.LIF.from_decay(0.9, v_threshold=0.3)),
+        lambda: snn.Residual(Halving(), shortcut=nn.Linear(6, 3)),
+        lambda: snn.Recurrent(
+            snn.Sequential(nn.Linear(6, 3), snn.McCullochPitts(0)), nn.Linear(3, 6)
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::snntorchlite.SlowPathWarning")
+def test_a_block_that_changes_the_width_steps(build):
+    net, x, state = snn.Sequential(build(), snn.LeakyIntegrator()), torch.rand(9, 2, 6), None
+    for x_t, expected in zip(x, net(x), strict=True):
+        output, state = net.step(x_t, state)
+        assert_close(output, expected)
+    assert output.any()
+
+
+def test_a_residual_block_is_its_sum():
+    lif, linear, x = snn.LIF.from_decay(0.9), nn.Linear(4, 4), torch.randn(9, 2, 4)
+    kept = x.clone()
+    assert_close(snn.Residual(nn.ReLU(inplace=True), linear, lif)(x), lif(linear(x.relu())) + kept)
+    assert_close(snn.Residual(lif, shortcut=linear).append(lif)(x), lif(lif(x)) + linear(x))
+    with pytest.raises(ValueError, match=r"\[9, 2, 1\].*shortcut="):
+        snn.Residual(nn.Linear(4, 1))(x)
+
+
+def test_dropout_has_one_mask_for_a_sequence_and_its_pieces():
+    net, x = snn.Sequential(snn.Dropout(0.25), snn.Dropout(0.0)), torch.ones(6, 50, 200)
+    first = net.run(x[:2])
+    output = torch.cat([first.spikes, net.run(x[2:], first.state).spikes])
+    assert (output == output[0]).all()
+    assert output.unique().tolist() == pytest.approx([0, 4 / 3])
+    assert (output == 0).float().mean() == pytest.approx(0.25, abs=0.02)
+    assert not net.step(x[0], None)[0].all()
+    assert not torch.equal(net(x), output)
+    assert torch.equal(net.eval().run(x, first.state).spikes, x)
+
+
+def test_channels_last_is_kept_between_layers_and_no_further(monkeypatch):
+    lif, seen = snn.LIF.from_decay(torch.rand(3, 1, 1)), []
+    net, x = (
+        snn.Sequential(lif, nn.AvgPool2d(1), lif),
+        torch.rand(4, 2, 5, 6, 3).permute(0, 1, 4, 2, 3),
+    )
+    assert_close(net.run(x, record="0.v"), net.run(x.contiguous(), record="0.v"))
+    monkeypatch.setattr(nn.AvgPool2d, "forward", lambda _, x: seen.append(x.stride()) or x)
+    assert net(x).is_contiguous()
+    assert seen == [x.flatten(0, 1).stride()]
+
+
+@pytest.mark.parametrize(
+    ("layer", "shape"),
+    [
+        (nn.TransformerEncoderLayer(4, 1, 4, batch_first=True), (3, 2, 4)),
+        (nn.TransformerEncoderLayer(4, 1, 4), (3, 2, 5, 4)),
+        (nn.Sequential(nn.TransformerEncoderLayer(4, 1, 4)), (3, 2, 4)),
+        (nn.Softmax(0), (3, 2, 4)),
+    ],
+)
+def test_a_layer_that_mixes_samples_warns(layer, shape):
+    with pytest.warns(UserWarning, match="mixes samples"):
+        snn.Sequential(layer)(torch.rand(shape))
+
+
+@pytest.mark.filterwarnings("error")
+def test_other_wrong_axes_are_refused_and_tokens_pass():
+    with pytest.warns(UserWarning, match="mixes"), pytest.raises(TypeError, match="GRU returns"):
+        snn.Sequential(nn.GRU(4, 4))(torch.rand(3, 2, 4))
+    with pytest.raises(ValueError, match="channels"):
+        snn.Sequential(nn.Conv1d(6, 6, 1))(torch.rand(3, 2, 4))
+    with pytest.raises(TypeError, match="time axis"):
+        snn.across_time(snn.LIF(), torch.rand(3, 2, 4))
+    attention, x = (
+        nn.TransformerEncoderLayer(4, 1, 4, 0.0, batch_first=True),
+        torch.rand(3, 2, 6, 4),
+    )
+    assert_close(snn.across_time(attention, x), torch.stack([attention(x_t) for x_t in x]))

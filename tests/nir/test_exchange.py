@@ -121,3 +121,20 @@ def test_one_of_ours_runs_in_snntorch(tmp_path):
     peer = import_from_nir(through_a_file(snn.nir.to_nir(net, [8]), tmp_path))
     assert 0 < net(x).mean() < 1
     assert torch.equal(stepped(lambda x_t: peer(x_t)[0], x), net(x))
+
+
+def test_pruned_and_parametrised_layers_export_the_weights_that_they_would_use():
+    from torch.nn.utils import parametrizations, prune
+
+    first, loop = (prune.l1_unstructured(nn.Linear(4, 4), "weight", 0.5) for _ in range(2))
+    lif = snn.LIF.from_decay(0.9)
+    net = snn.Sequential(
+        first, snn.Recurrent(lif, loop), parametrizations.weight_norm(nn.Linear(4, 2))
+    )
+    for layer in (first, loop):  # as an optimiser does, after the last call
+        layer.weight_orig.data *= 3
+    again, x = snn.nir.from_nir(snn.nir.to_nir(net, [4])), torch.rand(20, 3, 4)
+    torch.testing.assert_close(again(x), net(x))
+    for layer in (nn.ConvTranspose2d(1, 1, 2), snn.Residual(lif)):
+        with pytest.raises(ValueError, match=type(layer).__name__):
+            snn.nir.to_nir(snn.Sequential(layer), [1, 4, 4])

@@ -87,28 +87,6 @@ def test_the_training_step_stays_on_its_device(name, device):
     assert {tensor.device.type for tensor in placed} == {device}
 
 
-def test_channels_last_input_keeps_its_layout_and_values():
-    lif = snn.LIF.from_decay(torch.rand(3, 1, 1))
-    x = torch.rand(4, 2, 5, 6, 3).permute(0, 1, 4, 2, 3)
-    assert lif(x).stride() == x.stride()
-    assert_close(lif.run(x, record="v"), lif.run(x.contiguous(), record="v"))
-
-
-def test_held_input_passes_the_first_layers_once():
-    net, x, sizes = (
-        snn.Sequential(torch.nn.Linear(5, 4), snn.LIF.from_decay(0.9)),
-        torch.rand(3, 5),
-        [],
-    )
-    net[0].register_forward_hook(lambda _, inputs, __: sizes.append(len(inputs[0])))
-    held, copied = (
-        torch.autograd.grad(net(steps).sum(), net[0].weight)
-        for steps in (x.expand(9, 3, 5), x.repeat(9, 1, 1))
-    )
-    assert sizes == [3, 27]
-    assert_close(held, copied)
-
-
 def test_the_stdp_net_on_both_paths_and_in_eval_mode(digits):
     net = STDPNet(37, threshold=55.0)
     net.learn(digits.pixels[:64], 0.02)

@@ -2,21 +2,26 @@
 
 The C library hands large blocks back to the system when they are freed, and faulting them in again
 takes longer than a kernel does. So up to 256 MiB of freed blocks are kept, as torch does on a GPU.
+The blocks are torch's own, so a tensor on one can be resized and shared like any other.
 """
 
+import ctypes
 import math
 import mmap
+import sys
 import weakref
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, UntypedStorage
+
+from ..._torch_internals import storage_users
 
 _SMALLEST, _KEPT = 1 << 18, 1 << 28  # bytes
-_free: deque[mmap.mmap] = deque()  # every use of it is atomic, since any thread may free a tensor
+_HUGE_PAGE = 1 << 21
+_free: deque[UntypedStorage] = deque()  # used atomically, since any thread may free a tensor
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
@@ -24,31 +29,43 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     if size < _SMALLEST:
         return torch.empty(shape, dtype=dtype, device="cpu")
     block = _taken(size)
-    owner = np.frombuffer(block, np.uint8)  # dies with the tensor's storage
-    weakref.finalize(owner, _release, block).atexit = False
-    return torch.frombuffer(owner, dtype=dtype).resize_(shape)
+    tensor = torch.empty(0, dtype=dtype, device="cpu").set_(block).resize_(shape)
+    weakref.finalize(tensor, _release, block).atexit = False
+    return tensor
 
 
-def _taken(size: int) -> mmap.mmap:
+def _holders(block: UntypedStorage) -> tuple[int, int]:
+    return storage_users(block), sys.getrefcount(block)
+
+
+def _taken(size: int) -> UntypedStorage:
     with suppress(IndexError):
         for _ in range(len(_free)):
-            if len(block := _free.pop()) == size:
+            block, unused = _free.pop(), UntypedStorage(0, device="cpu")
+            # A tensor may have left an alias behind, or its memory with another process.
+            if (
+                block.nbytes() == size
+                and _holders(block) == _holders(unused)
+                and not block.is_shared()
+            ):
                 return block
             _free.appendleft(block)
     try:
-        block = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)  # private, also after a fork
-    except OSError:
+        block = UntypedStorage(size, device="cpu")
+    except RuntimeError:
         raise MemoryError(
             f"cannot allocate {size / 1e9:,.1f} GB; use a smaller batch or fewer steps"
         ) from None
-    with suppress(AttributeError, OSError):  # Linux only
-        block.madvise(mmap.MADV_HUGEPAGE)
+    if sys.platform == "linux" and size >= 2 * _HUGE_PAGE:
+        skipped = -block.data_ptr() % mmap.PAGESIZE
+        start, length = ctypes.c_void_p(block.data_ptr() + skipped), ctypes.c_size_t(size - skipped)
+        ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
     return block
 
 
-def _release(block: mmap.mmap) -> None:
-    if len(block) <= _KEPT:
+def _release(block: UntypedStorage) -> None:
+    if block.nbytes() <= _KEPT:
         _free.append(block)
     with suppress(IndexError):
-        while sum(map(len, tuple(_free))) > _KEPT:
+        while sum(block.nbytes() for block in tuple(_free)) > _KEPT:
             _free.popleft()

@@ -20,8 +20,9 @@ from ...kernels.events import dense as dense_events
 from ...kernels.events.conv import Events
 from ...kernels.events.stepper import Stepper
 from ...learning.normad import NormAD
-from ...neurons.base import Neuron, State
+from ...neurons.base import Neuron
 from ...neurons.lif import LIF
+from ...neurons.state import State
 from ...synapses.decay import DecayCurrent
 from ...synapses.double_exponential import DoubleExponential
 from ...synapses.filters import FilterBank

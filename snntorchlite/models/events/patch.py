@@ -12,7 +12,8 @@ from ...kernels.cpu.threads import map_in_threads
 from ...kernels.events import patch as kernel
 from ...kernels.events.counter_random import key_of
 from ...kernels.events.stepper import spiking_stepper
-from ...neurons.base import Neuron, State
+from ...neurons.base import Neuron
+from ...neurons.state import State
 from ...synapses.patches import PatchConnections, Shape
 
 _WINDOW_NEURON_STEPS = 1 << 23  # about 11 bytes each

@@ -13,7 +13,8 @@ from ...kernels.events import sparse as kernel
 from ...kernels.events.counter_random import key_of, normal_quantiles
 from ...kernels.events.stepper import spiking_stepper
 from ...learning.stdp import STDP, decays, heights
-from ...neurons.base import Neuron, State
+from ...neurons.base import Neuron
+from ...neurons.state import State
 from ...synapses.sparse import SparseConnections
 from ..recording import Recording, joined
 

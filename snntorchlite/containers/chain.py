@@ -1,0 +1,81 @@
+"""A chain of layers: over a whole sequence, at rest, and for one step."""
+
+import torch
+from torch import Tensor, nn
+
+from .._torch_internals import has_hooks, layers_of
+from ..neurons.base import Neuron
+from ..neurons.constants import HALF_PRECISION, has_values
+from ..neurons.context import context, within
+from ..neurons.guards import has_own_forward
+from ..neurons.state import State, part, prefixed
+from ..neurons.stepping import advance, dtype_of, holds_neurons, rest_of, trial
+from ..synapses.event_linear import EventLinear
+from .folding import across_time
+from .held import held_step, passed_once
+
+Layers = list[tuple[str, nn.Module]]
+
+_STOCK_LAYERS = {EventLinear, *(kind for kind in vars(nn).values() if isinstance(kind, type))}
+
+
+def over_time(layers: Layers, x: Tensor) -> Tensor:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"the input must be a tensor [T, batch, ...], got {type(x).__name__}")
+    if not has_values(x):
+        for _, layer in layers:
+            x = layer(x) if holds_neurons(layer) else across_time(layer, x)
+        return x
+    # Between layers that cannot tell, x may stay expanded over time, or channels-last.
+    held, is_private = held_step(x), context.keeps_layout
+    for _, layer in layers:
+        if held is not None and (held := passed_once(layer, held, len(x))) is not None:
+            x, is_private = held.expand(len(x), *held.shape[1:]), True
+            continue
+        is_trusted = _takes_any_layout(layer)
+        x = x.contiguous() if is_private and not is_trusted else x
+        with within(keeps_layout=is_trusted):
+            x = layer(x) if holds_neurons(layer) else across_time(layer, x)
+        is_private = is_trusted and (is_private or isinstance(layer, Neuron))
+    return x.contiguous() if is_private and not context.keeps_layout else x
+
+
+def at_rest(layers: Layers, x: Tensor) -> State:
+    state: State = {}
+    layers = list(layers)
+    while layers and not holds_neurons(layers[-1][1]):
+        layers.pop()
+    for name, layer in layers:
+        if holds_neurons(layer):
+            x, own = rest_of(layer, x)
+            state |= prefixed(name, own)
+        else:
+            with trial(layer, x), torch.no_grad():
+                x = _ordinary_step(layer, x.clone())
+    return state
+
+
+def stepped(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
+    new_state: State = {}
+    for name, layer in layers:
+        if holds_neurons(layer):
+            x, own = advance(layer, x, part(name, state))
+            new_state |= prefixed(name, own)
+        else:
+            x = _ordinary_step(layer, x)
+    return x, new_state
+
+
+def _ordinary_step(layer: nn.Module, x: Tensor) -> Tensor:
+    if x.dtype in (torch.bool, torch.float32) and (dtype := dtype_of(layer, x)) != x.dtype:
+        # Spikes come as bool, and a loop over time holds half precision as float32.
+        x = x.to(dtype) if x.dtype == torch.bool or dtype in HALF_PRECISION else x
+    return across_time(layer, x[None])[0] if x.dim() > 1 else layer(x)
+
+
+def _takes_any_layout(layer: nn.Module) -> bool:
+    if has_hooks(layer) or "forward" in vars(layer):
+        return False
+    if isinstance(layer, Neuron):
+        return not has_own_forward(layer)
+    return type(layer) in _STOCK_LAYERS and not layers_of(layer)
