@@ -6,7 +6,19 @@ import json
 import sys
 from pathlib import Path
 
-NAMES = ("inference", "lif", "kernels", "izhikevich", "stdp", "cortex", "patch", "training")
+NAMES = (
+    "inference",
+    "lif",
+    "recurrent",
+    "kernels",
+    "compile",
+    "izhikevich",
+    "stdp",
+    "cortex",
+    "patch",
+    "training",
+    "events",
+)
 
 
 def main() -> None:
@@ -17,7 +29,7 @@ def main() -> None:
         "--device",
         choices=("auto", "cpu", "cuda"),
         default="auto",
-        help="for lif, kernels and training",
+        help="for lif, recurrent, kernels, compile, training and events",
     )
     options = parser.parse_args()
     sys.path.insert(0, str(Path(__file__).parent))

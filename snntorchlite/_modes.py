@@ -1,7 +1,7 @@
 """A module for the moment: in `eval()` mode, or as a copy."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -11,10 +11,10 @@ Model = TypeVar("Model", bound=nn.Module)
 
 
 @contextmanager
-def evaluating(layer: nn.Module, but: type | tuple[()] = ()) -> Iterator[None]:
-    training = [
-        module for module in layer.modules() if module.training and not isinstance(module, but)
-    ]
+def evaluating(
+    layer: nn.Module, but: Callable[[nn.Module], bool] = lambda part: False
+) -> Iterator[None]:
+    training = [module for module in layer.modules() if module.training and not but(module)]
     for module in training:
         module.training = False
     try:

@@ -65,11 +65,13 @@ def is_replica(module: nn.Module) -> bool:
     return module.__dict__.get("_is_replica", False)
 
 
-def has_hooks(module: nn.Module) -> bool:
+def has_hooks(module: nn.Module, but: type | tuple[()] = ()) -> bool:
     """Whether anything sees a call of the module, or its gradients."""
     everywhere = nn.modules.module
-    return has_forward_hooks(module) or bool(
-        module._backward_hooks
+    return bool(
+        module._forward_hooks
+        or [hook for hook in module._forward_pre_hooks.values() if not isinstance(hook, but)]
+        or module._backward_hooks
         or module._backward_pre_hooks
         or everywhere._global_forward_hooks
         or everywhere._global_forward_pre_hooks
@@ -95,3 +97,8 @@ def forward_pre_hooks(module: nn.Module) -> list[Any]:
 def map_tensors(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
     """The same tuples, lists and dicts, with the function applied to each tensor in them."""
     return _pytree.tree_map_only(Tensor, function, nested)
+
+
+def is_compiled_module(module: nn.Module) -> bool:
+    """By `torch.compile(module)` or `module.compile()`."""
+    return "_orig_mod" in module._modules or module._compiled_call_impl is not None

@@ -1,16 +1,21 @@
 """The choice between the fast kernels and the plain PyTorch loops that define them."""
 
-import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Literal, get_args
 from weakref import WeakKeyDictionary
 
 Backend = Literal["auto", "fused", "reference"]
 
-_selected: ContextVar[Backend] = ContextVar("backend", default="auto")
+
+class _Selected(threading.local):  # torch.compile follows this, unlike a ContextVar
+    def __init__(self) -> None:  # it would not guard a default on the class
+        self.name: Backend = "auto"
+
+
+_selected = _Selected()
 _warned: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
 
 
@@ -31,18 +36,15 @@ def backend(name: Backend) -> Iterator[None]:
     """
     if name not in get_args(Backend):
         raise ValueError(f"unknown backend {name!r}; use one of {', '.join(get_args(Backend))}")
-    if (torch := sys.modules.get("torch")) and torch.compiler.is_compiling():
-        yield  # the compiler always follows the plain loops, and cannot trace a ContextVar
-        return
-    token = _selected.set(name)
+    before, _selected.name = _selected.name, name
     try:
         yield
     finally:
-        _selected.reset(token)
+        _selected.name = before
 
 
 def selected_backend() -> Backend:
-    return _selected.get()
+    return _selected.name
 
 
 def fall_back(module: object, reason: str) -> None:

@@ -57,7 +57,10 @@ def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
         for buffer, before in statistics.items():
             buffer.copy_(before)
     if not rates:
-        raise ValueError("the model called no spiking neuron on this input, so there is no rate")
+        raise ValueError(
+            "the model called no spiking neuron on this input, so there is no rate; a neuron must "
+            "be called as neuron(x), not by `run` or `step`"
+        )
     if missed := [f"{n} ({r:.3g})" for n, r in rates.items() if abs(r - rate) > _TOLERATED * rate]:
         warnings.warn(
             f"no scale of the weights before them makes these layers fire at {rate:g}: "

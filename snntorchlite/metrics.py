@@ -160,7 +160,8 @@ class _Tally:
     def hear(self, neuron: Neuron, _: Any, spikes: Tensor, state: Any) -> None:
         if context.is_probing or not neuron.emits_spikes or neuron not in self.paths:
             return
-        name = path_of_call(self.paths[neuron], max(0, self.calls[neuron] - 1)) or "neuron"
+        paths, calls = self.paths[neuron], self.calls[neuron]
+        name = (path_of_call(paths, calls - 1) if calls else paths[-1]) or "neuron"
         fired = (torch.atleast_2d(spikes) != 0).long()
         while any(c.shape[1:] != fired.shape[1:] for c, _ in self.counts.get(name, {}).values()):
             name += "'"  # one module that steps layers of different sizes
@@ -211,5 +212,5 @@ def _weights_used(layer: Any, active: Tensor, present: Tensor, output: Tensor) -
     axes = len(layer.kernel_size)
     transpose = getattr(nn.functional, f"conv_transpose{axes}d")
     whole = transpose(active, present, None, layer.stride, 0, 0, layer.groups, layer.dilation)
-    kept = zip(layer.padding, output.shape[-axes:], strict=True)
+    kept: Any = zip(layer.padding, output.shape[-axes:], strict=True)
     return whole[(..., *(slice(start, start + size) for start, size in kept))]

@@ -159,7 +159,7 @@ def test_copies_work_before_and_after_a_pass_and_the_module_is_freed(case):
         assert all(torch.equal(duplicate.eval()(x), expected) for duplicate in copies)
     reference = weakref.ref(module)
     del module
-    gc.collect(1)
+    gc.collect()
     assert reference() is None
 
 

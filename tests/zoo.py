@@ -82,7 +82,6 @@ CASES = {
     "inhibition": Case(
         lambda: snn.LateralInhibition(snn.LIF.from_decay(0.9), -0.25),
         lambda: snn.LateralInhibition(snn.LIF.from_decay(0.5), -2.0),
-        fuses=False,
     ),
     "sequential": Case(lambda: network(0.9), lambda: network(0.3)),
     "user": Case(QIF, scale=8),
@@ -109,7 +108,7 @@ CASES = {
     "dropout": Case(lambda: snn.Dropout(0.3).eval(), fuses=False),
     "own-module": Case(lambda: snn.Sequential(Block()), fuses=False),
     "own-forward": Case(lambda: Skipping(snn.LIF.from_decay(0.9)), fuses=False),
-    "recurrent": Case(lambda: recurrent(0.9), lambda: recurrent(0.4), fuses=False),
+    "recurrent": Case(lambda: recurrent(0.9), lambda: recurrent(0.4)),
 }
 
 

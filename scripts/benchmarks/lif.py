@@ -11,11 +11,13 @@ from torch import Tensor
 
 import snntorchlite as snn
 
+from .jax_lif import as_tensors, jax_passes
 from .measuring import Figure, both_passes, check_same, in_ms, kept_bytes, race
 
 Layer = Callable[[Tensor], Tensor]
 
 SHAPES = [(8, 64, 4096), (32, 64, 1024), (100, 32, 512), (1000, 16, 128), (100, 64, 4096)]
+SMALL = (4, 32, 128)
 
 
 def snntorch_lif(
@@ -46,7 +48,7 @@ def spikingjelly_lif(compiled: bool = False) -> Layer:
 
 
 def measure(device: torch.device) -> Iterator[Figure]:
-    speedups = []
+    speedups, over_jax = [], []
     for shape in SHAPES:
         x = (torch.randn(shape, device=device) * 0.5 + 0.1).requires_grad_()
         grad = torch.randn(shape, device=device)
@@ -59,15 +61,35 @@ def measure(device: torch.device) -> Iterator[Figure]:
         for name, layer in layers.items():
             for mine, theirs in zip(expected, both_passes(layer, x, grad), strict=True):
                 check_same(name, mine, theirs)
+        in_jax = jax_passes(x, grad)
+        for mine, theirs in zip(expected, as_tensors(in_jax()), strict=True):
+            check_same("JAX", mine.cpu(), theirs)
         del expected, mine, theirs
         layers["x * 2"] = lambda x: x * 2
-        times = race({name: partial(both_passes, layer, x, grad) for name, layer in layers.items()})
+        runs = {name: partial(both_passes, layer, x, grad) for name, layer in layers.items()}
+        times = race({**runs, "JAX": in_jax})
         time, label = times["snntorchlite"], list(shape)
         speedups.append(min(times[name] for name in peers) / time)
-        yield Figure(f"{label} against the faster peer", speedups[-1], detail=in_ms(times))
+        yield Figure(f"{label} against the faster PyTorch peer", speedups[-1], detail=in_ms(times))
+        over_jax.append(times["JAX"] / time)
+        yield Figure(f"{label} against JAX", over_jax[-1])
         if "compiled SpikingJelly" in times:
             yield Figure(f"{label} against the compiled one", times["compiled SpikingJelly"] / time)
         yield Figure(f"{label} time over that of x * 2", time / times["x * 2"])
         leaner = min(kept_bytes(layer, x) for layer in peers.values())
         yield Figure(f"{label} memory kept, over the leaner peer's", kept_bytes(ours, x) / leaner)
-    yield Figure("geometric mean against the faster peer", statistics.geometric_mean(speedups))
+    yield Figure(
+        "geometric mean against the faster PyTorch peer", statistics.geometric_mean(speedups)
+    )
+    yield Figure("geometric mean against JAX", statistics.geometric_mean(over_jax))
+
+    x = (torch.randn(SMALL, device=device) * 0.5 + 0.1).requires_grad_()
+    layers = {"snntorchlite": ours, "SpikingJelly": spikingjelly_lif()}
+    runs = {
+        name: partial(both_passes, layer, x, torch.ones_like(x)) for name, layer in layers.items()
+    }
+    for mine, theirs in zip(*(run() for run in runs.values()), strict=True):
+        check_same("SpikingJelly", mine, theirs)
+    times = race(dict(runs), rounds=15)
+    ratio = times["SpikingJelly"] / times["snntorchlite"]
+    yield Figure(f"{list(SMALL)} against SpikingJelly", ratio, detail=in_ms(times))

@@ -45,7 +45,9 @@ def race(contenders: dict[str, Callable[[], Any]], rounds: int = 7) -> dict[str,
 
 
 def in_ms(times: dict[str, float]) -> str:
-    return ", ".join(f"{name} {1e3 * value:,.1f} ms" for name, value in times.items())
+    return ", ".join(
+        f"{name} {1e3 * value:,.{1 + (value < 0.01)}f} ms" for name, value in times.items()
+    )
 
 
 def both_passes(

@@ -5,9 +5,9 @@ from torch import Tensor, nn
 
 from .._torch_internals import has_hooks, layers_of
 from ..neurons.base import Neuron
+from ..neurons.carrier import has_own_forward
 from ..neurons.constants import HALF_PRECISION, has_values
 from ..neurons.context import context, within
-from ..neurons.guards import has_own_forward
 from ..neurons.state import State, part, prefixed
 from ..neurons.stepping import advance, dtype_of, holds_neurons, rest_of, trial
 from ..synapses.event_linear import EventLinear
@@ -70,7 +70,7 @@ def _ordinary_step(layer: nn.Module, x: Tensor) -> Tensor:
     if x.dtype in (torch.bool, torch.float32) and (dtype := dtype_of(layer, x)) != x.dtype:
         # Spikes come as bool, and a loop over time holds half precision as float32.
         x = x.to(dtype) if x.dtype == torch.bool or dtype in HALF_PRECISION else x
-    return across_time(layer, x[None])[0] if x.dim() > 1 else layer(x)
+    return across_time(layer, x[None])[0] if x.dim() > 1 and not x.is_meta else layer(x)
 
 
 def _takes_any_layout(layer: nn.Module) -> bool:

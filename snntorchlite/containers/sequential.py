@@ -1,17 +1,28 @@
 """Layers in a row."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 from torch import Tensor, nn
 
 from .._torch_internals import layers_of, set_layers
-from ..neurons.base import Neuron, run_forward
-from ..neurons.carrier import Carrier, carried
-from ..neurons.guards import follows_step, skips_forward
+from ..neurons.base import Neuron
+from ..neurons.carrier import carried
+from ..neurons.guards import follows_step
+from ..neurons.overrides import goes_by_forward
 from ..neurons.state import Output, State
-from ..neurons.stepping import trial
 from .chain import Layers, at_rest, over_time, stepped
+
+
+class _Editing:
+    """A method, unless a layer has its name: `Sequential(pop=...)` is older than `pop`."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method = method
+
+    def __get__(self, net: nn.Module | None, kind: type) -> Any:
+        layer = None if net is None else dict(layers_of(net)).get(self.method.__name__)
+        return self.method.__get__(net, kind) if layer is None else layer
 
 
 class Sequential(Neuron):
@@ -31,7 +42,10 @@ class Sequential(Neuron):
         if len(layers) == 1 and isinstance(first := layers[0], Mapping):
             layers, named = (), {**first, **named}
         for name, layer in (*((str(i), layer) for i, layer in enumerate(layers)), *named.items()):
-            self.add_module(name, _checked(name, layer))
+            if isinstance(vars(Sequential).get(name), _Editing):
+                setattr(self, name, _checked(name, layer))
+            else:
+                self.add_module(name, _checked(name, layer))
 
     @property
     def runs_whole(self) -> bool:  # type: ignore[override]
@@ -42,33 +56,19 @@ class Sequential(Neuron):
     def forward(self, x: Tensor) -> Tensor:
         return super().forward(x) if self.runs_whole else self._over_time(x)
 
+    @follows_step
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
         """As `Neuron.run`. Each layer takes the whole sequence in turn, so each neuron fuses."""
-        if (
-            skips_forward(self)
-            and type(self).run is Sequential.run
-            and (out := run_forward(self, x, state, record))
-        ):
-            return out
+        if goes_by_forward(self, x, 1) and len(x):
+            return carried(self, self.forward, x, state, record)
         if self.runs_whole:
             return self._run_steps(x, state, record)
         return carried(self, self._over_time, x, state, record)
 
     def initial_state(self, x: Tensor) -> State:
-        if skips_forward(self) and not self.runs_whole:
-            with trial(self, x, draws=True):
-                return (
-                    Carrier(self, None, (), at_rest=True).run(self.forward, x[None].clone()).state
-                )
         return self._rest(x)
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        if (
-            skips_forward(self)
-            and not self.runs_whole
-            and (out := run_forward(self, x[None], state, ()))
-        ):
-            return out.spikes[0], out.state
         return self._step(x, state)
 
     def _over_time(self, x: Tensor) -> Tensor:
@@ -113,6 +113,7 @@ class Sequential(Neuron):
         del layers[index]
         self._relist(layers)
 
+    @_Editing
     def insert(self, index: int, layer: nn.Module) -> Self:
         """Put a layer before the one at `index`."""
         layers = self._layers()
@@ -120,15 +121,19 @@ class Sequential(Neuron):
         self._relist(layers)
         return self
 
+    @_Editing
     def append(self, layer: nn.Module) -> Self:
         """Add a layer at the end."""
-        return self.insert(len(self), layer)
+        self._relist([*self._layers(), ("0", layer)])
+        return self
 
+    @_Editing
     def extend(self, layers: Iterable[nn.Module]) -> Self:
         """Add layers at the end."""
         self._relist([*self._layers(), *(("0", layer) for layer in _in_a_row(layers))])
         return self
 
+    @_Editing
     def pop(self, index: int | slice = -1) -> nn.Module:
         """Remove a layer, and return it."""
         layer = self[index]
@@ -136,7 +141,7 @@ class Sequential(Neuron):
         return layer
 
     def __iadd__(self, layers: Iterable[nn.Module]) -> Self:
-        return self.extend(layers)
+        return Sequential.extend(self, layers)
 
     def __add__(self, layers: Iterable[nn.Module]) -> "Sequential":
         return Sequential(*_in_a_row(self), *_in_a_row(layers))

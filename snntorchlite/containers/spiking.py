@@ -4,15 +4,16 @@ import copy
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, fx, nn
 
 from .._modes import copied
 from .._torch_internals import forward_pre_hooks, layers_of, map_tensors
-from ..neurons.context import context
+from ..neurons.context import context, within
 from ..neurons.stepping import dtype_of, holds_neurons
 from ..synapses.dropout import Dropout
 
@@ -72,8 +73,7 @@ def spiking(ann: Model, make_neuron: Callable[[], nn.Module]) -> Model:
             else:
                 continue
             parent.add_module(name, _given_time(neuron.to(like.device).train(layer.training)))
-    net.register_forward_pre_hook(_fold_input, with_kwargs=True, prepend=True)
-    net.register_forward_hook(_unfold_output, always_call=True)
+    net.__class__ = _over_time(cast(type, type(net)))
     net.register_load_state_dict_pre_hook(_keep_absent_neurons)
     return net
 
@@ -98,36 +98,41 @@ def _given_time(neuron: nn.Module) -> nn.Module:
     return neuron
 
 
-# The hooks stand in saved modules by these names.
+class _OverTime(nn.Module):
+    """Goes before the ANN's own class."""
+
+    def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(x, Tensor) or x.dim() < 3:
+            raise ValueError("the input must be [T, batch, ...]; see snn.ConstantEncoder")
+        first = next((layer for layer in self.modules() if hasattr(layer, "weight")), None)
+        if (
+            isinstance(first, nn.Conv2d)
+            and x.dim() == 4
+            and x.shape[1] == first.in_channels != x.shape[2]
+        ):
+            raise ValueError(
+                f"the input must be [T, batch, C, H, W], got {list(x.shape)}; for still images, "
+                "use snn.ConstantEncoder()(images, steps)"
+            )
+        x, fold = x.to(dtype_of(self, x)) if x.dtype == torch.bool else x, (x.shape[0], x.shape[1])
+        with within(fold=fold, keeps_layout=True):  # as a ReLU keeps it
+            output = super().forward(x.flatten(0, 1), *args, **kwargs)
+        return map_tensors(lambda part: part.unflatten(0, fold) if part.dim() else part, output)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return _blank, (type(self).__bases__[1],), self.__getstate__()
 
 
-def _fold_input(net: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    context.outer_folds += ((context.fold, context.keeps_layout),)
-    x = next(iter((*args, *kwargs.values())), None)
-    if not isinstance(x, Tensor) or x.dim() < 3:
-        raise ValueError("the input must be [T, batch, ...]; see snn.ConstantEncoder")
-    first = next((m for m in net.modules() if hasattr(m, "weight")), None)
-    if (
-        isinstance(first, nn.Conv2d)
-        and x.dim() == 4
-        and x.shape[1] == first.in_channels != x.shape[2]
-    ):
-        raise ValueError(
-            f"the input must be [T, batch, C, H, W], got {list(x.shape)}; for still images, use "
-            "snn.ConstantEncoder()(images, steps)"
-        )
-    context.fold, context.keeps_layout = (x.shape[0], x.shape[1]), True  # as a ReLU keeps it
-    folded = (x.to(dtype_of(net, x)) if x.dtype == torch.bool else x).flatten(0, 1)
-    return ((folded, *args[1:]), kwargs) if args else (args, kwargs | {next(iter(kwargs)): folded})
+@cache
+def _over_time(kind: type) -> type:
+    return type(f"Spiking{kind.__name__}", (_OverTime, kind), {})
 
 
-def _unfold_output(net: nn.Module, args: Any, output: Any) -> Any:
-    fold = context.fold
-    (context.fold, context.keeps_layout), context.outer_folds = (
-        context.outer_folds[-1],
-        context.outer_folds[:-1],
-    )
-    return map_tensors(lambda tensor: tensor.unflatten(0, fold) if tensor.dim() else tensor, output)
+# Saved modules name the functions below.
+
+
+def _blank(kind: type) -> nn.Module:
+    return object.__new__(_over_time(kind))
 
 
 def _unfold_input(neuron: nn.Module, args: tuple[Tensor]) -> Any:

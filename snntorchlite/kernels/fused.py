@@ -1,69 +1,22 @@
 """Runs a `step` over a whole sequence as one kernel forward and one backward."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from .._torch_internals import has_storage, in_forward_mode, in_transform
+from .compiler.coupling import Coupling
 from .compiler.ops import Unfusable
-from .compiler.scan import Program
-from .compiler.tape import State, Step, Trace, trace
-from .cpu import emitter as cpu_emitter
-from .cuda import emitter as cuda_emitter
-from .cuda import self_check
-from .passes import LAUNCHERS, Buffers, Passes
+from .compiler.tape import State, Step
+from .passes import LAUNCHERS, Passes, in_rows
+from .programs import prepare
 
-_REMEMBERED_PROGRAMS = 1024
-_passes: OrderedDict[Program, Passes] = OrderedDict()
-_found_pure: WeakKeyDictionary[object, set[Passes]] = WeakKeyDictionary()
+Source = Tensor | Callable[[], Tensor]
+Results = tuple[Tensor, State, State]
 
-
-def prepare(
-    step: Step, first: Tensor, state: State, record: Sequence[str], storage: torch.dtype
-) -> tuple[Passes, Trace]:
-    """Trace `step` for one time step's input `first`, and find or derive its scans."""
-    traced = trace(step, first, state)
-    program = Program(traced.tape, tuple(list(state).index(name) for name in record), storage)
-    passes = _passes.get(program)
-    owner = getattr(step, "__self__", None)
-    if passes is None or (owner is not None and passes not in _found_pure.get(owner, ())):
-        _check_pure(step, first, state, traced)
-    if passes is None:
-        passes = _passes[program] = Passes(program)
-        if len(_passes) > _REMEMBERED_PROGRAMS:
-            _passes.popitem(last=False)
-    if owner is not None:
-        _found_pure.setdefault(owner, set()).add(passes)
-    return passes, traced
-
-
-def _check_pure(step: Step, first: Tensor, state: State, traced: Trace) -> None:
-    """A counter, or noise that the tracer does not know, would be frozen at its first value."""
-
-    def operands(of: Trace) -> list[Tensor]:
-        pairs = zip(of.tape.leaves, of.sources, strict=True)
-        return [
-            t.detach().clone()
-            for leaf, t in pairs
-            if isinstance(t, Tensor) and leaf.role in ("lane", "uniform")
-        ]
-
-    # Out of sight of checkpointing, which expects every call to save the same tensors.
-    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
-        before, again = operands(traced), trace(step, first, state)
-    if again.tape != traced.tape or not all(
-        torch.allclose(old, new, 0, 0, equal_nan=True)
-        for old, new in zip(before, operands(again), strict=True)
-    ):
-        raise Unfusable(
-            "its step differs from call to call; keep counters in the state, and draw noise with "
-            "torch.rand or torch.randn"
-        )
+_OUTPUT = frozenset(["output"])
 
 
 def run(
@@ -73,148 +26,165 @@ def run(
     state: State,
     record: Sequence[str],
     fall_back: Callable[[str], None],
+    *,
+    final: bool = True,
     keeps_layout: bool = False,
-) -> tuple[Tensor, State, State]:
-    """The output, final state and traces for x [T, ...]; `first` is x[0] as the step takes it.
+    coupling: Coupling | None = None,
+) -> Results:
+    """The output, `final` state and traces for x [T, ...]; `first` is x[0] as the step takes it.
 
     Raises `Unfusable` before any work is done. Later trouble goes to `fall_back`, and the tape
     is then replayed in plain PyTorch.
     """
-    if x.device.type not in LAUNCHERS:
-        raise Unfusable(f"there are none for the device {x.device.type!r}")
-    if in_transform() or in_forward_mode():
-        raise Unfusable("torch.func and forward-mode gradients need to see each operation")
-    if not x.is_floating_point() or (x.is_cpu and x.dtype == torch.half):
-        x = x.to(first.dtype)
-    passes, traced = prepare(step, first, state, record, x.dtype)
+    if refusal := why_not(x):
+        raise Unfusable(refusal)
+    x = stored(x, first.dtype, coupling)
+    kind = coupling and coupling.kind
+    passes, traced = prepare(step, first, state, record, x.dtype, final, kind)
     # Neurons are numbered as they lie in memory, so that channels-last input needs no copy.
-    order = list(range(first.dim()))
-    if keeps_layout and first.dim() > 2 and not x[0].is_contiguous() and all(x.stride()[1:]):
-        order[1:] = sorted(order[1:], key=lambda dim: -x.stride(dim + 1))
-    tensors = _flat_inputs(traced, x, order)
-    wanted = frozenset(n for n, t in zip(passes.inputs, tensors, strict=True) if t.requires_grad)
-    if wanted and torch.is_grad_enabled():
-        passes.backward_scans(wanted, frozenset(["output"]))  # refuse now, if at all
+    order = None
+    if (
+        keeps_layout
+        and not coupling
+        and x.dim() > 3
+        and not x.is_contiguous()
+        and all(x.stride()[1:])
+    ):
+        order = [0, *sorted(range(1, first.dim()), key=lambda dim: -x.stride(dim + 1))]
+    results = apply(passes, fall_back, x, traced.sources[1:], coupling, order)
+    return named(results, state, record)
+
+
+def why_not(x: Tensor) -> str | None:
+    if x.device.type not in LAUNCHERS:
+        return f"there are none for the device {x.device.type!r}"
+    if in_transform() or in_forward_mode():
+        return "torch.func and forward-mode gradients need to see each operation"
+    return None
+
+
+def stored(x: Tensor, working: torch.dtype, coupling: Coupling | None) -> Tensor:
+    """x in a dtype that the kernels read."""
+    is_read = x.dtype == torch.bfloat16 or (x.dtype == torch.half and not x.is_cpu)
+    return x if x.dtype == working or (is_read and not coupling) else x.to(working)
+
+
+def named(results: Sequence[Tensor], state: State, record: Sequence[str]) -> Results:
+    output, *others = results
+    final = dict(zip(state, others[len(record) :], strict=False))
+    return output, final, dict(zip(record, others, strict=False))
+
+
+def apply(
+    passes: Passes,
+    fall_back: Any,
+    x: Tensor,
+    sources: Sequence[Source],
+    coupling: Coupling | None = None,
+    order: list[int] | None = None,
+) -> Sequence[Tensor]:
+    """The passes' results, from what the tape's other leaves stand for."""
+    tensors = _inputs(passes, x, sources, order)
+    if coupling is not None:
+        tensors += _coupling_inputs(coupling, x)
+        tensors[0] = tensors[0].detach()
+    pairs = zip(passes.inputs, tensors, strict=True) if torch.is_grad_enabled() else ()
+    if wanted := frozenset([name for name, tensor in pairs if tensor.requires_grad]):
+        passes.backward_scans(wanted, _OUTPUT)  # refuse now, if at all
         results = _Fused.apply(passes, fall_back, *tensors)
     else:
-        results = _forward(passes, fall_back, tensors)
-    output, *traces = (_shaped(result, first.shape, order) for result in results[: 1 + len(record)])
-    final = (_shaped(result, first.shape, order) for result in results[1 + len(record) :])
-    return output, dict(zip(state, final, strict=True)), dict(zip(record, traces, strict=True))
+        buffers = dict(zip(passes.inputs, tensors, strict=True))
+        results = list(passes.checked_forward(buffers, False, fall_back).values())
+    if order is None:
+        return results
+    return [_permuted(result, [order.index(dim) for dim in sorted(order)]) for result in results]
 
 
-def source(step: Step, first: Tensor, state: State, device: str) -> str:
-    """The generated code of the forward pass, and of the input's gradient."""
-    with torch.enable_grad():
-        passes, _ = prepare(step, first, state, (), first.dtype)
-    scans = [passes.forward_scan]
-    if first.is_floating_point():
-        scans += passes.backward_scans(frozenset("x"), frozenset(["output"]))
-    return "\n\n".join(map({"cpu": cpu_emitter, "cuda": cuda_emitter}[device].emit, scans))
-
-
-def _flat(tensor: Tensor, order: list[int]) -> Tensor:
-    """[..., *shape] to [..., N]."""
-    leading = tensor.dim() - len(order)
-    if order != sorted(order):
-        tensor = tensor.permute(*range(leading), *(leading + dim for dim in order))
-    return tensor.reshape(*tensor.shape[:leading], -1)
-
-
-def _shaped(flat: Tensor, shape: torch.Size, order: list[int]) -> Tensor:
-    """The reverse of `_flat`."""
-    leading = flat.dim() - 1
-    tensor = flat.view([*flat.shape[:-1], *(shape[dim] for dim in order)])
-    if order == sorted(order):
+def _permuted(tensor: Tensor, order: list[int] | None) -> Tensor:
+    if order is None:
         return tensor
-    return tensor.permute(*range(leading), *(leading + order.index(dim) for dim in sorted(order)))
+    leading = tensor.dim() - len(order)
+    return tensor.permute(*range(leading), *(leading + dim for dim in order))
 
 
-def _flat_inputs(traced: Trace, x: Tensor, order: list[int]) -> list[Tensor]:
-    draws = [source for source in traced.sources if not isinstance(source, Tensor)]
-    # Step by step, so that a seed gives the numbers that it gives in the reference loop.
-    drawn = [[draw().expand(x.shape[1:]) for draw in draws] for _ in range(len(x) if draws else 0)]
-    noise = (torch.stack(rows) for rows in zip(*drawn, strict=True))
-    tensors = [_rows(_flat(x, order))]
-    for leaf, tensor in zip(traced.tape.leaves[1:], traced.sources[1:], strict=True):
-        if not isinstance(tensor, Tensor):
-            tensors.append(_flat(next(noise).to(x.device, leaf.ref.dtype), order).contiguous())
-        elif leaf.role == "uniform":
+def _inputs(
+    passes: Passes, x: Tensor, sources: Sequence[Source], order: list[int] | None
+) -> list[Tensor]:
+    shape, tensors = x.shape[1:], [in_rows(_permuted(x, order))]
+    if draws := [source for source in sources if not isinstance(source, Tensor)]:
+        # Step by step, so that a seed gives the numbers that it gives in the reference loop.
+        drawn = [[draw().expand(shape) for draw in draws] for _ in range(len(x))]
+        noise = (torch.stack(rows).to(x.device) for rows in zip(*drawn, strict=True))
+    for (ref, role, _), source in zip(passes.program.tape.leaves[1:], sources, strict=True):
+        tensor = source if isinstance(source, Tensor) else next(noise).to(ref.dtype)
+        if role == "uniform":
             tensor = tensor if tensor.device == x.device else tensor.to(x.device)
-            tensors.append(tensor if leaf.ref.scalar else tensor.view(1))
+            tensors.append(tensor if ref.scalar else tensor.view(1))
+        elif role == "state":
+            tensors.append(_permuted(tensor, order))
         else:
-            flat = _flat(tensor.expand(x.shape[1:]), order)
-            tensors.append(flat if leaf.role == "state" else flat.contiguous())
+            tensors.append(
+                _permuted(tensor.expand(shape) if role == "lane" else tensor, order).contiguous()
+            )
     return tensors
 
 
-def _rows(stream: Tensor) -> Tensor:
-    """[T, N] with contiguous rows. What is constant in time stays a single row in memory."""
-    if stream.stride(1) == 1:
-        return stream
-    if stream.stride(0) == 0 and not stream.requires_grad:
-        return stream[0].contiguous().expand_as(stream)
-    return stream.contiguous()
+def _coupling_inputs(coupling: Coupling, x: Tensor) -> list[Tensor]:
+    kind, weight, bias, last = coupling
+    weight = weight.to(x.device, x.dtype)
+    weight = weight.expand(x.shape[1:]) if kind == "others" else weight
+    bias = x.new_zeros(x.shape[-1]) if bias is None else bias.to(x.dtype)
+    return [_Link.apply(x), weight, bias, last.to(x.dtype)]
 
 
-def _forward(passes: Passes, fall_back: Any, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    buffers = dict(zip(passes.inputs, tensors, strict=True))
-    results = _checked(passes, passes.forward, passes.replay_forward, buffers, fall_back)
-    return tuple(results.values())
+class _Link(torch.autograd.Function):
+    """Zeros that take no memory, and pass their gradient on to x."""
 
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return x.new_zeros(()).expand_as(x)
 
-def _checked(key: Any, fused: Any, replay: Any, buffers: Buffers, fall_back: Any) -> Buffers:
-    """No GPU has run these kernels before the user's, so there each is tried before it is used."""
-    device = buffers["x"].device
-    if LAUNCHERS[device.type] == "cuda" and (
-        fault := self_check.fault((key, device), fused, replay, buffers)
-    ):
-        fall_back(fault)
-        return replay(buffers)
-    return fused(buffers)
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return grad
 
 
 class _Fused(torch.autograd.Function):
-    """Keeps only its inputs for the backward pass, which computes the state again."""
-
     @staticmethod
     def forward(ctx: Any, passes: Passes, fall_back: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
-        ctx.passes, ctx.fall_back = passes, fall_back
+        buffers = dict(zip(passes.inputs, tensors, strict=True))
+        results = passes.checked_forward(buffers, True, fall_back)
+        kept = passes.kept(buffers, results)
+        kept = kept | {name: _compact(kept[name]) for name in passes.states}
+        ctx.passes, ctx.fall_back, ctx.names = passes, fall_back, list(kept)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(
-            *(
-                _compact(tensor) if name in passes.states else tensor
-                for name, tensor in zip(passes.inputs, tensors, strict=True)
-            )
-        )
-        return _forward(passes, fall_back, tensors)
+        ctx.save_for_backward(*kept.values())
+        return tuple([results[name] for name in passes.results])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         passes: Passes = ctx.passes
-        buffers = dict(zip(passes.inputs, ctx.saved_tensors, strict=True))
+        buffers = dict(zip(ctx.names, ctx.saved_tensors, strict=True))
         needs = zip(passes.inputs, ctx.needs_input_grad[2:], strict=True)
-        wanted = frozenset(name for name, needed in needs if needed)
-        incoming = {
-            f"grad_{name}": grad
-            for name, grad in zip((*passes.outputs, *passes.states), grads, strict=True)
-            if grad is not None
-        }
-        replay = partial(passes.replay_backward, wanted=wanted)
-        if torch.is_grad_enabled() or not all(map(has_storage, incoming.values())):
+        wanted = frozenset([name for name, needed in needs if needed])
+        incoming = [
+            (n, grad) for n, grad in zip(passes.results, grads, strict=True) if grad is not None
+        ]
+        if torch.is_grad_enabled() or not all(has_storage(grad) for _, grad in incoming):
             ctx.fall_back("second-order and batched gradients need to see each operation")
-            results = replay(buffers | incoming)
+            results = passes.replay_backward(
+                buffers | {f"grad_{n}": g for n, g in incoming}, wanted
+            )
         else:
-            buffers |= {name: _rows(g) if g.dim() == 2 else g for name, g in incoming.items()}
-            key = passes, wanted, passes.given(buffers)
-            fused = partial(passes.backward, wanted=wanted)
-            results = _checked(key, fused, replay, buffers, ctx.fall_back)
-        return None, None, *(results.get(name) for name in passes.inputs)
+            for name, grad in incoming:
+                buffers[f"grad_{name}"] = in_rows(grad) if name in passes.outputs else grad
+            results = passes.checked_backward(buffers, wanted, ctx.fall_back)
+        return None, None, *[results.get(name) for name in passes.inputs]
 
 
 def _compact(state: Tensor) -> Tensor:
     """State at rest is one number. On a GPU, finding that out would stall the stream."""
-    if state.is_cpu and state.stride(0) and not state.requires_grad:
+    if type(state) is Tensor and state.is_cpu and any(state.stride()) and not state.requires_grad:
         low, high = state.aminmax()
         if low.item() == high.item():
             return low.expand_as(state)

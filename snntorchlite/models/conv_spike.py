@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from ..backends import backend, fall_back, selected_backend
+from ..backends import fall_back, selected_backend
 from ..containers import Sequential
 from ..encoding import PixelEncoder
 from ..kernels.compiler.ops import Unfusable
@@ -194,8 +194,7 @@ class ConvSpikeNet(Classifier):
                 # As one neuron, its synapse and membrane share a kernel.
                 hidden, states[1], _ = Neuron.run(self.hidden, drive, states[1])
                 drive = self.output(hidden.flatten(2))
-                with backend("reference"):  # coupled neurons have no other path
-                    outputs, states[2], _ = self.output_neurons.run(drive, states[2])
+                outputs, states[2], _ = self.output_neurons.run(drive, states[2])
             yield inputs, hidden, outputs
 
     def _plain(self, pixels: Tensor, count: bool) -> Response:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ..backends import backend, fall_back, selected_backend
+from ..backends import fall_back, selected_backend
 from ..encoding import PoissonEncoder
 from ..kernels.compiler.ops import Unfusable
 from ..learning.stdp import STDP
@@ -140,5 +140,4 @@ class STDPNet(Classifier):
                 return inputs, run_events(inputs, self.synapses, self.layer)
             except Unfusable as refusal:
                 fall_back(self, str(refusal))
-        with backend("reference"):  # coupled neurons have no other path
-            return inputs, self.layer(self.synapses(inputs))
+        return inputs, self.layer(self.synapses(inputs))

@@ -11,14 +11,16 @@ from torch import Tensor
 
 from .._torch_internals import layers_of
 from ..backends import FusionError, fall_back, selected_backend
-from ..kernels import fused
+from ..kernels import fused, programs
+from ..kernels.compiler.coupling import Coupling
 from ..kernels.compiler.ops import Unfusable
 from .carrier import carried
 from .configured import Configured, shaped_constants
-from .constants import check, has_values
+from .constants import check, has_values, is_compiled
 from .context import context
-from .guards import Method, follows_step, guard_methods, skips_forward
+from .guards import Method, follows_step, guard_methods
 from .loop import in_dtype, plain_loop
+from .overrides import goes_by_forward
 from .state import Output, State, checked_state, working_dtype
 from .surrogate import ArcTan, Surrogate, spike
 from .taps import Taps
@@ -58,6 +60,11 @@ class Neuron(Configured):
             raise TypeError(f"surrogate must be like snn.surrogate.ArcTan(), got {surrogate!r}")
         self.surrogate = ArcTan() if surrogate is None else surrogate
 
+    @property
+    def loops_by_design(self) -> bool:
+        """Whether the plain loop is no surprise here, and so gets no warning."""
+        return not self.is_elementwise
+
     def initial_state(self, x: Tensor) -> State:
         """The state at rest, for the input `x` [batch, ...] of one step."""
         raise NotImplementedError(f"{type(self).__name__} must define initial_state(x)")
@@ -79,22 +86,24 @@ class Neuron(Configured):
         """The output [T, batch, ...] for a whole sequence, from rest."""
         if (carrier := context.carrier) is not None:
             return carrier.call(self, self.run, x).spikes
-        return self.run(x).spikes
+        if type(self).run is not Neuron.run or "run" in self.__dict__:
+            return self.run(x).spikes
+        return self._run_steps(x, None, (), final=False).spikes
 
+    @follows_step
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
         """Run over x [T, batch, ...], from `state` or from rest, tracing the `record`ed names.
 
         Spikes and traces have x's dtype. Half-precision input is integrated in float32.
         """
-        if (
-            skips_forward(self)
-            and type(self).run is Neuron.run
-            and (out := run_forward(self, x, state, record))
-        ):
-            return out
+        if goes_by_forward(self, x, 1) and len(x):
+            return carried(self, self.forward, x, state, record)
         return self._run_steps(x, state, record)
 
-    def _run_steps(self, x: Tensor, state: State | None, record: Sequence[str]) -> Output:
+    def _run_steps(
+        self, x: Tensor, state: State | None, record: Sequence[str], final: bool = True
+    ) -> Output:
+        """Unless the `final` state is wanted, the result may be without it."""
         if (carrier := context.carrier) is not None:
             return carrier.call(self, self._run_steps, x, state, record)
         with _quiet_tracer():
@@ -102,45 +111,59 @@ class Neuron(Configured):
             state = starting_state(self, first, state, has_values(x) and x.numel() >= _LARGE)
             names = [record] if isinstance(record, str) else list(dict.fromkeys(record))
             if not (inner := [name for name in names if name not in state]):
-                return self._scan(x, first, state, names, None)
+                return self._scan(x, first, state, names, None, final)
             taps = Taps(self, [name for name in inner if name != "spikes"])
             blanks = taps.blanks(self.step, first, state) if taps.sources else {}
             known = [name for name in names if name in state or name in blanks]
-            spikes, final, traces = self._scan(
+            spikes, last, traces = self._scan(
                 x, first, state | blanks, known, taps if blanks else None
             )
         traces = {name: traces[name] if name in known else spikes.clone() for name in names}
-        return Output(spikes, {name: final[name] for name in state}, traces)
+        return Output(spikes, {name: last[name] for name in state}, traces)
 
     def _scan(
-        self, x: Tensor, first: Tensor, state: State, record: Sequence[str], taps: Taps | None
+        self,
+        x: Tensor,
+        first: Tensor,
+        state: State,
+        record: Sequence[str],
+        taps: Taps | None,
+        final: bool = True,
     ) -> Output:
         """The sequence by the fastest path. A class may have a better one than this."""
+        backend, reason = selected_backend(), None
+        # Recorded graphs, meta and fake tensors follow the plain loop; they run no kernel of ours.
+        if backend != "reference" and x.numel() and (has_values(x) or is_compiled()):
+            result = self._fused(x, first, state, record, taps, final)
+            if result is not None and not isinstance(result, str):
+                return in_dtype(x.dtype, *result)
+            reason = result if backend == "fused" or not self.loops_by_design else None
         step = self.step if taps is None else taps.around(self.step)
-        # The compiler, meta and fake tensors follow the plain loop; they run no kernel of ours.
-        if x.numel() == 0 or not has_values(x):
-            return plain_loop(step, x, first, state, record)
-        backend = selected_backend()
-        if backend == "reference" or (backend == "auto" and not self.is_elementwise):
-            return plain_loop(step, x, first, state, record)
-        try:
-            if not self.is_elementwise:
-                raise Unfusable("its neurons are coupled to each other")
-            report = partial(fall_back, self)
-            result = fused.run(step, x, first, state, record, report, context.keeps_layout)
-            return in_dtype(x.dtype, *result)
-        except Unfusable as refusal:
-            reason = str(refusal)
         output = plain_loop(step, x, first, state, record)  # first, so that a bug shows as itself
-        fall_back(self, reason)
+        if reason and has_values(x):
+            fall_back(self, reason)
         return output
+
+    def _fused(
+        self,
+        x: Tensor,
+        first: Tensor,
+        state: State,
+        record: Sequence[str],
+        taps: Taps | None,
+        final: bool,
+    ) -> fused.Results | str | None:
+        """The kernels' results, or why there are none."""
+        if not self.is_elementwise:
+            return "its neurons are coupled to each other"
+        return run_fused(self, self, x, first, state, record, taps, final)
 
     def kernel_source(self, x: Tensor, device: Literal["cpu", "cuda"] = "cpu") -> str:
         """The numba ("cpu") or Triton ("cuda") code that is generated for input like x [T, ...]."""
         check("device", device, ("cpu", "cuda"))
         first = self._first_step(x)
         try:
-            return fused.source(self.step, first, self.initial_state(first), device)
+            return programs.source(self.step, first, self.initial_state(first), device)
         except Unfusable as refusal:
             raise FusionError(f"{type(self).__name__} has no kernels: {refusal}") from None
 
@@ -161,19 +184,32 @@ class Neuron(Configured):
 guard_methods(Neuron)
 
 
-def run_forward(
-    neuron: Neuron, x: Tensor, state: State | None, record: Sequence[str]
-) -> Output | None:
-    """A run through an overridden `forward`; None if that gives no sequence."""
-    out = carried(neuron, neuron.forward, x, state, record)
-    if isinstance(out.spikes, Tensor) and out.spikes.shape[:2] == x.shape[:2]:
-        return out
-    warnings.warn(
-        f"{type(neuron).__name__}.forward gives no sequence [T, batch, ...], so `run` and `step` "
-        "leave it out; snn.run(model, x) returns what it gives",
-        stacklevel=3,
-    )
-    return None
+def run_fused(
+    owner: Neuron,
+    stepping: Any,
+    x: Tensor,
+    first: Tensor,
+    state: State,
+    record: Sequence[str],
+    taps: Taps | None,
+    final: bool,
+    coupling: Coupling | None = None,
+) -> fused.Results | str | None:
+    """The results of the kernels for `stepping.step`, or why there are none."""
+    if torch.compiler.is_compiling():
+        from ..kernels import operators  # loads the compiler, which is at work already
+
+        if taps is not None or fused.why_not(x):
+            return None
+        return operators.run(owner, stepping, x, first, state, record, final, coupling)
+    step = stepping.step if taps is None else taps.around(stepping.step)
+    options = {"final": final, "keeps_layout": context.keeps_layout}
+    try:
+        return fused.run(
+            step, x, first, state, record, partial(fall_back, owner), coupling=coupling, **options
+        )
+    except Unfusable as refusal:
+        return str(refusal)
 
 
 def _quiet_tracer() -> AbstractContextManager[Any]:

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._torch_internals import is_compiled_module
 from ..errors import suggestion
+from .constants import has_values
 from .context import context, within
-from .guards import has_own_forward
 from .state import Output, State, checked_state, joined, part, prefixed
 
 Run = Callable[[Tensor, State | None, Sequence[str]], Output]
@@ -57,7 +58,9 @@ class Carrier:
         self.given, self.at_rest = given, at_rest
         self.wanted = dict.fromkeys(record)
         self.paths = paths_of(model)
+        self._has_compiled_parts = False
         for module in self.paths:
+            self._has_compiled_parts |= is_compiled_module(module)
             if isinstance(module, nn.DataParallel) and len(module.device_ids) > 1:
                 raise ValueError(
                     "state cannot follow DataParallel's copies of a model; run its `.module`, or "
@@ -65,18 +68,35 @@ class Carrier:
                 )
         self.state: State = {}
         self.traces: State = {}
-        self._calls: dict[tuple[nn.Module, str], int] = {}
+        self._calls: dict[nn.Module, int] = {}
         self._loops: dict[nn.Module, dict[str, Any]] = {}  # the latest state of each, by its path
-        self._steps: dict[str, list[Tensor]] = {}
+        self._pieces: dict[str, list[Tensor]] = {}  # of each trace
+        self._outputs: dict[nn.Module, list[Any]] = {}  # of the layers with a hook, call by call
+        self._steps: dict[
+            str, list[torch.Size]
+        ] = {}  # the outputs' shapes in each loop over `step`
 
     def run(self, call: Callable[[Tensor], Any], x: Tensor) -> Output:
         asked = {_without_call(name.removesuffix(".spikes")) for name in self.wanted}
+        for module, paths in self.paths.items() if asked else ():
+            if _reports_itself(module):  # and what is inside it
+                asked -= {
+                    *paths,
+                    *(joined(p, n) for p in paths for n in part(p, dict.fromkeys(asked))),
+                }
         with within(carrier=self), ExitStack() as hooks:
             for module, paths in self.paths.items() if asked else ():
-                if not asked.isdisjoint(paths) and not _reports_itself(module):
+                if not asked.isdisjoint(paths):
                     hooks.enter_context(module.register_forward_hook(self._note_call))
+            if self._has_compiled_parts and not torch.compiler.is_compiling():
+                # A compiled graph cannot take part in a run that began outside it.
+                hooks.enter_context(torch.compiler.set_stance("force_eager"))
             output = call(x)
-        self.traces |= {name: torch.stack(rows) for name, rows in self._steps.items()}
+        self.traces = {
+            name: torch.cat(own) if len(own) > 1 else own[0] for name, own in self._pieces.items()
+        }
+        for module, outputs in self._outputs.items():
+            self._name_outputs(module, outputs)
         if "spikes" in self.wanted:
             self.traces.setdefault("spikes", output)
         for name in self.given or ():
@@ -87,7 +107,11 @@ class Carrier:
         for name in self.wanted:
             if name not in self.traces:
                 layers = [paths[0] for paths in self.paths.values() if paths[0]]
-                hint = suggestion(name, [*self.state, *layers])
+                hint = (
+                    "it was not called, or only inside a `step`"
+                    if name in layers
+                    else suggestion(name, [*self.state, *layers])
+                )
                 known = ", ".join(map(repr, list(self.state)[:3]))
                 raise ValueError(
                     f"nothing ran that gives {name!r} to record; {hint}. A name is the path of a "
@@ -109,7 +133,8 @@ class Carrier:
                 _warn_of_lost_state(module, "is not a submodule of the model")
             with within(carrier=None):
                 return run(x, state, record)
-        path = self._next_path(module, "run")
+        path = self._continued(module, state)
+        path = self._next_path(module) if path is None else path
         wanted = list(part(path, self.wanted))
         with within(carrier=None):
             carries = state is None and self.given is not None
@@ -130,10 +155,14 @@ class Carrier:
                 if not path:
                     raise
                 raise ValueError(f"layer {path}: {error}") from error
-        self.state |= prefixed(path, state if self.at_rest and state is not None else out.state)
-        self.traces |= prefixed(path, {name: out.traces[name] for name in wanted})
+        if self.at_rest and state is not None:
+            self.state |= {k: v for k, v in prefixed(path, state).items() if k not in self.state}
+        else:
+            self.state |= prefixed(path, out.state)
+        self._loops.setdefault(module, {})[path] = out.state
+        self._note(prefixed(path, {name: out.traces[name] for name in wanted}))
         if path in self.wanted:
-            self.traces[path] = out.spikes.clone()  # a later layer may work in place
+            self._note({path: out.spikes.clone()})  # a later layer may work in place
         return Output(out.spikes, out.state, {name: out.traces[name] for name in asked})
 
     def start_loop(self, neuron: nn.Module, rest: State) -> State:
@@ -141,46 +170,92 @@ class Carrier:
         if neuron not in self.paths:
             _warn_of_lost_state(neuron, "is not a submodule of the model")
             return rest
-        path = self._next_path(neuron, "run")
+        path = self._next_path(neuron)
         state = rest if self.given is None else checked_state(part(path, self.given), rest)
         self._loops.setdefault(neuron, {})[path] = state
         self.state |= prefixed(path, state)
         return state
 
     def stepped(self, neuron: nn.Module, old: State, output: Tensor, new: State) -> None:
-        if not (loops := self._loops.get(neuron)):
-            _warn_of_lost_state(neuron, "steps from a state that its initial_state did not give")
+        loops, path = self._loops.get(neuron, {}), self._continued(neuron, old)
+        if path is None and len(loops) != 1:
+            _warn_of_lost_state(neuron, "steps from a state that cannot be told where it came from")
             return
-        path = next((path for path, state in loops.items() if state is old), list(loops)[-1])
+        path = next(iter(loops)) if path is None else path
         loops[path] = new
         if not self.at_rest:
             self.state |= prefixed(path, new)
-        for name, value in prefixed(path, {"": output, "spikes": output, **new}).items():
-            if name in self.wanted:
-                self._steps.setdefault(name, []).append(value)
+        self._steps.setdefault(path, []).append(output.shape)
+        found = prefixed(path, {"": output, "spikes": output, **new})
+        self._note({name: value[None] for name, value in found.items() if name in self.wanted})
 
-    def _next_path(self, module: nn.Module, purpose: str) -> str:
-        done = self._calls.get((module, purpose), 0)
-        self._calls[module, purpose] = done + 1
+    def _continued(self, module: nn.Module, state: State | None) -> str | None:
+        """The path of the call that left this state, or a detached copy of it."""
+        for path, latest in self._loops.get(module, {}).items() if state is not None else ():
+            if state is latest or (
+                state and not torch.compiler.is_compiling() and _is_alias(state, latest)
+            ):
+                return path
+        return None
+
+    def _note(self, pieces: State) -> None:
+        for name, piece in pieces.items():
+            self._pieces.setdefault(name, []).append(piece)
+
+    def _next_path(self, module: nn.Module) -> str:
+        done = self._calls.get(module, 0)
+        self._calls[module] = done + 1
         return path_of_call(self.paths[module], done)
 
     def _note_call(self, module: nn.Module, _: Any, output: Any) -> None:
         if context.carrier is not self:
             return
-        path, fold = self._next_path(module, "output"), context.fold
         if isinstance(output, Tensor):
-            output = output.clone()  # a later layer may work in place
+            output, fold = output.clone(), context.fold  # a later layer may work in place
             if fold and output.dim() and len(output) == fold[0] * fold[1]:
                 output = output.unflatten(0, fold)
-        for name in path, joined(path, "spikes"):
-            if name in self.wanted:
-                self.traces[name] = output
+        self._outputs.setdefault(module, []).append(output)
+
+    def _name_outputs(self, module: nn.Module, outputs: list[Any]) -> None:
+        shapes, first = next(iter(self._steps.values()), []), outputs[0]
+        if shapes and isinstance(first, Tensor) and len(outputs) % len(shapes) == 0:
+            # It was called at each step of a loop, unless that has one step and it took them all.
+            is_whole = len(shapes) == 1 and first.dim() > len(shapes[0]) and len(first) == 1
+            each = len(outputs) // len(shapes)
+            outputs = outputs if is_whole else [torch.stack(outputs[n::each]) for n in range(each)]
+        for done, output in enumerate(outputs):
+            path = path_of_call(self.paths[module], done)
+            self.traces |= {
+                name: output for name in (path, joined(path, "spikes")) if name in self.wanted
+            }
+
+
+def _is_alias(state: State, other: State) -> bool:
+    return any(
+        has_values(value) and value.numel() and value.is_set_to(other[name])
+        for name, value in state.items()
+        if name in other
+    )
+
+
+def has_own_forward(module: nn.Module) -> bool:
+    """Whether calling the module may give something else than its `step` does."""
+    return not getattr(module.forward, "follows_step", False)
 
 
 def paths_of(model: nn.Module) -> dict[nn.Module, list[str]]:
+    """Each module's. Those inside another neuron's `step` come last: no call goes by them."""
     paths: dict[nn.Module, list[str]] = {}
+    inner, stepping = [], None
     for path, module in model.named_modules(remove_duplicate=False):
-        paths.setdefault(module, []).append(path)
+        paths.setdefault(module, [])
+        if stepping is not None and path.startswith(stepping):
+            inner.append((module, path))
+            continue
+        paths[module].append(path)
+        stepping = f"{path}." if path and _reports_itself(module) else None
+    for module, path in inner:
+        paths[module].append(path)
     return paths
 
 

@@ -21,7 +21,7 @@ from .constants import (
     warn_if_no_time,
 )
 from .loading import loaded_setting, round_whole_numbers
-from .peers import warn_if_unread
+from .peers import advice_on, warn_if_unread
 
 
 class Configured(nn.Module):
@@ -95,7 +95,12 @@ class Configured(nn.Module):
             raise TypeError(f"{name} must be a number or a tensor, got {value!r}") from None
 
     def __getattr__(self, name: str) -> Any:
-        value: Any = super().__getattr__(name)
+        try:
+            value: Any = super().__getattr__(name)
+        except AttributeError:
+            if advice := advice_on(self, name):
+                raise AttributeError(f"{type(self).__name__} has no `{name}`; {advice}") from None
+            raise
         if name in self._parameters and name in self._constants and value is not None:
             within = self._within_bounds(name, value)
             return value if within is None else put_back(value, within)

@@ -99,3 +99,8 @@ def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, and while a graph is recorded, where nothing may be read."""
     recording = torch.compiler.is_compiling() or torch.jit.is_tracing()
     return not (recording or tensor.is_meta or is_fake(tensor))
+
+
+def is_compiled() -> bool:
+    """Inside `torch.compile`, as opposed to an export, whose graph must stand without us."""
+    return torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()

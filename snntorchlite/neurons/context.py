@@ -12,13 +12,13 @@ from .constants import has_values
 
 
 class _Context(threading.local):  # torch.compile follows this, unlike a ContextVar
-    carrier: Any = None  # the `Carrier` of the `snn.run` under way
-    fold: tuple[int, int] | None = None  # T and the batch, while they are folded into one axis
-    outer_folds: tuple[Any, ...] = ()  # what a network from `spiking` puts back when it returns
-    taps: Any = None  # the `Taps` that listen to single steps
-    in_forward: tuple[Any, ...] = ()  # neurons whose overridden `forward` is running
-    keeps_layout = False  # whether the caller takes channels-last output
-    is_probing = False  # whether layers run only to show their output's shape
+    def __init__(self) -> None:  # it would not guard a default on the class
+        self.carrier: Any = None  # the `Carrier` of the `snn.run` under way
+        self.fold: tuple[int, int] | None = None  # T and the batch, while they are one axis
+        self.taps: Any = None  # what listens to single steps
+        self.in_forward: tuple[Any, ...] = ()  # neurons whose overridden `forward` is running
+        self.keeps_layout = False  # whether the caller takes channels-last output
+        self.is_probing = False  # whether layers run only to show their output's shape
 
 
 context = _Context()

@@ -7,11 +7,15 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._torch_internals import layers_of
+from ..backends import backend
+from .carrier import carried
 from .constants import HALF_PRECISION
 from .context import context, within
+from .overrides import goes_by_forward, rest_by_forward
+from .peers import is_built_in
 from .state import State, checked_state
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -31,20 +35,9 @@ def _marked(method: Any) -> Any:
 
 
 def follows_step(forward: Method) -> Method:
-    """Declares of a `forward` that it gives what the loop over `step` gives."""
+    """Declares of a `forward` or `run` that it gives what the loop over `step` gives."""
     forward.follows_step = True  # type: ignore[attr-defined]
     return _marked(forward)
-
-
-def has_own_forward(module: nn.Module) -> bool:
-    """Whether calling the module may give something else than its `step` does."""
-    return not getattr(module.forward, "follows_step", False)
-
-
-def skips_forward(neuron: nn.Module) -> bool:
-    """Whether a `run` or `step` that went straight to the equations would skip an override."""
-    forward = type(neuron).forward
-    return getattr(forward, "comes_before_run", False) and neuron not in context.in_forward
 
 
 def _guard_forward(forward: Callable[..., Any]) -> Callable[..., Any]:
@@ -63,6 +56,8 @@ def _guard_rest(initial_state: Callable[..., State]) -> Callable[..., State]:
     def guarded(self: Any, *args: Any, **kwargs: Any) -> State:
         if args and isinstance(args[0], Tensor):
             args = _computable(self, args[0]), *args[1:]
+        if args and type(self).initial_state is guarded and goes_by_forward(self, args[0], 0):
+            return rest_by_forward(self, args[0])
         if (carrier := context.carrier) is None:
             return initial_state(self, *args, **kwargs)
         with within(carrier=None):
@@ -80,18 +75,32 @@ def _guard_step(step: Callable[..., Any]) -> Callable[..., Any]:
         args += tuple(kwargs.pop(name) for name in names[len(args) :] if name in kwargs)
         if not args or not isinstance(given := args[0], Tensor):
             return step(self, *args, **kwargs)
-        x, state = _computable(self, given), args[1] if len(args) > 1 else None
+        dtype, state = given.dtype, args[1] if len(args) > 1 else None
+        x = given if dtype is torch.float32 else _computable(self, given)
+        if isinstance(state, Tensor) and is_built_in(self):
+            raise TypeError(
+                'the state is a dict, such as {"v": mem}; start from None, or from initial_state(x)'
+            )
+        if (
+            len(args) < 3
+            and not kwargs
+            and type(self).step is guarded
+            and goes_by_forward(self, x, 0)
+        ):
+            with backend("reference"):  # for one step, a kernel's launch would not pay
+                output, state, _ = carried(self, self.forward, given[None], state, ())
+            return output[0], state
         if state is None and not takes_none:
             state = self.initial_state(x)
-        elif isinstance(state, Mapping) and x.dim() and not layers_of(self):
+        elif not x.is_meta and isinstance(state, Mapping) and x.dim() and not layers_of(self):
             _check_batch(self, x, state)
         if (carrier := context.carrier) is None:
             result = step(self, x, state, *args[2:], **kwargs)
         else:
             with within(carrier=None):
                 result = step(self, x, state, *args[2:], **kwargs)
-        if given.dtype in HALF_PRECISION and result[0].is_floating_point():
-            result = result[0].to(given.dtype), *result[1:]
+        if dtype in HALF_PRECISION and result[0].is_floating_point():
+            result = result[0].to(dtype), *result[1:]
         if carrier is not None:
             carrier.stepped(self, state, *result[:2])
         if context.taps is not None and type(self).step is guarded:  # not for super().step

@@ -38,7 +38,8 @@ _ADVICE = {
     "backend": 'use `with snn.backend("reference"):`',
     **dict.fromkeys(("store_v_seq", "record_states"), 'use run(x, record=["v"])'),
     **dict.fromkeys(("step_mode", "init_hidden", "output"), _NO_STATE),
-    **dict.fromkeys(("v", "mem", "v_mem"), "pass the state to run(x, state)"),
+    **dict.fromkeys(("v", "mem", "v_mem"), "state goes in and out of run(x, state)"),
+    **dict.fromkeys(("init_leaky", "init_synaptic", "reset_mem", "reset_hidden"), _NO_STATE),
 }
 _RESETS = {
     "none": "for no reset, use a LeakyIntegrator, and McCullochPitts after it for spikes",
@@ -82,6 +83,11 @@ def explaining(function: Function) -> Function:
 def check_reset_mode(value: Any) -> None:
     if isinstance(value, str | None) and (advice := _RESETS.get(str(value).lower())):
         raise ValueError(f"unknown reset {value!r}, which is 'value' or 'subtract'; {advice}")
+
+
+def advice_on(module: object, name: str) -> str | None:
+    """For an attribute that the module lacks."""
+    return _ADVICE.get(name) if is_built_in(module) and name != "v_threshold" else None
 
 
 def warn_if_unread(module: object, name: str, value: Any, known: Callable[[], list[str]]) -> None:

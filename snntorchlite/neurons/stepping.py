@@ -9,9 +9,8 @@ from torch import Tensor, nn
 from .._modes import evaluating
 from ..backends import backend
 from .base import Neuron
-from .carrier import Carrier
+from .carrier import Carrier, has_own_forward
 from .context import probing, within
-from .guards import has_own_forward
 from .peers import is_built_in
 from .state import State
 
@@ -58,5 +57,8 @@ def rest_of(module: nn.Module, x: Tensor) -> tuple[Tensor, State]:
 @contextmanager
 def trial(module: nn.Module, x: Tensor, draws: bool = False) -> Iterator[None]:
     """Lets a module run only to show its output's shape: batch norm's statistics stay."""
-    with evaluating(module, but=Neuron), within(is_probing=True) if draws else probing(x):
+    with (
+        evaluating(module, but=lambda part: isinstance(part, Neuron)),
+        within(is_probing=True) if draws else probing(x),
+    ):
         yield

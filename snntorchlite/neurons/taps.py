@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .constants import check
-from .context import probing, within
+from .context import context, probing, within
 from .state import State
 
 Step = Callable[[Tensor, State], tuple[Tensor, State]]
@@ -35,6 +35,15 @@ class Taps:
             )
         self._heard[module] = {"spikes": output, **(state or {})}
 
+    def _hear_own(self, *call: Any) -> None:
+        if context.taps is self:  # not another thread's
+            self.hear(*call)
+
+    def outside(self, layer: nn.Module) -> list[str]:
+        """The names whose module is no part of `layer`."""
+        parts = set(layer.modules())
+        return [name for name, (module, _) in self.sources.items() if module not in parts]
+
     def around(self, step: Step) -> Step:
         """The step, with a state variable for each name whose module it runs."""
 
@@ -43,7 +52,7 @@ class Taps:
             with within(taps=self), ExitStack() as hooks:
                 for module in {module for module, _ in self.sources.values()}:
                     if not hasattr(module, "step"):
-                        hooks.enter_context(module.register_forward_hook(self.hear))
+                        hooks.enter_context(module.register_forward_hook(self._hear_own))
                 output, state = step(x, {k: v for k, v in state.items() if k not in self.sources})
             for name, (module, variable) in self.sources.items():
                 if variable in self._heard.get(module, ()):

@@ -51,11 +51,17 @@ class Delay(Neuron):
         return output[0], state
 
     def _scan(
-        self, x: Tensor, first: Tensor, state: State, record: Sequence[str], taps: Taps | None
+        self,
+        x: Tensor,
+        first: Tensor,
+        state: State,
+        record: Sequence[str],
+        taps: Taps | None,
+        final: bool = True,
     ) -> Output:
         """The whole sequence is shifted at once."""
         if record or type(self).step is not Delay.step:
-            return super()._scan(x, first, state, record, taps)
+            return super()._scan(x, first, state, record, taps, final)
         return Output(*self._shifted(x, state), {})
 
     def _shifted(self, x: Tensor, state: State) -> tuple[Tensor, State]:

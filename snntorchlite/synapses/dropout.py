@@ -36,10 +36,16 @@ class Dropout(Neuron):
         return (x * state["mask"] if self.training else x), state
 
     def _scan(
-        self, x: Tensor, first: Tensor, state: State, record: Sequence[str], taps: Taps | None
+        self,
+        x: Tensor,
+        first: Tensor,
+        state: State,
+        record: Sequence[str],
+        taps: Taps | None,
+        final: bool = True,
     ) -> Output:
         if record or type(self).step is not Dropout.step:
-            return super()._scan(x, first, state, record, taps)
+            return super()._scan(x, first, state, record, taps, final)
         x = x if x.is_floating_point() else x.to(first.dtype)
         return Output(self.step(x, state)[0], state, {})
 

@@ -1,15 +1,27 @@
 """Feedback from a layer's spikes to its own input."""
 
-from torch import Tensor, nn
+from collections.abc import Sequence
+from typing import Any
 
-from ..neurons.base import Neuron
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
+
+from .._torch_internals import has_hooks
+from ..kernels.compiler.coupling import Coupling, feedback
+from ..kernels.fused import Results
+from ..neurons.base import Neuron, run_fused
+from ..neurons.carrier import has_own_forward
 from ..neurons.constants import Value
 from ..neurons.state import State, filled_like, working_dtype
 from ..neurons.stepping import advance, dtype_of, holds_neurons, rest_of
+from ..neurons.taps import Taps
+from .event_linear import EventLinear
+from .weighted import current
 
 
 class Feedback(Neuron):
-    """The neurons are coupled, so time is a plain loop; a layer inside it runs step by step."""
+    """A layer whose input is added to by its own last output."""
 
     is_elementwise = False
     emits_spikes = False
@@ -29,19 +41,63 @@ class Feedback(Neuron):
     def _feedback(self, spikes: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def _coupling(self, last: Tensor) -> Coupling | str:
+        """The feedback as the kernels take it, or why they cannot."""
+        raise NotImplementedError
+
+    @property
+    def loops_by_design(self) -> bool:
+        """True around a layer whose own neurons are coupled, or that has weights of its own."""
+        return any(
+            not part.is_elementwise if isinstance(part, Neuron) else "weight" in dir(part)
+            for part in self.neuron.modules()
+        ) or (not isinstance(self.neuron, Neuron) or has_own_forward(self.neuron))
+
+    def _fused(
+        self,
+        x: Tensor,
+        first: Tensor,
+        state: State,
+        record: Sequence[str],
+        taps: Taps | None,
+        final: bool,
+    ) -> Results | str | None:
+        key, inner, last = self.spike_key, self.neuron, state[self.spike_key]
+        if not isinstance(inner, Neuron) or has_own_forward(inner) or not inner.is_elementwise:
+            return "the layer inside it is not one elementwise step"
+        if type(self).step is not Feedback.step or "step" in self.__dict__:
+            return "its step is its own"
+        if last.shape != first.shape or first.dim() == 0 or not first.is_floating_point():
+            return "the layer inside it changes the shape"
+        if isinstance(coupling := self._coupling(last), str):
+            return coupling
+        heard = [] if taps is None else taps.outside(inner)  # names for the connection's output
+        own = {name: value for name, value in state.items() if name not in (key, *heard)}
+        names = [name for name in record if name in own]
+        result = run_fused(self, inner, x, first, own, names, taps, final, coupling)
+        if result is None or isinstance(result, str):
+            return result
+        output, own, traces = result
+        if key in record:
+            traces[key] = output.clone()
+        for name in heard:
+            traces[name] = self._feedback(torch.cat([last[None], output[:-1]]))
+        traces = {name: traces[name] for name in record}
+        return output, (own | {key: output[-1].clone()} if final else {}), traces
+
     def initial_state(self, x: Tensor) -> State:
         output, state = rest_of(self.neuron, x.to(working_dtype(x)))
         return {**state, self.spike_key: filled_like(output).to(working_dtype(x))}
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         inner = {name: value for name, value in state.items() if name != self.spike_key}
-        feedback = self._feedback(state[self.spike_key])
-        if feedback.shape[1:] != x.shape[1:]:
+        heard = self._feedback(state[self.spike_key])
+        if heard.shape[1:] != x.shape[1:]:
             raise ValueError(
                 f"the connection must keep the shape {list(x.shape)} of the layer's input, or "
-                f"come back to it, but gives {list(feedback.shape)}"
+                f"come back to it, but gives {list(heard.shape)}"
             )
-        spike, inner = advance(self.neuron, x.to(working_dtype(x)) + feedback, inner)
+        spike, inner = advance(self.neuron, x.to(working_dtype(x)) + heard, inner)
         return spike, {**inner, self.spike_key: spike}
 
 
@@ -64,6 +120,22 @@ class Recurrent(Feedback):
     def _feedback(self, spikes: Tensor) -> Tensor:
         return self.connection(spikes.to(dtype_of(self.connection, spikes)))
 
+    @property
+    def loops_by_design(self) -> bool:
+        """True also for a connection that is no Linear layer."""
+        return not _is_linear(self.connection) or super().loops_by_design
+
+    def _coupling(self, last: Tensor) -> Coupling | str:
+        linear: Any = self.connection
+        if not _is_linear(linear) or type(self)._feedback is not Recurrent._feedback:  # noqa: SLF001
+            return "its connection is not an nn.Linear"
+        if has_hooks(linear, but=BasePruningMethod):
+            return "its connection has hooks, which must see each step"
+        weight, bias = (current(linear, name) for name in ("weight", "bias"))
+        if weight.shape != (last.shape[-1],) * 2 or weight.device != last.device:
+            return "its connection does not fit its input"
+        return Coupling("matrix", weight, bias, last)
+
 
 class LateralInhibition(Feedback):
     """Adds weight · (the other neurons' spikes of the previous step) to each neuron's input.
@@ -83,4 +155,16 @@ class LateralInhibition(Feedback):
         self._constant("weight", weight)
 
     def _feedback(self, spikes: Tensor) -> Tensor:
-        return self.weight * (spikes.sum(-1, keepdim=True) - spikes)
+        return feedback("others", spikes, self.weight)
+
+    def _coupling(self, last: Tensor) -> Coupling | str:
+        if type(self)._feedback is not LateralInhibition._feedback:  # noqa: SLF001
+            return "its feedback is its own"
+        return Coupling("others", self.weight, None, last)
+
+
+def _is_linear(layer: nn.Module) -> bool:
+    return (
+        type(layer).forward in (nn.Linear.forward, EventLinear.forward)
+        and "forward" not in layer.__dict__
+    )

@@ -54,7 +54,6 @@ def make_plain(layer: nn.Module) -> None:
             nn.utils.remove_spectral_norm(layer, hook.name)
 
 
-@torch.no_grad()
 def current(layer: nn.Module, name: str = "weight") -> Tensor:
     """The tensor as the next call would use it. Pruning leaves the last call's in the attribute."""
     mask, original = stored(layer, f"{name}_mask"), stored(layer, f"{name}_orig")

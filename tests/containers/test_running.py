@@ -1,5 +1,7 @@
 """snn.run on networks as users write them."""
 
+import copy
+
 import pytest
 import torch
 from torch import nn
@@ -97,13 +99,22 @@ class Looping(nn.Module):
     def forward(self, x):
         first, second, outputs = self.lif.initial_state(x[0]), None, []
         for x_t in x:
-            spike, first = self.lif.step(x_t, first)
+            spike, first = self.lif.step(x_t, snn.detach(first))
             spike, second = self.lif.step(spike + x_t, second)
             outputs.append(spike)
         return torch.stack(outputs)
 
 
-@pytest.mark.parametrize("kind", [OnForward, OnRun, WithChild, Looping])
+class Chunking(Looping):
+    def forward(self, x):
+        state, outputs = self.lif.initial_state(x[0]), []
+        for piece in x.split(3):
+            spikes, state, _ = self.lif.run(piece, state)
+            outputs.append(spikes)
+        return torch.cat(outputs)
+
+
+@pytest.mark.parametrize("kind", [OnForward, OnRun, WithChild, Looping, Chunking])
 def test_an_overridden_forward_is_never_skipped(kind):
     layer, x = kind(resistance=6.0), torch.rand(15, 2, 4)
     net, state = snn.Sequential(layer), None
@@ -126,10 +137,11 @@ def test_a_neurons_own_run_follows_its_forward_unless_that_is_built_on_it():
 
     x, plain = torch.rand(15, 2, 4), snn.LIF(resistance=6.0)
     assert_close(OnForward(resistance=6.0).run(x).spikes, 2 * plain(x + 1))
+    assert_close(WithChild(9.0).step(x[0] + 1, None)[0], WithChild(9.0)(x[:1] + 1)[0])
     assert_close(OnRun(resistance=6.0)(x), 2 * plain.run(x + 1, record="v").traces["v"])
     assert_close(Potential(resistance=6.0).run(x).spikes, plain(x))
     assert_close(snn.run(Counting(plain), x).spikes, plain(x).sum(0))
-    with pytest.warns(UserWarning, match="no sequence"):
+    with pytest.warns(UserWarning, match="leave it out"):
         assert_close(Counting(plain).run(x).spikes, plain(x))
 
 
@@ -177,3 +189,73 @@ def test_the_shipped_models_are_recorded(name, layer, digits):
     net, images = snn.load(name), digits.pixels[:2]
     counts = net.simulate(images).counts["hidden" if name == "decay" else "lif2"]
     assert_close(snn.run(net, images, record=[layer]).traces[layer].sum(0), counts)
+
+
+@pytest.mark.parametrize(
+    "forward",
+    [
+        lambda own, x: own(snn.ConstantEncoder()(x, 4)).sum(0),
+        lambda own, x: own(x.transpose(0, 1)).transpose(0, 1),
+        lambda own, x: own(x).mean(0),
+    ],
+)
+def test_a_forward_that_is_no_stand_in_leaves_run_and_step_as_they_were(forward):
+    class Net(snn.Sequential):
+        def forward(self, x):
+            return forward(super().forward, x)
+
+    plain, x = snn.Sequential(nn.BatchNorm1d(4), lif()), torch.rand(4, 4, 4)
+    net = Net(*copy.deepcopy(plain))
+    with pytest.warns(UserWarning, match="leave it out"):
+        assert_close((net.run(x), net.state_dict()), (plain.run(x), plain.state_dict()))
+    assert_close(net.step(x[0], net.initial_state(x[0])), plain.step(x[0], None))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_class_with_both_a_step_and_a_forward_keeps_its_state_names():
+    class Both(snn.Neuron):
+        def __init__(self):
+            super().__init__()
+            self.lif = lif()
+
+        def initial_state(self, x):
+            return self.lif.initial_state(x)
+
+        def step(self, x, state):
+            return self.lif.step(x, state)
+
+        def forward(self, x):
+            return self.lif(x)
+
+    x = torch.rand(9, 2, 4)
+    assert_close(Both().run(x, Both().initial_state(x[0])), lif().run(x))
+
+
+def test_a_neuron_inside_a_recurrent_layer_and_after_it():
+    net, x = (
+        snn.Sequential(snn.Recurrent(shared := lif(), nn.Linear(4, 4)), shared),
+        torch.rand(9, 2, 4),
+    )
+    assert list(assert_streams(net, x).state) == list(net.initial_state(x[0]))
+
+
+def test_an_ordinary_layer_in_a_loop_over_step_is_recorded_at_every_step():
+    class Stepping(Block):
+        def forward(self, x):
+            state, outputs = None, []
+            for x_t in x:
+                spike, state = self.lif.step(self.linear(x_t), state)
+                outputs.append(spike)
+            return torch.stack(outputs)
+
+    net = Stepping()
+    for x in (torch.rand(6, 2, WIDTH), torch.rand(1, 2, WIDTH)):
+        assert_close(snn.run(net, x, record=["linear"]).traces["linear"], net.linear(x))
+
+
+def test_a_compiled_model_streams():
+    net, x = Block(), torch.rand(9, 2, WIDTH)
+    compiled = torch.compile(net, backend="eager")
+    compiled(x[:4])
+    first = snn.run(compiled, x[:4])
+    assert_close(snn.run(compiled, x[4:], first.state).spikes, net(x)[4:])

@@ -193,3 +193,8 @@ def test_other_wrong_axes_are_refused_and_tokens_pass():
         torch.rand(3, 2, 6, 4),
     )
     assert_close(snn.across_time(attention, x), torch.stack([attention(x_t) for x_t in x]))
+
+
+def test_a_layer_may_have_the_name_of_an_editing_method():
+    net = snn.Sequential(pop=(lif := snn.LIF())).append(nn.Identity())
+    assert (net.pop, list(net.run(torch.rand(2, 2, 2)).state)) == (lif, ["pop.v"])

@@ -136,3 +136,13 @@ def test_it_trains_streams_and_reports(build, batches, least, digits):
         assert report.layers[name] == pytest.approx(tuple(map(float, expected)))
     if build is Attention:
         assert report.synaptic_operations >= 3 * 32 * whole.traces["lif"].sum() / 4
+
+
+def test_an_interrupt_leaves_nothing_behind():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    net = snn.spiking(vgg(), lif)
+    with net.classifier.register_forward_hook(interrupt), pytest.raises(KeyboardInterrupt):
+        net(torch.rand(2, 2, 3, 8, 8))
+    assert lif()(torch.rand(2, 2, 4, 4, 3).permute(0, 1, 4, 2, 3)).is_contiguous()

@@ -139,3 +139,14 @@ def isolated(record: Callable[[], T]) -> T:
     """Run `record` in a new thread, clear of the caller's grad mode, autocast and hooks."""
     with ThreadPoolExecutor(1) as pool, torch.autograd.set_detect_anomaly(False):
         return pool.submit(record).result()
+
+
+def is_binary(nodes: dict[int, Node], index: Any) -> bool:
+    """Whether the node is plainly 0 or 1."""
+    op, dtype, args, text = nodes[index]
+    if dtype == torch.bool or op == "constant":
+        return dtype == torch.bool or float(text) in (0, 1)
+    if op == "sub" and nodes[args[0]].text == "1.0":
+        return is_binary(nodes, args[1])
+    terms = args[1:] if op == "where" else args
+    return op in ("cast", "mul", "where") and all(is_binary(nodes, arg) for arg in terms)

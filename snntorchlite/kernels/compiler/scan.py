@@ -13,6 +13,7 @@ from typing import Literal, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from .coupling import Kind
 from .graph import Graph, Node, Recorder, isolated
 from .ops import Unfusable
 from .tape import Leaf, Tape
@@ -63,6 +64,8 @@ class Program(NamedTuple):
     tape: Tape
     record: tuple[int, ...]  # which state variables are traced
     storage: torch.dtype  # of the input, and of floating-point outputs
+    final: bool = True  # whether the state after the last step is wanted
+    coupling: Kind | None = None
 
     @property
     def states(self) -> tuple[Leaf, ...]:
@@ -144,13 +147,15 @@ def forward_scan(program: Program) -> Scan:
     return _derived(derive)
 
 
-def backward_scans(program: Program, wanted: frozenset[str], given: frozenset[str]) -> list[Scan]:
+def backward_scans(
+    program: Program, wanted: frozenset[str], given: frozenset[str]
+) -> tuple[Scan, ...]:
     """Scans that fill "grad_<name>" for the `wanted` inputs, from that of the `given` results.
 
     A final state goes by its input's name. A gradient that nothing flows to gets no port.
     """
 
-    def derive() -> list[Scan]:
+    def derive() -> tuple[Scan, ...]:
         floats = {
             name
             for name, leaf in zip(program.inputs, program.tape.leaves, strict=True)
@@ -174,7 +179,7 @@ def backward_scans(program: Program, wanted: frozenset[str], given: frozenset[st
         scans = [step.scan("recompute", history)] if history else []
         for port in history:
             step.read_instead(Port(port.name, "read", port.dtype, load=port.store))
-        return [*scans, step.scan("backward", ports, reverse=True)]
+        return *scans, step.scan("backward", ports, reverse=True)
 
     return _derived(derive)
 

@@ -18,7 +18,8 @@ from .ops import Unfusable
 State = dict[str, Tensor]
 Step = Callable[[Tensor, State], tuple[Tensor, State]]
 
-_METADATA = {"shape", "size", "dim", "ndim", "numel", "dtype", "is_floating_point", "__len__"}
+_SHAPE = {"shape", "size", "numel", "__len__"}
+_METADATA = {*_SHAPE, "dim", "ndim", "dtype", "is_floating_point", "is_meta"}
 _PLACEMENT = {"device", "is_cuda", "is_cpu"}
 _VALUE_READS = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "numpy"}
 _RESHAPES = {"flatten", "ravel", "sum_to_size"}  # which one-element stand-ins would not show
@@ -80,12 +81,20 @@ class Trace(NamedTuple):
     sources: list[Tensor | Callable[[], Tensor]]
 
 
-def trace(step: Step, x: Tensor, state: State) -> Trace:
+class Notes:
+    """What a trace did besides the tape, for a caller that has to do it again without the step."""
+
+    def __init__(self) -> None:
+        self.calls: list[tuple[Any, Any, Any, Any]] = []  # on parameters alone, with the result
+        self.depends_on: str | None = None  # something that such calls do not stand for
+
+
+def trace(step: Step, x: Tensor, state: State, notes: Notes | None = None) -> Trace:
     """Record `step` for the input `x` of one time step. Raises `Unfusable`."""
     for name, value in state.items():
         if value.shape != x.shape:
             raise Unfusable(f"its state {name!r} does not have the input's shape")
-    tracer = _Tracer(x)
+    tracer = _Tracer(x, notes)
     symbol = tracer.leaf("stream", "x", x, x.dtype)
     symbols = {
         name: tracer.leaf("state", name, value, value.dtype) for name, value in state.items()
@@ -112,8 +121,9 @@ def trace(step: Step, x: Tensor, state: State) -> Trace:
 class _Tracer(TorchFunctionMode):
     """Hands the step meta tensors as symbols: one that slips past has no values to be misread."""
 
-    def __init__(self, x: Tensor) -> None:
+    def __init__(self, x: Tensor, notes: Notes | None) -> None:
         super().__init__()
+        self.notes = notes
         self.x, self.shape = x, x.shape
         self.differentiating = torch.is_grad_enabled()
         self.leaves: list[Leaf] = []
@@ -135,9 +145,11 @@ class _Tracer(TorchFunctionMode):
             return known[0]
         if tensor.is_meta or (tensor.dim() and tensor.device != self.x.device):
             raise Unfusable("its step uses a tensor that is not on the input's device")
-        if tensor.dim():
+        if tensor.dim() and self.notes is None:  # notes are taken for any shape
             tensor.expand(self.x.shape)  # raises unless it broadcasts
-        operand = tensor.float() if tensor.dtype in (torch.half, torch.bfloat16) else tensor
+        operand = tensor
+        if tensor.dtype in (torch.half, torch.bfloat16):
+            operand = self._call(Tensor.float, (tensor,), {})
         ref = Ref(len(self.leaves) + len(self.calls), operand.dtype, tensor.dim() == 0)
         role: Any = "uniform" if tensor.numel() == 1 else "lane"
         self.leaves.append(Leaf(ref, role, f"p{len(self._operands)}"))
@@ -165,7 +177,10 @@ class _Tracer(TorchFunctionMode):
         if name in _OTHER_RANDOM and not symbolic:
             raise Unfusable(f"its step draws random numbers with `{name}`")
         if not symbolic or name in _METADATA:
-            return func(*args, **kwargs)
+            result = func(*args, **kwargs)
+            if self.notes is not None:
+                self._note(self.notes, name, symbolic, (func, args, kwargs, result))
+            return result
         if name in _PLACEMENT:
             return func(self.x)
         if name == "requires_grad":
@@ -189,6 +204,18 @@ class _Tracer(TorchFunctionMode):
         )
         self.calls.append(Call(ref, func, encoded, keywords))
         return self._symbol(ref)
+
+    def _note(
+        self, notes: Notes, name: str, symbolic: bool, call: tuple[Any, Any, Any, Any]
+    ) -> None:
+        if symbolic and name in _SHAPE:
+            notes.depends_on = "reads the input's shape"
+        elif name in _VALUE_READS or _is_in_place(name) or name == "__setitem__":
+            notes.depends_on = f"reads or writes a constant's value (`{name.strip('_')}`)"
+        elif torch.is_grad_enabled() != self.differentiating:
+            notes.depends_on = "uses an autograd.Function or no_grad on its constants"
+        elif not symbolic:
+            notes.calls.append(call)
 
     def _has_symbol(self, values: Sequence[Any]) -> bool:
         for value in values:

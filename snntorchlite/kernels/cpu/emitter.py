@@ -29,10 +29,10 @@ from snntorchlite.kernels.cpu.intrinsics import pointer, prefetch, select, vecto
 
 
 @jit.helper
-def {name}(steps, lanes, {parameters}):
+def {name}(start, stop, steps, lanes, {parameters}):
     vectorise_freely()
 {before}
-    for step in range(steps):
+    for step in range(start, stop):
         t = {time}
         for i in range(0, lanes if step + 1 < steps else 0, 16):  # a cache line at a time
 {ahead}
@@ -40,10 +40,10 @@ def {name}(steps, lanes, {parameters}):
 {body}
 
 
-@jit.native(int64, int64, int64)
-def scan(table, steps, lanes):
+@jit.native(int64, int64, int64, int64, int64)
+def scan(table, start, stop, steps, lanes):
     port = pointer(table, int64)  # an address and a stride for each buffer
-    {name}(steps, lanes, {arguments})
+    {name}(start, stop, steps, lanes, {arguments})
 """
 
 

@@ -13,7 +13,7 @@ _FLUSH_TO_ZERO = 0x8000  # a bit of x86's MXCSR register
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
     signature = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
@@ -27,6 +27,16 @@ def pointer(_: Any, address: Any, dtype: Any) -> Any:
         return builder.inttoptr(args[0], context.get_value_type(result))
 
     return result(types.int64, dtype), generate
+
+
+@intrinsic
+def pointer_to(_: Any, array: Any, at: Any) -> Any:
+    """`pointer` for an element of a contiguous array, counted as if that were flat."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+
+    return types.CPointer(array.dtype)(array, types.int64), generate
 
 
 @intrinsic
@@ -83,7 +93,7 @@ def atomic_load(_: Any, address: Any) -> Any:
 def yield_thread(_: Any) -> Any:
     """Let another thread have this core."""
     name = "SwitchToThread" if platform.system() == "Windows" else "sched_yield"
-    return types.int32(), lambda _, builder, *__: _call(builder, name, _I32)
+    return types.int32(), lambda _, builder, *__: call_llvm(builder, name, _I32)
 
 
 @intrinsic
@@ -102,7 +112,7 @@ def prefetch(_: Any, base: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
         address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
         return context.get_dummy_value()
 
     return types.void(base, types.int64), generate
@@ -114,20 +124,22 @@ def trailing_zeros(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def call_scan(_: Any, address: Any, table: Any, steps: Any, lanes: Any) -> Any:
-    """Call a generated scan by its address, so that its callers compile only once."""
+def call_native(_: Any, address: Any, arguments: Any) -> Any:
+    """Call a `jit.native` function by its address, so that its callers compile only once."""
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        scan = ir.FunctionType(ir.VoidType(), [_I64] * 3).as_pointer()
-        builder.call(builder.inttoptr(args[0], scan), args[1:])
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(cgutils.unpack_tuple(builder, args[1]), signature.args[1], strict=True)
+        values = [context.cast(builder, value, kind, types.int64) for value, kind in pairs]
+        function = ir.FunctionType(ir.VoidType(), [_I64] * len(values)).as_pointer()
+        builder.call(builder.inttoptr(args[0], function), values)
         return context.get_dummy_value()
 
-    return types.void(*[types.int64] * 4), generate
+    return types.void(types.int64, arguments), generate
 
 
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:
     if _IS_X86:
-        _call(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), slot)
+        call_llvm(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), slot)
 
 
 @intrinsic

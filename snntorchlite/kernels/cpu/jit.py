@@ -51,6 +51,12 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def reordering(function: Callable[..., Any]) -> Any:
+    """A helper whose sums may be taken in another order, so that they vectorise."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"reassoc"}}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """A helper that must vanish into its caller's loop, for the loop to vectorise."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}

@@ -1,9 +1,11 @@
 """Prints a scan as Triton source: a thread for each neuron, with its state in registers."""
 
 import math
+from typing import NamedTuple
 
 import torch
 
+from ..compiler.coupling import Kind
 from ..compiler.graph import Node
 from ..compiler.ops import DTYPES, FUNCTIONS, OPERATORS
 from ..compiler.scan import Scan
@@ -19,27 +21,87 @@ _CODE = {
     "where": "tl.where({0}, {1}, {2})",
 }
 _TYPES = {dtype: f"tl.{name}" for dtype, name in DTYPES.items()} | {torch.bool: "tl.int1"}
-_TEMPLATE = """\
+_IMPORTS = """\
 import triton
 import triton.language as tl
 from triton.language.extra import libdevice
 
-
+"""
+_TEMPLATE = """
 @triton.jit(do_not_specialize={integers})
-def {name}(steps, lanes, {parameters}BLOCK: tl.constexpr):
-    i = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    inside = i < lanes
+def {name}(start, stop, steps, lanes, {parameters}BLOCK: tl.constexpr):
 {before}
-    for step in range(steps):
+    for step in range(start, stop):
         t = tl.full([BLOCK], {time}, tl.int64)
 {body}
 {after}
 """
+_OPEN = ["i = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)", "inside = i < lanes"]
+# In a closed loop a program is one sample, and `lanes` its number of neurons.
+_CLOSED = [
+    "j = tl.arange(0, BLOCK)",
+    "i = tl.program_id(0).to(tl.int64) * lanes + j",
+    "inside = j < lanes",
+    "previous = tl.load(before_at + i, mask=inside, other=0)",
+]
+_WEIGHTS = {
+    "matrix": [
+        "both = inside[:, None] & inside[None, :]",
+        "weight = tl.load(weight_at + j[:, None] * lanes + j[None, :], mask=both, other=0)",
+        "bias = tl.load(bias_at + j, mask=inside, other=0)",
+    ],
+    "others": ["weight = tl.load(weight_at + i, mask=inside, other=0)"],
+}
+_FEEDBACK = {  # forward, and in reverse
+    "matrix": (
+        "tl.sum(weight * previous[None, :], 1) + bias",
+        "tl.sum(weight * previous[:, None], 0)",
+    ),
+    "others": (
+        "weight * (tl.sum(previous, 0) - previous)",
+        "tl.sum(weight * previous, 0) - weight * previous",
+    ),
+}
+# One step of that last feedback, for samples that are wider than a program.
+OTHERS = (
+    _IMPORTS
+    + """
+@triton.jit(do_not_specialize=["size"])
+def others(
+    size, target_at, source_at, previous_at, weight_at, REVERSE: tl.constexpr, BLOCK: tl.constexpr
+):
+    row, j = tl.program_id(0).to(tl.int64) * size, tl.arange(0, BLOCK)
+    sums = tl.full([BLOCK], 0, target_at.dtype.element_ty)
+    for first in range(0, size, BLOCK):
+        i, inside = row + first + j, first + j < size
+        previous = tl.load(previous_at + i, mask=inside, other=0)
+        sums += tl.load(weight_at + i, mask=inside, other=0) * previous if REVERSE else previous
+    total = tl.sum(sums, 0)
+    for first in range(0, size, BLOCK):
+        i, inside = row + first + j, first + j < size
+        previous = tl.load(previous_at + i, mask=inside)
+        weight = tl.load(weight_at + i, mask=inside)
+        heard = total - weight * previous if REVERSE else weight * (total - previous)
+        tl.store(target_at + i, tl.load(source_at + i, mask=inside) + heard, mask=inside)
+"""
+)
 
 
-def emit(scan: Scan) -> str:
-    parameters, integers = [], ["steps", "lanes"]
-    before: list[str] = []
+class Closed(NamedTuple):
+    """How a scan feeds itself; see `Loop`."""
+
+    kind: Kind
+    entry: str
+    exit: str
+
+
+def emit(scan: Scan, closed: Closed | None = None) -> str:
+    parameters, integers = [], ["start", "stop", "steps", "lanes"]
+    before = list(_OPEN)
+    if closed:
+        parameters += ["source_at", "source_stride", "weight_at", "bias_at", "before_at"]
+        integers.append("source_stride")
+        before = _CLOSED + _WEIGHTS[closed.kind]
     loads: list[str] = []
     stores, carried, after = [], {}, []
     for port in scan.ports:
@@ -49,7 +111,18 @@ def emit(scan: Scan) -> str:
             parameters.append(f"{port.name}_stride")
             integers.append(f"{port.name}_stride")
             address += f" + t * {port.name}_stride"
-        if port.load is not None:
+        if closed and port.name == closed.exit and port.store is not None:
+            carried["previous"] = (
+                f"tl.where(inside, {scan.variable(port.store)}, 0).to(weight.dtype)"
+            )
+        if closed and port.name == closed.entry and port.load is not None:
+            variable, heard = scan.variable(port.load), _FEEDBACK[closed.kind][scan.reverse]
+            given = "tl.load(source_at + i + t * source_stride, mask=inside)"
+            loads += (
+                f"{variable} = {given} + ({heard})",
+                f"tl.store({address}, {variable}, mask=inside)",
+            )
+        elif port.load is not None:
             variable, dtype = scan.variable(port.load), _TYPES[scan.nodes[port.load].dtype]
             (loads if port.role == "read" else before).append(
                 f"{variable} = tl.load({address}, mask=inside).to({dtype})"
@@ -64,7 +137,7 @@ def emit(scan: Scan) -> str:
     body = [*loads, *scan.statements(_expression), *stores]
     if carried:  # all at once, since one may take another's old value
         body.append(f"{', '.join(carried)} = {', '.join(carried.values())}")
-    return _TEMPLATE.format(
+    return _IMPORTS + _TEMPLATE.format(
         name=scan.name,
         integers=integers,
         parameters="".join(f"{parameter}, " for parameter in parameters),

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..cache import import_source
 from ..compiler.scan import Scan
-from .emitter import emit
+from .emitter import Closed, emit
 
 Buffers = dict[str, Tensor]
 
@@ -18,25 +18,37 @@ OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}  # round as torch's separa
 
 
 @lru_cache(maxsize=1024)
-def compiled(scan: Scan) -> Any:
-    return getattr(import_source(emit(scan)), scan.name)
+def compiled(scan: Scan, closed: Closed | None = None) -> Any:
+    return getattr(import_source(emit(scan, closed)), scan.name)
 
 
-def launch(scans: Sequence[Scan], buffers: Buffers, steps: int, lanes: int) -> None:
-    """Run the scans in turn. A port with no buffer is scratch, which is freed on return."""
-    like, buffers = buffers["x"], dict(buffers)
+def launch(scans: Sequence[Scan], buffers: Buffers, like: Tensor) -> Buffers:
+    """Run the scans in turn, over streams shaped `like` [T, ...]. Returns all their buffers."""
+    buffers = dict(buffers)
     for scan in scans:
-        arguments: list[Tensor | int] = [steps, lanes]
-        for port in scan.ports:
-            if port.role == "carry":  # the kernel updates it in place
-                initial, carry = buffers.get(port.name), buffers.get(f"final_{port.name}")
-                carry = like.new_empty(lanes, dtype=port.dtype) if carry is None else carry
-                arguments.append(carry.zero_() if initial is None else carry.copy_(initial))
-                continue
-            if port.name not in buffers:
-                buffers[port.name] = like.new_empty((steps, lanes), dtype=port.dtype)
-            arguments.append(buffers[port.name])
-            if port.role in ("read", "write"):
-                arguments.append(buffers[port.name].stride(0))
-        with torch.cuda.device_of(like):
-            compiled(scan)[(-(-lanes // BLOCK),)](*arguments, BLOCK=BLOCK, **OPTIONS)
+        run_steps(scan, arguments(scan, buffers, like), like, 0, len(like))
+    return buffers
+
+
+def run_steps(scan: Scan, ports: list[Tensor | int], like: Tensor, start: int, stop: int) -> None:
+    lanes = like.numel() // len(like)
+    with torch.cuda.device_of(like):
+        kernel = compiled(scan)[(-(-lanes // BLOCK),)]
+        kernel(start, stop, len(like), lanes, *ports, BLOCK=BLOCK, **OPTIONS)
+
+
+def arguments(scan: Scan, buffers: Buffers, like: Tensor) -> list[Tensor | int]:
+    """Those for the scan's ports. A stream with no buffer gets one, in `buffers`."""
+    found: list[Tensor | int] = []
+    for port in scan.ports:
+        if port.role == "carry":  # the kernel updates it in place
+            initial, carry = buffers.get(port.name), buffers.get(f"final_{port.name}")
+            carry = like.new_empty(like.shape[1:], dtype=port.dtype) if carry is None else carry
+            found.append(carry.zero_() if initial is None else carry.copy_(initial))
+            continue
+        if port.name not in buffers:
+            buffers[port.name] = like.new_empty(like.shape, dtype=port.dtype)
+        found.append(buffers[port.name])
+        if port.role in ("read", "write"):
+            found.append(buffers[port.name].stride(0))
+    return found

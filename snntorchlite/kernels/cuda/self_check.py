@@ -1,6 +1,6 @@
 """The trial of a Triton kernel against plain PyTorch, before its first use."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 
 import torch
 from torch import Tensor
@@ -15,13 +15,13 @@ def fault(
     key: Hashable,
     fused: Callable[[Buffers], Buffers],
     reference: Callable[[Buffers], Buffers],
-    buffers: Buffers,
+    take_corner: Callable[[], Buffers],
 ) -> str | None:
     """What is wrong with a kernel, if anything, from one trial on a corner of its first input."""
     if key not in _faults:
-        corner = {name: _corner(buffer) for name, buffer in buffers.items()}
+        trial = take_corner()
         try:
-            result, expected = fused(corner), reference(corner)
+            result, expected = fused(trial), reference(trial)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # Triton is absent, or cannot build for this GPU
@@ -34,12 +34,20 @@ def fault(
     return _faults[key]
 
 
-def _corner(buffer: Tensor) -> Tensor:
-    """The first steps of some neurons, spread over the whole layer."""
-    if buffer.dim() == 0:
-        return buffer
-    spread = buffer[..., :: max(1, buffer.shape[-1] // _TRIAL_LANES)]
-    return (spread[:_TRIAL_STEPS] if buffer.dim() == 2 else spread).contiguous()
+def corner(buffers: Buffers, streams: Collection[str], shape: torch.Size, size: int = 1) -> Buffers:
+    """The first steps of some groups of `size` neurons, spread over the whole layer of `shape`."""
+    every = max(1, shape.numel() // size // max(4, _TRIAL_LANES // size))
+
+    def spread(name: str, buffer: Tensor) -> Tensor:
+        if name in streams:
+            return (
+                buffer[:_TRIAL_STEPS]
+                .reshape(-1, shape.numel() // size, size)[:, ::every]
+                .contiguous()
+            )
+        return buffer.reshape(-1, size)[::every].contiguous() if buffer.shape == shape else buffer
+
+    return {name: spread(name, buffer) for name, buffer in buffers.items()}
 
 
 def _agree(result: Tensor, expected: Tensor | None) -> bool:
@@ -48,6 +56,6 @@ def _agree(result: Tensor, expected: Tensor | None) -> bool:
     expected = expected.double()
     floor = tolerance * expected.nan_to_num(0, 0, 0).abs().mean().item()
     close = result.double().isclose(expected, rtol=tolerance, atol=floor, equal_nan=True)
-    neurons_agree = close.all(0) if close.dim() == 2 else close
+    neurons_agree = close.all(0) if close.dim() == 3 else close
     # Rounding at the threshold may move a spike of the odd neuron.
     return neurons_agree.double().mean().item() >= 0.98

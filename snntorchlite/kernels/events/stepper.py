@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import fused
-from ..compiler.graph import Node
+from ..compiler.graph import is_binary
 from ..compiler.ops import Unfusable
 from ..compiler.tape import State, Step
-from ..cpu import jit, launcher
-from ..cpu.intrinsics import call_scan, copy_bytes
+from ..cpu import jit, jobs
+from ..cpu.intrinsics import call_native, copy_bytes
+from ..programs import prepare
 
 
 class Population(NamedTuple):
@@ -39,7 +39,7 @@ class Stepper:
     def __init__(self, step: Step, state: State, shape: Sequence[int] = (1,)) -> None:
         first = torch.zeros(shape, dtype=torch.float32, device="cpu")
         with torch.no_grad():
-            passes, traced = fused.prepare(step, first, state, (), torch.float32)
+            passes, traced = prepare(step, first, state, (), torch.float32)
         if any(leaf.role == "stream" for leaf in traced.tape.leaves[1:]):
             raise Unfusable("its neurons draw random numbers of their own")
         self.scan = passes.forward_scan
@@ -60,7 +60,7 @@ class Stepper:
     def check_spikes(self, node: int | None = None) -> None:
         """Events stand for spikes of exactly 1. They are that `node` of the scan, or its output."""
         nodes, node = self.scan.nodes, self.output if node is None else node
-        if not (nodes[node].dtype.is_floating_point and _is_binary(nodes, node)):
+        if not (nodes[node].dtype.is_floating_point and is_binary(nodes, node)):
             raise Unfusable("its neurons' output is not plainly 0 or 1 in float32")
 
     def population(self) -> Population:
@@ -89,17 +89,7 @@ class Stepper:
         item_sizes[::2] = [port.dtype.itemsize * (port.role != "uniform") for port in ports]
         names = [port.name for port in ports]
         slots = 2 * names.index("x"), 2 * names.index("output")
-        return Population(launcher.compiled(self.scan).address, table, item_sizes, *slots)
-
-
-def _is_binary(nodes: dict[int, Node], index: Any) -> bool:
-    op, dtype, args, text = nodes[index]
-    if dtype == torch.bool or op == "constant":
-        return dtype == torch.bool or float(text) in (0, 1)
-    if op == "sub" and nodes[args[0]].text == "1.0":
-        return _is_binary(nodes, args[1])
-    terms = args[1:] if op == "where" else args
-    return op in ("cast", "mul", "where") and all(_is_binary(nodes, arg) for arg in terms)
+        return Population(jobs.compiled(self.scan).address, table, item_sizes, *slots)
 
 
 def spiking_stepper(step: Step, state: State, shape: Sequence[int]) -> Stepper:
@@ -141,4 +131,4 @@ def advance(neurons: Population, input_address: int, output_address: int, lanes:
     """One time step of the first `lanes` neurons."""
     neurons.table[neurons.input_port] = input_address
     neurons.table[neurons.output_port] = output_address
-    call_scan(neurons.scan, neurons.table.ctypes.data, 1, lanes)
+    call_native(neurons.scan, (neurons.table.ctypes.data, 0, 1, 1, lanes))

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import snntorchlite as snn
-from snntorchlite.kernels.cpu import launcher as cpu
+from snntorchlite.kernels.cpu import jobs as cpu
 
 # Each child is new to numba and the cache, but is spared the seconds that importing torch takes.
 PROCESSES = multiprocessing.get_context("forkserver")

@@ -1,0 +1,49 @@
+"""The LIF layer in JAX: `jit` of `lax.scan`, forward and backward in one program."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import torch
+from torch import Tensor
+
+from .measuring import seconds
+
+
+@jax.custom_vjp
+def _spike(x: Any) -> Any:
+    return (x >= 0).astype(x.dtype)
+
+
+_spike.defvjp(lambda x: (_spike(x), x), lambda x, grad: (grad / (1 + (jnp.pi * x) ** 2),))
+
+
+def _layer(unroll: int, x: Any, *weights: Any) -> Any:
+    def step(state: Any, current: Any) -> Any:
+        v, last = state
+        v = 0.9 * v + (current + (last @ weights[0].T + weights[1]) if weights else current)
+        spike = _spike(v - 1)
+        return (jnp.where(spike > 0, 0, v), spike if weights else None), spike
+
+    rest = jnp.zeros_like(x[0])
+    return jax.lax.scan(step, (rest, rest if weights else None), x, unroll=unroll)[1]
+
+
+def _both_passes(unroll: int, grad: Any, *inputs: Any) -> Any:
+    output, backward = jax.vjp(partial(_layer, unroll), *inputs)
+    return output, *backward(grad)
+
+
+def jax_passes(x: Tensor, grad: Tensor, *weights: Tensor) -> Callable[[], Any]:
+    """At its best unrolling. With a weight and a bias it is recurrent, with their gradients."""
+    arrays = [jnp.asarray(tensor.detach().cpu().numpy()) for tensor in (grad, x, *weights)]
+    programs = [jax.jit(partial(_both_passes, unroll)) for unroll in (1, 2, 4, 8)]
+    runs = [partial(lambda program: jax.block_until_ready(program(*arrays)), p) for p in programs]
+    return min(runs, key=lambda run: min(seconds(run) for _ in range(4)))
+
+
+def as_tensors(arrays: Any) -> list[Tensor]:
+    return [torch.from_numpy(np.array(array)) for array in arrays]
