@@ -50,7 +50,9 @@ def main() -> None:
                 f"error: {error.name} is missing; install the peers with: pip install '.[bench]'"
             )
         except InputError as error:
-            sys.exit(f"error: {error}")
+            if options.name:
+                sys.exit(f"error: {error}")
+            print(f"  skipped: {error}", file=sys.stderr)
     if options.json:
         print(json.dumps(results))
 

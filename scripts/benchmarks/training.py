@@ -62,6 +62,21 @@ def _peer_neuron(lif: snn.LIF, library: str, device: torch.device) -> tuple[nn.M
     return node.to(device), layer
 
 
+def training_step(
+    net: nn.Module, x: Tensor, loss: Callable[[Tensor], Tensor], mixed: bool = False
+) -> Callable[[], None]:
+    optimiser = torch.optim.Adam(net.train().parameters(), lr=1e-5, fused=True)
+
+    def step() -> None:
+        optimiser.zero_grad()
+        with torch.autocast(x.device.type, torch.bfloat16, enabled=mixed):
+            value = loss(net(x))
+        value.backward()
+        optimiser.step()
+
+    return step
+
+
 def _compare(
     what: str,
     ours: snn.Sequential,
@@ -76,20 +91,9 @@ def _compare(
         for name, peer in nets.items():
             check_same(name, ours.eval()(x), peer.eval()(x), share=0.97)
 
-    def step_of(net: nn.Module) -> Callable[[], None]:
-        optimiser = torch.optim.Adam(net.train().parameters(), lr=1e-5, fused=True)
-
-        def step() -> None:
-            optimiser.zero_grad()
-            with torch.autocast(x.device.type, torch.bfloat16, enabled=mixed):
-                value = loss(net(x))
-            value.backward()
-            optimiser.step()
-
-        return step
-
+    contenders = {"snntorchlite": ours, **nets}
     times = race(
-        {name: step_of(net) for name, net in {"snntorchlite": ours, **nets}.items()}, rounds=5
+        {name: training_step(net, x, loss, mixed) for name, net in contenders.items()}, rounds=5
     )
     return Figure(
         f"{what}, against the faster peer",

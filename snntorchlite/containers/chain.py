@@ -11,6 +11,7 @@ from ..neurons.context import context, within
 from ..neurons.state import State, part, prefixed
 from ..neurons.stepping import advance, dtype_of, holds_neurons, rest_of, trial
 from ..synapses.event_linear import EventLinear
+from ..synapses.on_events import faster_form
 from .folding import across_time
 from .held import held_step, passed_once
 
@@ -31,6 +32,9 @@ def over_time(layers: Layers, x: Tensor) -> Tensor:
     for _, layer in layers:
         if held is not None and (held := passed_once(layer, held, len(x))) is not None:
             x, is_private = held.expand(len(x), *held.shape[1:]), True
+            continue
+        if (faster := faster_form(layer, x)) is not None:
+            x, is_private = across_time(faster, x), True
             continue
         is_trusted = _takes_any_layout(layer)
         x = x.contiguous() if is_private and not is_trusted else x

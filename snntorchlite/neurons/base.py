@@ -25,8 +25,6 @@ from .state import Output, State, checked_state, working_dtype
 from .surrogate import ArcTan, Surrogate, spike
 from .taps import Taps
 
-_LARGE = 1 << 16  # input elements from which it pays not to write out the state at rest
-
 
 class Neuron(Configured):
     """A model that steps through time. Define `initial_state` and `step`; the rest is derived.
@@ -108,7 +106,7 @@ class Neuron(Configured):
             return carrier.call(self, self._run_steps, x, state, record)
         with _quiet_tracer():
             first = self._first_step(x)
-            state = starting_state(self, first, state, has_values(x) and x.numel() >= _LARGE)
+            state = starting_state(self, first, state, has_values(x) and x.numel() > 0)
             names = [record] if isinstance(record, str) else list(dict.fromkeys(record))
             if not (inner := [name for name in names if name not in state]):
                 return self._scan(x, first, state, names, None, final)
@@ -173,7 +171,7 @@ class Neuron(Configured):
             given = "a 0-d tensor" if isinstance(x, Tensor) else type(x).__name__
             raise TypeError(f"the input must be a tensor [T, batch, ...], got {given}")
         first = x[0] if x.shape[0] else x.new_zeros(x.shape[1:])
-        return first.to(self._working_dtype(x))
+        return first if x.dtype is torch.float32 else first.to(self._working_dtype(x))
 
     def _working_dtype(self, x: Tensor) -> torch.dtype:
         if self._keeps_integers and not x.is_floating_point():

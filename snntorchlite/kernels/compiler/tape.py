@@ -30,6 +30,14 @@ _OTHER_RANDOM = {
     *("uniform_", "multinomial", "randperm", "binomial", "dropout", "_standard_gamma"),
 }
 
+# The commonest calls. They take tensors and numbers alone, and none is in place.
+_ARITHMETIC = {"add", "sub", "mul", "div", "ge", "gt", "lt", "le", "where", "_step_with_slope"}
+_ARITHMETIC |= {f"__{name}__" for name in ("rsub", "rdiv", "rtruediv", "pow", *_ARITHMETIC)} | {
+    "pow"
+}
+_MOST_SEEN = 4096
+_seen_calls: dict[Any, dict[Any, Any]] = {}
+
 
 class Ref(NamedTuple):
     slot: int
@@ -126,6 +134,7 @@ class _Tracer(TorchFunctionMode):
         self.notes = notes
         self.x, self.shape = x, x.shape
         self.differentiating = torch.is_grad_enabled()
+        self.setting: Any = self.shape, self.differentiating, torch.get_default_dtype()
         self.leaves: list[Leaf] = []
         self.calls: list[Call] = []
         self.sources: list[Tensor | Callable[[], Tensor]] = []
@@ -164,10 +173,37 @@ class _Tracer(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         try:
+            if not kwargs and (seen := _seen_calls.get(func)) is not None:
+                return self._repeat(seen, func, args)
             return self._call(func, args, kwargs or {})
         except Unfusable as refusal:
             self.refusal = self.refusal or refusal
             raise
+
+    def _repeat(self, seen: dict[Any, tuple[Call, Tensor]], func: Any, args: Any) -> Any:
+        """`_call`, but one that was checked before in this place is only written down again."""
+        symbols, key = self._symbols, [self.setting, torch.is_grad_enabled()]
+        if id(args[0]) not in symbols and id(args[-1]) not in symbols:
+            return self._call(func, args, {})
+        for arg in args:
+            if known := symbols.get(id(arg)):
+                key.append(known[0])
+            else:
+                key.append(
+                    (type(arg), arg)
+                    if type(arg) in (int, float)
+                    else self._encode(arg, func.__name__)
+                )
+        place = len(self.leaves) + len(self.calls), *key
+        if (found := seen.get(place)) is None:
+            symbol = self._call(func, args, {})
+            if len(seen) > _MOST_SEEN:
+                seen.clear()
+            seen[place] = self.calls[-1], symbol
+            return symbol
+        self.calls.append(found[0])
+        symbols[id(found[1])] = found[0].ref, found[1]
+        return found[1]
 
     def _call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
@@ -203,6 +239,8 @@ class _Tracer(TorchFunctionMode):
             *_result_type(func, name, encoded, keywords, torch.get_default_dtype()),
         )
         self.calls.append(Call(ref, func, encoded, keywords))
+        if name in _ARITHMETIC:
+            _seen_calls.setdefault(func, {})
         return self._symbol(ref)
 
     def _note(

@@ -41,14 +41,11 @@ def _holders(block: UntypedStorage) -> tuple[int, int]:
 def _taken(size: int) -> UntypedStorage:
     with suppress(IndexError):
         for _ in range(len(_free)):
-            block, unused = _free.pop(), UntypedStorage(0, device="cpu")
-            # A tensor may have left an alias behind, or its memory with another process.
-            if (
-                block.nbytes() == size
-                and _holders(block) == _holders(unused)
-                and not block.is_shared()
-            ):
-                return block
+            block = _free.pop()
+            if block.nbytes() == size and not block.is_shared():
+                unused = UntypedStorage(0, device="cpu")
+                if _holders(block) == _holders(unused):  # a tensor may have left an alias behind
+                    return block
             _free.appendleft(block)
     try:
         block = UntypedStorage(size, device="cpu")

@@ -32,11 +32,15 @@ from snntorchlite.kernels.cpu.intrinsics import pointer, prefetch, select, vecto
 def {name}(start, stop, steps, lanes, {parameters}):
     vectorise_freely()
 {before}
+    piece, reach = 128 if steps > 1 else max(lanes, 1), min(lanes, 1024)
     for step in range(start, stop):
         t = {time}
-        for i in range(0, lanes if step + 1 < steps else 0, 16):  # a cache line at a time
+        for first in range(0, lanes, piece):
+            # Memory is asked for a few lines at a time, and this far before it is needed.
+            row, ahead = (t, reach) if first + reach < lanes else ({next_row}, reach - lanes)
+            for i in range(first + ahead, first + ahead + (piece if steps > 1 else 0), 16):
 {ahead}
-        for i in range(lanes):
+            for i in range(first, min(first + piece, lanes)):
 {body}
 
 
@@ -51,7 +55,6 @@ def emit(scan: Scan) -> str:
     before: list[str] = []
     loads: list[str] = []
     parameters, arguments, ahead, stores = [], [], [], []
-    next_row = "t - 1" if scan.reverse else "t + 1"
     for number, port in enumerate(scan.ports):
         stored = _STORED_AS.get(port.dtype) or _TYPES[port.dtype]
         parameters.append(f"{port.name}_at")
@@ -60,7 +63,7 @@ def emit(scan: Scan) -> str:
             parameters.append(f"{port.name}_stride")
             arguments.append(f"port[{2 * number + 1}]")
             # A block's rows lie far apart, where the processor's own prefetcher does not follow.
-            ahead.append(f"prefetch({port.name}_at, ({next_row}) * {port.name}_stride + i)")
+            ahead.append(f"prefetch({port.name}_at, row * {port.name}_stride + i)")
         if port.load is not None:
             value = _element(port)
             value = f"vector_math.from_bfloat16({value})" if stored == "uint16" else value
@@ -77,10 +80,11 @@ def emit(scan: Scan) -> str:
         name=scan.name,
         parameters=", ".join(parameters),
         arguments=", ".join(arguments),
+        next_row="t - 1" if scan.reverse else "t + 1",
         time="steps - 1 - step" if scan.reverse else "step",
-        ahead="\n".join(" " * 12 + line for line in ahead or ["pass"]),
+        ahead="\n".join(" " * 16 + line for line in ahead or ["pass"]),
         before="\n".join(" " * 4 + line for line in before),
-        body="\n".join(" " * 12 + line for line in body),
+        body="\n".join(" " * 16 + line for line in body),
     )
 
 

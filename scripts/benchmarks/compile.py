@@ -1,0 +1,48 @@
+"""torch.compile of 128-256-10 with two LIF layers, batch 32, forward and backward"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import nn
+
+import snntorchlite as snn
+
+from .measuring import Figure, both_passes, check_same, in_ms, race, seconds
+
+
+def measure(device: torch.device) -> Iterator[Figure]:
+    layers = (
+        nn.Linear(128, 256),
+        snn.LIF.from_decay(0.9),
+        nn.Linear(256, 10),
+        snn.LIF.from_decay(0.9),
+    )
+    net = snn.Sequential(*layers).to(device)
+    compiling: dict[int, list[float]] = {}
+    for turn, steps in enumerate([5, *[10, 1000] * 3]):  # the first loads the compiler
+        x, grad = (
+            torch.rand(steps, 32, 128, device=device, requires_grad=True),
+            torch.rand(steps, 32, 10, device=device),
+        )
+        torch.compiler.reset()
+        runs = {"eager": net, "compiled": torch.compile(net, fullgraph=True, dynamic=False)}
+        passes = {name: partial(both_passes, run, x, grad) for name, run in runs.items()}
+        expected = passes["eager"]()
+        with torch.compiler.config.patch(force_disable_caches=True):
+            compiling.setdefault(steps, []).append(seconds(passes["compiled"]))
+        for ours, theirs in zip(expected, passes["compiled"](), strict=True):
+            check_same("the compiled network", ours, theirs, share=0.99)
+        if turn >= 5:
+            times = race(dict(passes), rounds=15)
+            yield Figure(
+                f"T = {steps}: time over eager's",
+                times["compiled"] / times["eager"],
+                detail=in_ms(times),
+            )
+    short, long = (sorted(compiling[steps])[1] for steps in (10, 1000))
+    yield Figure(
+        "time to compile T = 1000, over T = 10's",
+        long / short,
+        detail=f"{long:.2f} s, {short:.2f} s",
+    )

@@ -1,0 +1,139 @@
+"""Conv2d and MaxPool2d on our own CPU kernels, where those are faster."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._torch_internals import has_hooks, has_storage, in_forward_mode, in_transform
+from ..backends import selected_backend
+
+_LEAST = 1 << 18  # input elements; fewer are not worth compiling a kernel for
+_DENSEST = 0.12  # the share of non-zero input above which torch's convolution is faster
+_SAMPLED_FRAMES = 32
+
+
+def faster_form(layer: nn.Module, x: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """What may stand for the layer on the frames of x [T, batch, C, H, W]; in any layout."""
+    if type(layer) not in (nn.Conv2d, nn.MaxPool2d) or type(x) is not Tensor or x.dim() != 5:
+        return None
+    if (
+        x.numel() < _LEAST
+        or not x.is_cpu
+        or x.dtype != torch.float32
+        or torch.is_autocast_enabled("cpu")
+    ):
+        return None
+    if selected_backend() == "reference" or in_transform() or in_forward_mode():
+        return None
+    if has_hooks(layer) or "forward" in vars(layer):
+        return None
+    if isinstance(layer, nn.MaxPool2d):
+        return _pool if _is_plain_pool(layer, x) else None
+    return partial(_convolve, layer) if _is_sparse_training(layer, x) else None
+
+
+def _is_plain_pool(layer: nn.MaxPool2d, x: Tensor) -> bool:
+    sizes = layer.kernel_size, layer.stride, layer.padding, layer.dilation
+    is_plain = all(size in (n, (n, n)) for size, n in zip(sizes, (2, 2, 0, 1), strict=True))
+    is_ragged = layer.ceil_mode and (x.shape[3] % 2 or x.shape[4] % 2)
+    return is_plain and not (layer.return_indices or is_ragged) and min(x.shape[3:]) > 1
+
+
+def _is_sparse_training(layer: Any, x: Tensor) -> bool:
+    """Sums round otherwise over events, so inference, which must stream exactly, stays torch's."""
+    weight = layer.weight
+    if not (layer.training and weight.requires_grad and torch.is_grad_enabled()):
+        return False
+    if (layer.stride, layer.dilation, layer.groups, layer.padding_mode) != (
+        (1, 1),
+        (1, 1),
+        1,
+        "zeros",
+    ):
+        return False
+    if isinstance(layer.padding, str) or (weight.dtype, weight.device, weight.shape[1]) != (
+        x.dtype,
+        x.device,
+        x.shape[2],
+    ):
+        return False
+    sizes = zip(layer.padding, weight.shape[2:], x.shape[3:], strict=True)
+    if not all(padding < size <= side + 2 * padding for padding, size, side in sizes):
+        return False
+    frames = torch.linspace(0, x.shape[0] * x.shape[1] - 1, _SAMPLED_FRAMES).long()
+    sample = x.detach()[frames // x.shape[1], frames % x.shape[1]]
+    return bool(sample.count_nonzero() <= _DENSEST * sample.numel())
+
+
+def _convolve(layer: Any, x: Tensor) -> Tensor:
+    return _Convolution.apply(x, layer.weight, layer.bias, layer.padding).permute(0, 3, 1, 2)
+
+
+def _needs_torch(grad: Tensor) -> bool:
+    """Second-order and batched gradients need to see each operation."""
+    return torch.is_grad_enabled() or not has_storage(grad)
+
+
+class _Convolution(torch.autograd.Function):
+    """Its output is [frames, H, W, filters]."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, padding: Any) -> Tensor:
+        from ..kernels.events import convolution  # loads numba
+
+        ctx.save_for_backward(x, weight)
+        ctx.padding = padding
+        return convolution.convolve(x, weight, bias, padding)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        from ..kernels.events import convolution
+
+        (x, weight), needed = ctx.saved_tensors, ctx.needs_input_grad[:3]
+        grad, plain = (
+            grad.permute(0, 3, 1, 2),
+            needed if _needs_torch(grad) else (needed[0], False, False),
+        )
+        grads: list[Any] = [None] * 3
+        if any(plain):
+            geometry = [1, 1], ctx.padding, [1, 1], False, [0, 0], 1
+            grads[:] = torch.ops.aten.convolution_backward(
+                grad, x, weight, weight.shape[:1], *geometry, plain
+            )
+        if plain != needed:
+            grads[1:] = convolution.gradients(x, grad, weight.shape, ctx.padding)
+        return *(grad if wanted else None for grad, wanted in zip(grads, needed, strict=True)), None
+
+
+def _pool(x: Tensor) -> Tensor:
+    if (last := x.permute(0, 2, 3, 1)).is_contiguous():
+        return _Pooling.apply(last).permute(0, 3, 1, 2)
+    return _Pooling.apply(x.flatten(0, 1).contiguous()[..., None])[..., 0].unflatten(0, x.shape[:2])
+
+
+class _Pooling(torch.autograd.Function):
+    """On contiguous [frames, H, W, C]."""
+
+    @staticmethod
+    def forward(ctx: Any, maps: Tensor) -> Tensor:
+        from ..kernels.events import pooling  # loads numba
+
+        maxima, choices = pooling.pool(maps)
+        ctx.save_for_backward(choices)
+        ctx.shape = maps.shape
+        return maxima
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        from ..kernels.events import pooling
+
+        (choices,), (frames, height, width, channels) = ctx.saved_tensors, ctx.shape
+        if not _needs_torch(grad):
+            return pooling.unpool(grad, choices, ctx.shape)
+        is_chosen = choices[:, :, None, :, None] == torch.arange(4).view(2, 1, 2, 1)
+        maps = torch.where(is_chosen, grad[:, :, None, :, None], 0)
+        maps = maps.reshape(frames, height // 2 * 2, width // 2 * 2, channels)
+        return nn.functional.pad(maps, (0, 0, 0, width % 2, 0, height % 2))

@@ -1,0 +1,79 @@
+"""Our kernels for Conv2d and MaxPool2d in a Sequential, against torch's."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.testing import assert_close
+
+import snntorchlite as snn
+from snntorchlite.synapses import on_events
+
+SIDES = st.tuples(st.integers(4, 11), st.integers(4, 11))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def at_any_size():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(on_events, "_LEAST", 1)
+        patch.setattr(on_events, "_DENSEST", 1)
+        yield
+
+
+def events(channels, sides, channels_last):
+    x = torch.randint(3, (3, 7, *sides, channels)) * (torch.rand(3, 7, *sides, channels) < 0.2)
+    x = x.float().permute(0, 1, 4, 2, 3)
+    return (x if channels_last else x.contiguous()).requires_grad_()
+
+
+def assert_as_torch(layer, x, **options):
+    assert on_events.faster_form(layer, x)
+    results = []
+    for output in (snn.Sequential(layer)(x), snn.across_time(layer, x)):
+        weights = torch.arange(output.numel()).view(output.shape).sin()
+        sources = [x, *layer.parameters()]
+        grads = torch.autograd.grad(output, sources, weights, retain_graph=True)
+        slopes = torch.autograd.grad(output.square().sum(), sources, create_graph=True)
+        results.append([output, grads, torch.autograd.grad(sum(s.sum() for s in slopes), x)])
+    assert results[0][0].is_contiguous()
+    assert_close(*results, equal_nan=True, **options)
+
+
+@given(
+    channels=st.tuples(st.integers(1, 5), st.integers(1, 19)),
+    kernel=st.tuples(st.integers(1, 4), st.integers(1, 4)),
+    padding=st.tuples(st.integers(0, 3), st.integers(0, 3)),
+    sides=SIDES,
+    bias=st.booleans(),
+    channels_last=st.booleans(),
+)
+def test_convolution(channels, kernel, padding, sides, bias, channels_last):
+    padding = tuple(min(own, size - 1) for own, size in zip(padding, kernel, strict=True))
+    layer = nn.Conv2d(*channels, kernel, padding=padding, bias=bias)
+    assert_as_torch(layer, events(channels[0], sides, channels_last), rtol=1e-3, atol=2e-3)
+
+
+@given(channels=st.integers(1, 40), sides=SIDES, channels_last=st.booleans())
+def test_pooling_chooses_as_torch_does(channels, sides, channels_last):
+    x = events(channels, sides, channels_last)
+    x.data[0, 0, 0, 1, 1], x.data[1] = torch.nan, -torch.inf
+    assert_as_torch(nn.MaxPool2d(2), x, rtol=0, atol=0)
+
+
+def test_the_thread_count_changes_nothing(threads):
+    net, x, runs = snn.Sequential(nn.Conv2d(2, 5, 3), nn.MaxPool2d(2)), events(2, (9, 9), False), []
+    for count in (1, 3):
+        threads(count)
+        runs.append(torch.autograd.grad(net(x).square().sum(), list(net.parameters())))
+    assert_close(*runs, rtol=0, atol=0)
+
+
+def test_what_stays_with_torch():
+    x, hooked = events(2, (9, 9), False), nn.MaxPool2d(2)
+    hooked.register_forward_hook(lambda *_: None)
+    for layer in (
+        *(nn.Conv2d(2, 2, 3).eval(), nn.Conv2d(2, 2, 3, stride=2), nn.Conv2d(2, 2, 3, padding=3)),
+        *(nn.Conv2d(3, 2, 3), nn.MaxPool2d(3), nn.MaxPool2d(2, ceil_mode=True), hooked),
+    ):
+        assert on_events.faster_form(layer, x) is None
