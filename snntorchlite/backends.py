@@ -2,8 +2,9 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Literal, get_args
 from weakref import WeakKeyDictionary
 
@@ -60,3 +61,8 @@ def fall_back(module: object, reason: str) -> None:
             SlowPathWarning,
             stacklevel=4,
         )
+
+
+def reporter(module: object) -> Callable[[str], None]:
+    """`fall_back` for that module, which does not keep it alive."""
+    return partial(fall_back, type(type(module).__name__, (), {})())

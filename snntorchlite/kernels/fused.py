@@ -1,6 +1,7 @@
 """Runs a `step` over a whole sequence as one kernel forward and one backward."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -53,6 +54,35 @@ def run(
         order = [0, *sorted(range(1, first.dim()), key=lambda dim: -x.stride(dim + 1))]
     results = apply(passes, fall_back, x, traced.sources[1:], coupling, order)
     return named(results, state, record)
+
+
+def bound(
+    step: Step, x: Tensor, first: Tensor, state: State, fall_back: Any
+) -> Callable[[Tensor], Tensor] | None:
+    """The output from that state, for any contiguous CPU input whose steps are like x's.
+
+    The step's operands are copied as they are now. None if it draws noise, or cannot fuse.
+    """
+    try:
+        passes, traced = prepare(step, first, state, (), x.dtype, final=False)
+        if torch.is_grad_enabled():
+            passes.backward_scans(frozenset("x"), _OUTPUT)
+    except Unfusable:
+        return None
+    if not all(isinstance(source, Tensor) for source in traced.sources):
+        return None
+    tensors = [
+        t.clone() if t.numel() == 1 else t for t in _inputs(passes, x, traced.sources[1:], None)[1:]
+    ]
+    return partial(_call, passes, fall_back, tensors)
+
+
+def _call(passes: Passes, fall_back: Any, tensors: list[Tensor], x: Tensor) -> Tensor:
+    if x.requires_grad and torch.is_grad_enabled():
+        return _Fused.apply(passes, fall_back, x, *tensors)[0]
+    return passes.checked_forward(
+        dict(zip(passes.inputs, (x, *tensors), strict=True)), False, fall_back
+    )["output"]
 
 
 def why_not(x: Tensor) -> str | None:

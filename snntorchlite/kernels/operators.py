@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..backends import fall_back
+from ..backends import fall_back, reporter
 from . import fused
 from .compiler.coupling import Coupling, Kind
 from .compiler.ops import Unfusable
@@ -75,7 +75,7 @@ def _enrol(owner: nn.Module, stepping: Any, signature: Any, differentiating: boo
     """The program's key and the paths of the tensors that it takes; or nothing, with a warning."""
     try:
         with torch.set_grad_enabled(differentiating):
-            program = _traced(stepping, partial(_report, type(owner).__name__), *signature)
+            program = _traced(stepping, reporter(owner), *signature)
     except Unfusable as refusal:
         if not getattr(owner, "loops_by_design", False):
             fall_back(owner, f"{refusal}, so torch.compile unrolls it")
@@ -85,10 +85,6 @@ def _enrol(owner: nn.Module, stepping: Any, signature: Any, differentiating: boo
     key = hashlib.sha256(f"{described} {len(_programs)}".encode()).hexdigest()[:16]
     _programs[key] = program
     return " ".join([key, *program.names])
-
-
-def _report(name: str, reason: str) -> None:
-    fall_back(type(name, (), {})(), reason)
 
 
 def _traced(

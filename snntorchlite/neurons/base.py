@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._torch_internals import layers_of
-from ..backends import FusionError, fall_back, selected_backend
+from ..backends import FusionError, fall_back, reporter, selected_backend
 from ..kernels import fused, programs
 from ..kernels.compiler.coupling import Coupling
 from ..kernels.compiler.ops import Unfusable
@@ -21,6 +21,7 @@ from .context import context
 from .guards import Method, follows_step, guard_methods
 from .loop import in_dtype, plain_loop
 from .overrides import goes_by_forward
+from .remembered import Call, remembered
 from .state import Output, State, checked_state, working_dtype
 from .surrogate import ArcTan, Surrogate, spike
 from .taps import Taps
@@ -86,6 +87,8 @@ class Neuron(Configured):
             return carrier.call(self, self.run, x).spikes
         if type(self).run is not Neuron.run or "run" in self.__dict__:
             return self.run(x).spikes
+        if (call := remembered(self, x, Neuron._bound)) is not None:
+            return call(x)
         return self._run_steps(x, None, (), final=False).spikes
 
     @follows_step
@@ -97,6 +100,13 @@ class Neuron(Configured):
         if goes_by_forward(self, x, 1) and len(x):
             return carried(self, self.forward, x, state, record)
         return self._run_steps(x, state, record)
+
+    def _bound(self, x: Tensor) -> Call | None:
+        if x.dtype not in (torch.float32, torch.float64, torch.bfloat16):
+            return None
+        first = self._first_step(x.detach())
+        state = starting_state(self, first, uniform=True)
+        return fused.bound(self.step, x, first, state, reporter(self))
 
     def _run_steps(
         self, x: Tensor, state: State | None, record: Sequence[str], final: bool = True

@@ -219,3 +219,16 @@ def shaped_constants(module: Configured) -> Iterator[tuple[str, Tensor]]:
 
 def constant_names(module: Configured) -> list[str]:
     return list(module._constants)  # noqa: SLF001
+
+
+def fixed_values(module: Configured) -> list[Any] | None:
+    """All its constants and settings as numbers; None if one is learned, shaped or on a GPU."""
+    own = vars(module)
+    if own["_parameters"] or own["_modules"]:
+        return None
+    values = [own[name] for name in own["_settings"]]
+    for name, value in own["_buffers"].items():
+        if type(value) is not Tensor or value.dim() or value.requires_grad or not value.is_cpu:
+            return None
+        values += name, value.dtype, value.item()
+    return values

@@ -46,6 +46,7 @@ _RESETS = {
     **dict.fromkeys(("zero", "hard"), 'use reset="value"'),
     "soft": 'use reset="subtract"',
 }
+_shipped: dict[type, dict[str, Any]] = {}
 
 
 def built_in(kind: Kind) -> Kind:
@@ -55,11 +56,28 @@ def built_in(kind: Kind) -> Kind:
     """
     kind.__init__ = explaining(kind.__init__)  # type: ignore[misc]
     kind._built_in = kind  # type: ignore[attr-defined]  # noqa: SLF001
+    for base in kind.__mro__[:-2]:  # without torch's own
+        _shipped.setdefault(base, dict(vars(base)))
     return kind
 
 
 def is_built_in(module: object) -> bool:
     return getattr(type(module), "_built_in", None) is type(module)
+
+
+def is_as_shipped(module: object) -> bool:
+    """Built in, and with no method of its classes replaced or added."""
+    if not is_built_in(module):
+        return False
+    for kind in type(module).__mro__[:-2]:
+        now, then = vars(kind), _shipped[kind]
+        # Python itself adds the odd entry, such as pickle's `__slotnames__`.
+        if now != then and (
+            not then.items() <= now.items()
+            or any(callable(now[name]) for name in now.keys() - then.keys())
+        ):
+            return False
+    return True
 
 
 def explaining(function: Function) -> Function:

@@ -1,4 +1,6 @@
+import copy
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import snntorchlite as snn
+from snntorchlite.kernels import programs
 from tests.kernels.random_steps import SEEDS, RandomNeuron
 from tests.zoo import QIF, assert_fused_matches, learned
 
@@ -227,3 +230,49 @@ def test_a_step_that_works_in_place(backend):
     with snn.backend(backend), torch.no_grad():
         out = Stepping(lambda x, v: v.add_(x)).run(torch.ones(3, 1), state, ["v"])
     assert (out.traces["v"][:, 0].tolist(), state["v"].item()) == ([1, 2, 3], 0)
+
+
+def test_no_call_is_served_a_stale_kernel(monkeypatch):
+    lif, x, gain = snn.LIF(3.0, 3.0), torch.rand(9, 40, requires_grad=True), [1.0]
+    integrate = snn.LIF._integrate
+
+    def patched(self, v, x):
+        return integrate(self, v, x * gain[0])
+
+    for change in (
+        lambda: None,
+        lambda: lif.v_threshold.data.fill_(0.5),
+        lambda: lif.tau_mem.numpy().fill(6.0),
+        lambda: setattr(lif, "v_rest", 0.2),
+        lambda: setattr(lif, "refractory", 2.0),
+        lambda: setattr(lif, "v_floor", 0.3),
+        lambda: setattr(lif, "surrogate", snn.surrogate.ArcTan(5.0)),
+        lambda: monkeypatch.setattr(snn.surrogate.ArcTan, "__call__", lambda _, x: x.abs()),
+        lambda: setattr(lif, "surrogate", snn.surrogate.Triangle()),
+        lambda: monkeypatch.setattr(snn.LIF, "_integrate", patched),
+        lambda: gain.insert(0, 2.0),
+        monkeypatch.undo,
+        lambda: setattr(lif, "_integrate", partial(patched, lif)),
+        lambda: gain.insert(0, 1.0),
+    ):
+        change()
+        for _ in range(2):
+            outputs = lif(x), snn.backend("reference")(lif)(x)
+            assert_close(*((y, torch.autograd.grad(y.sum(), x)) for y in outputs))
+
+
+def test_a_built_in_neuron_is_not_traced_again(monkeypatch):
+    lif = copy.deepcopy(snn.LIF.from_decay(0.9))
+    lif(torch.rand(3, 4))
+    monkeypatch.setattr(programs, "trace", None)
+    assert lif(torch.ones(7, 4)).all()
+
+
+def test_pooled_memory_is_used_again_but_never_under_an_alias():
+    lif, x = snn.LIF.from_decay(0.9), torch.ones(8, 10_007)
+    kept = [lif(x).detach(), lif(x).numpy(), lif(x).untyped_storage(), lif(x)[2:]]
+    address = lif(0 * x).data_ptr()
+    assert lif(0 * x).data_ptr() == address
+    assert all(
+        torch.as_tensor(alias).any() for alias in (*kept[:2], kept[3], torch.empty(0).set_(kept[2]))
+    )

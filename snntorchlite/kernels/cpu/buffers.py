@@ -38,14 +38,21 @@ def _holders(block: UntypedStorage) -> tuple[int, int]:
     return storage_users(block), sys.getrefcount(block)
 
 
+def _holders_of_unused() -> tuple[int, int]:
+    block = UntypedStorage(0, device="cpu")
+    return _holders(block)
+
+
+_UNUSED = _holders_of_unused()
+
+
 def _taken(size: int) -> UntypedStorage:
     with suppress(IndexError):
         for _ in range(len(_free)):
             block = _free.pop()
-            if block.nbytes() == size and not block.is_shared():
-                unused = UntypedStorage(0, device="cpu")
-                if _holders(block) == _holders(unused):  # a tensor may have left an alias behind
-                    return block
+            # A tensor may have left an alias behind, or its memory with another process.
+            if block.nbytes() == size and _holders(block) == _UNUSED and not block.is_shared():
+                return block
             _free.appendleft(block)
     try:
         block = UntypedStorage(size, device="cpu")

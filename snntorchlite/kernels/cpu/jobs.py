@@ -1,5 +1,6 @@
 """A job: scans with the addresses of their buffers, which threads work off block by block."""
 
+import threading
 from array import array
 from collections.abc import Collection, Sequence
 from functools import lru_cache
@@ -18,6 +19,8 @@ from .intrinsics import call_native, copy_bytes, fetch_and_increment, pointer
 from .threads import run_team
 
 _PAGE = 1 << 12  # the prefetcher stops at its edge, so threads share no page that they write to
+_KEPT_SCRATCH = 1 << 22  # bytes, by each calling thread
+_own = threading.local()
 
 # A job is an int64 array: this header, then for each scan its address, its number of ports, and
 # these fields for each port. A thread's scratch starts with the table that it passes to a scan.
@@ -96,7 +99,10 @@ def run(work: Any, planned: Plan, buffers: dict[str, Tensor], extra: int = 0) ->
         if differs := any(initial.stride()):
             copies.append(initial := initial.contiguous())  # kept until the threads are done
         job[at + _INITIAL], job[at + _INITIAL_STRIDE] = initial.data_ptr(), differs
-    scratch = empty((planned.threads * job[_SCRATCH_SIZE],), torch.uint8)
+    scratch, size = getattr(_own, "scratch", None), planned.threads * job[_SCRATCH_SIZE]
+    if scratch is None or scratch.numel() < size:
+        scratch = empty((size,), torch.uint8)
+        _own.scratch = scratch if size <= _KEPT_SCRATCH else None
     job[_SCRATCH], job[EXTRA] = scratch.data_ptr(), extra
     run_team(work.ctypes, address, planned.threads)
 

@@ -1,0 +1,59 @@
+"""A built-in neuron's call from rest, with no trace, while all that its step can read is the same.
+
+That is known only of the library's own classes and surrogates, with constants that are single fixed
+numbers. Their values, the settings and the classes' methods are compared on every call.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from .._torch_internals import in_forward_mode, in_transform
+from ..backends import selected_backend
+from . import surrogate
+from .configured import fixed_values
+from .constants import has_values
+from .context import context
+from .peers import is_as_shipped
+
+Call = Callable[[Tensor], Tensor]
+
+_SLOPES = {kind: kind.__call__ for kind in map(vars(surrogate).get, surrogate.__all__)}
+_MOST_SHAPES = 16
+
+
+class _Memory(NamedTuple):
+    values: Any
+    calls: dict[Any, Call | None]
+
+
+_memories: WeakKeyDictionary[object, _Memory] = WeakKeyDictionary()
+
+
+def remembered(neuron: Any, x: Any, bind: Callable[[Any, Tensor], Call | None]) -> Call | None:
+    """What `bind(neuron, x)` gave for input like x, if that is still right."""
+    if type(x) is not Tensor or not (has_values(x) and is_as_shipped(neuron)):
+        return None
+    if not (x.is_cpu and x.dim() and x.numel() and x.is_contiguous()) or context.taps is not None:
+        return None
+    if selected_backend() == "reference" or in_transform() or in_forward_mode():
+        return None
+    if (
+        _SLOPES.get(kind := type(neuron.surrogate)) is not kind.__call__
+        or (fixed := fixed_values(neuron)) is None
+    ):
+        return None
+    values, memory = (fixed, neuron.surrogate, tuple(vars(neuron))), _memories.get(neuron)
+    if memory is None or memory.values != values:
+        memory = _memories[neuron] = _Memory(values, {})
+    modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.get_default_dtype()
+    if (key := (x.shape[1:], x.dtype, modes)) not in memory.calls:
+        if len(memory.calls) == _MOST_SHAPES:
+            memory.calls.clear()
+        has_own_method = any(callable(getattr(type(neuron), name, None)) for name in vars(neuron))
+        call = memory.calls[key] = None if has_own_method else bind(neuron, x)
+        return call
+    return memory.calls.get(key)
