@@ -1,14 +1,21 @@
 """torch.compile of 128-256-10 with two LIF layers, batch 32, forward and backward"""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import snntorchlite as snn
 
-from .measuring import Figure, both_passes, check_same, in_ms, race, seconds
+from .measuring import Figure, check_same, in_ms, race, seconds
+
+
+def _training_passes(net: Any, x: Tensor, grad: Tensor) -> list[Tensor]:
+    output = net(x)
+    return [output, *torch.autograd.grad(output, list(net.parameters()), grad)]
 
 
 def measure(device: torch.device) -> Iterator[Figure]:
@@ -22,14 +29,17 @@ def measure(device: torch.device) -> Iterator[Figure]:
     compiling: dict[int, list[float]] = {}
     for turn, steps in enumerate([5, *[10, 1000] * 3]):  # the first loads the compiler
         x, grad = (
-            torch.rand(steps, 32, 128, device=device, requires_grad=True),
+            torch.rand(steps, 32, 128, device=device),
             torch.rand(steps, 32, 10, device=device),
         )
         torch.compiler.reset()
         runs = {"eager": net, "compiled": torch.compile(net, fullgraph=True, dynamic=False)}
-        passes = {name: partial(both_passes, run, x, grad) for name, run in runs.items()}
+        passes = {name: partial(_training_passes, run, x, grad) for name, run in runs.items()}
         expected = passes["eager"]()
-        with torch.compiler.config.patch(force_disable_caches=True):
+        with (
+            torch.compiler.config.patch(force_disable_caches=True),
+            warnings.catch_warnings(action="ignore"),
+        ):
             compiling.setdefault(steps, []).append(seconds(passes["compiled"]))
         for ours, theirs in zip(expected, passes["compiled"](), strict=True):
             check_same("the compiled network", ours, theirs, share=0.99)

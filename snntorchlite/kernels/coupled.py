@@ -101,7 +101,9 @@ class CoupledPasses(Passes):
         if "weight" in wanted and "fired" in buffers:
             fired = buffers["fired"][1:].flatten(0, 1)
             sums = launcher(grad, "products").gradient_over_spikes(fired, later)
-            grads["weight"] = (first.T @ last.reshape(-1, size)).add_(sums[:-1].T)
+            grads["weight"] = sums[:-1].T.contiguous()
+            if last.count_nonzero():
+                grads["weight"].addmm_(first.T, last.reshape(-1, size))
             return grads | {"bias": sums[-1] + first.sum(0)}
         if "weight" in wanted:
             heard = self._outputs(buffers)[:-1].reshape(-1, size)

@@ -116,7 +116,8 @@ class Neuron(Configured):
             return carrier.call(self, self._run_steps, x, state, record)
         with _quiet_tracer():
             first = self._first_step(x)
-            state = starting_state(self, first, state, has_values(x) and x.numel() > 0)
+            may_fuse = (has_values(x) or is_compiled()) and x.numel() > 0
+            state = starting_state(self, first, state, uniform=may_fuse)
             names = [record] if isinstance(record, str) else list(dict.fromkeys(record))
             if not (inner := [name for name in names if name not in state]):
                 return self._scan(x, first, state, names, None, final)

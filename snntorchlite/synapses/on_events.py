@@ -11,7 +11,8 @@ from .._torch_internals import has_hooks, has_storage, in_forward_mode, in_trans
 from ..backends import selected_backend
 
 _LEAST = 1 << 18  # input elements; fewer are not worth compiling a kernel for
-_DENSEST = 0.12  # the share of non-zero input above which torch's convolution is faster
+_MOST_WEIGHTS = 1 << 17  # which stay in the second-level cache
+_DENSEST = 0.2  # the share of non-zero input above which torch's convolution is faster
 _SAMPLED_FRAMES = 32
 
 
@@ -62,6 +63,8 @@ def _is_sparse_training(layer: Any, x: Tensor) -> bool:
         return False
     sizes = zip(layer.padding, weight.shape[2:], x.shape[3:], strict=True)
     if not all(padding < size <= side + 2 * padding for padding, size, side in sizes):
+        return False
+    if weight.numel() > _MOST_WEIGHTS or weight.shape[2:] == (1, 1):  # a plain matrix product
         return False
     frames = torch.linspace(0, x.shape[0] * x.shape[1] - 1, _SAMPLED_FRAMES).long()
     sample = x.detach()[frames // x.shape[1], frames % x.shape[1]]

@@ -42,7 +42,7 @@ def assert_as_torch(layer, x, **options):
 
 @given(
     channels=st.tuples(st.integers(1, 5), st.integers(1, 19)),
-    kernel=st.tuples(st.integers(1, 4), st.integers(1, 4)),
+    kernel=st.tuples(st.integers(1, 4), st.integers(1, 4)).filter(lambda sides: sides != (1, 1)),
     padding=st.tuples(st.integers(0, 3), st.integers(0, 3)),
     sides=SIDES,
     bias=st.booleans(),

@@ -29,7 +29,7 @@ from .threads import map_in_threads
 from .tiles import TILE_ROWS, TILE_VECTORS, VECTOR_BYTES, gathering, multiplying, nonzero_bits
 
 WORD = 64  # neurons whose spikes are the bits of one integer
-_WINDOW_BYTES = 1 << 18  # of the gradient, which stay in the second-level cache
+_WINDOW_BYTES = 1 << 17  # of the gradient, which stay in the second-level cache
 _WORK_PER_THREAD = 1 << 17  # neuron-steps
 
 _gather1, _gather2, _gather3, _gather4, _gather8 = map(gathering, (1, 2, 3, 4, 8))
