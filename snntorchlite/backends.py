@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Literal, get_args
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 Backend = Literal["auto", "fused", "reference"]
 
@@ -64,5 +64,10 @@ def fall_back(module: object, reason: str) -> None:
 
 
 def reporter(module: object) -> Callable[[str], None]:
-    """`fall_back` for that module, which does not keep it alive."""
-    return partial(fall_back, type(type(module).__name__, (), {})())
+    """`fall_back` for that module, in a form that a graph can hold without keeping it alive."""
+    return partial(_report, ref(module), type(module).__name__)
+
+
+def _report(module: "ref[object]", name: str, reason: str) -> None:
+    alive = module()
+    fall_back(type(name, (), {})() if alive is None else alive, reason)

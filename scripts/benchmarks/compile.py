@@ -37,7 +37,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
         passes = {name: partial(_training_passes, run, x, grad) for name, run in runs.items()}
         expected = passes["eager"]()
         with (
-            torch.compiler.config.patch(force_disable_caches=True),
+            torch.compiler.config.patch(force_disable_caches=True),  # type: ignore[attr-defined]
             warnings.catch_warnings(action="ignore"),
         ):
             compiling.setdefault(steps, []).append(seconds(passes["compiled"]))
@@ -56,3 +56,12 @@ def measure(device: torch.device) -> Iterator[Figure]:
         long / short,
         detail=f"{long:.2f} s, {short:.2f} s",
     )
+
+    ann = nn.Sequential(layers[0], nn.ReLU(), layers[2], nn.ReLU())
+    runs = {"eager": ann, "compiled": torch.compile(ann)}
+    times = race(
+        {name: partial(_training_passes, run, x[:10], grad[:10]) for name, run in runs.items()},
+        rounds=15,
+    )
+    ratio = times["compiled"] / times["eager"]
+    yield Figure("for scale, T = 10 with ReLUs for neurons", ratio, detail=in_ms(times))

@@ -43,7 +43,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
         if start == "10% firing":
             snn.initialize(ours, x)
         peers = {name: Peer(ours, "SpikingJelly", device) for name in ("plain", "channels-last")}
-        peers["channels-last"].to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        peers["channels-last"].to(memory_format=torch.channels_last)
         inputs = {"snntorchlite": x, "plain": x, "channels-last": last}
         for name, peer in peers.items():
             check_same("SpikingJelly", ours(x), peer(inputs[name]), share=0.99)

@@ -9,7 +9,7 @@ from ..neurons.carrier import has_own_forward
 from ..neurons.constants import HALF_PRECISION, has_values
 from ..neurons.context import context, within
 from ..neurons.state import State, part, prefixed
-from ..neurons.stepping import advance, dtype_of, holds_neurons, rest_of, trial
+from ..neurons.stepping import advance, dtype_of, holds_neurons, is_called_whole, rest_of, trial
 from ..synapses.event_linear import EventLinear
 from ..synapses.on_events import faster_form
 from .folding import across_time
@@ -25,7 +25,7 @@ def over_time(layers: Layers, x: Tensor) -> Tensor:
         raise TypeError(f"the input must be a tensor [T, batch, ...], got {type(x).__name__}")
     if not has_values(x):
         for _, layer in layers:
-            x = layer(x) if holds_neurons(layer) else across_time(layer, x)
+            x = _called(layer, x)
         return x
     # Between layers that cannot tell, x may stay expanded over time, or channels-last.
     held, is_private = held_step(x), context.keeps_layout
@@ -39,7 +39,7 @@ def over_time(layers: Layers, x: Tensor) -> Tensor:
         is_trusted = _takes_any_layout(layer)
         x = x.contiguous() if is_private and not is_trusted else x
         with within(keeps_layout=is_trusted):
-            x = layer(x) if holds_neurons(layer) else across_time(layer, x)
+            x = _called(layer, x)
         is_private = is_trusted and (is_private or isinstance(layer, Neuron))
     return x.contiguous() if is_private and not context.keeps_layout else x
 
@@ -68,6 +68,20 @@ def stepped(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
         else:
             x = _ordinary_step(layer, x)
     return x, new_state
+
+
+def _called(layer: nn.Module, x: Tensor) -> Tensor:
+    if not holds_neurons(layer):
+        return across_time(layer, x)
+    is_stepwise = context.carrier is not None and context.carrier.is_stepwise
+    if (
+        is_stepwise
+        and isinstance(layer, Neuron)
+        and has_own_forward(layer)
+        and not is_called_whole(layer, x, 1)
+    ):
+        return layer.run(x).spikes
+    return layer(x)
 
 
 def _ordinary_step(layer: nn.Module, x: Tensor) -> Tensor:

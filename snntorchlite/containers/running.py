@@ -26,4 +26,4 @@ def run(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"snn.run takes a module and then its input, got {type(model).__name__}")
-    return carried(model, model, x, state, record)
+    return carried(model, model, x, state, record, is_stepwise=False)

@@ -7,31 +7,27 @@ their results go to the operator. Importing this file loads the compiler.
 
 import hashlib
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.fx.experimental.symbolic_shapes import guard_scalar
+from torch.overrides import TorchFunctionMode
 
 from ..backends import fall_back, reporter
 from . import fused
 from .compiler.coupling import Coupling, Kind
 from .compiler.ops import Unfusable
+from .compiler.prologue import Prologue, prologue_of
 from .compiler.tape import Notes, State
 from .passes import Buffers, Names, Passes, in_rows
 from .programs import prepare
 
 
-class _Slot(NamedTuple):
-    number: int
-
-
 class _Program(NamedTuple):
     passes: Passes
     report: Callable[[str], None]
-    names: list[str]  # of the module's tensors, which are the first slots
-    calls: list[tuple[Any, Any, Any]]  # each fills the next slot
-    sources: list[Any]  # for the tape's leaves after the state: a slot, or a draw of noise
+    prologue: Prologue
 
 
 _programs: dict[str, _Program] = {}
@@ -57,11 +53,22 @@ def run(
     if not answer:
         return None
     # Dead code, which has the compiler guard all that the step reads: no kernel goes stale.
-    stepping.step(first.clone(), {name: value.clone() for name, value in state.items()})
+    with _FixingNumbers():
+        stepping.step(first.clone(), {name: value.clone() for name, value in state.items()})
     key, *names = answer.split(" ")
     tensors = [_looked_up(stepping, name) for name in names]
     own = [] if coupling is None else [coupling.weight, coupling.bias, coupling.last]
     return fused.named(_apply(key, x, list(state.values()), tensors, own), state, record)
+
+
+class _FixingNumbers(TorchFunctionMode):
+    """The compiler would make an input of a number that changes; in a kernel it is a constant."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for value in (*args, *(kwargs or {}).values()):
+            if isinstance(value, (int, float)):
+                guard_scalar(value)
+        return func(*args, **(kwargs or {}))
 
 
 def _looked_up(module: Any, path: str) -> Any:
@@ -81,10 +88,10 @@ def _enrol(owner: nn.Module, stepping: Any, signature: Any, differentiating: boo
             fall_back(owner, f"{refusal}, so torch.compile unrolls it")
         return ""
     # Caches of compiled graphs outlive the process, so a key must mean the same in every one.
-    described = program.passes.program, program.passes.forward_scan.nodes, *program[2:]
+    described = program.passes.program, program.passes.forward_scan.nodes, program.prologue
     key = hashlib.sha256(f"{described} {len(_programs)}".encode()).hexdigest()[:16]
     _programs[key] = program
-    return " ".join([key, *program.names])
+    return " ".join([key, *program.prologue.names])
 
 
 def _traced(
@@ -99,78 +106,19 @@ def _traced(
     final: bool,
     kind: Kind | None,
 ) -> _Program:
-    owned = {**dict(stepping.named_parameters()), **dict(stepping.named_buffers())}
-    owned |= {
-        f"{path}.{name}".lstrip("."): value
-        for path, module in stepping.named_modules()
-        for name, value in vars(module).items()
-        if isinstance(value, Tensor)
-    }
     first = torch.zeros((), dtype=working, device=device).expand([1] * rank)
     state = {name: first.to(dtype) for name, dtype in dtypes}
     notes = Notes()
     passes, traced = prepare(stepping.step, first, state, record, storage, final, kind, notes)
-    if notes.depends_on:
-        raise Unfusable(f"its step {notes.depends_on}")
-    operands = traced.sources[1 + len(state) :]
-    needed = {id(source) for source in operands if isinstance(source, Tensor)}
-    calls: list[tuple[Any, ...]] = []
-    for func, args, kwargs, result in reversed(notes.calls):
-        if id(result) in needed and not any(
-            result is tensor for tensor in _tensors((args, kwargs))
-        ):
-            needed = needed - {id(result)} | {id(tensor) for tensor in _tensors((args, kwargs))}
-            calls.insert(0, (func, args, kwargs, result))
-    roots = {id(tensor): name for name, tensor in owned.items() if id(tensor) in needed}
-    if needed - roots.keys() or any(" " in name for name in roots.values()):
-        raise Unfusable("its step uses a tensor that the module does not hold")
-    slots = {key: _Slot(n) for n, key in enumerate([*roots, *(id(call[3]) for call in calls)])}
-    encode = partial(_mapped, Tensor, lambda tensor: slots[id(tensor)])
-    sources = [encode(s) if isinstance(s, Tensor) else _whole_draw(s) for s in operands]
-    return _Program(
-        passes, report, list(roots.values()), [(c[0], *encode(c[1:3])) for c in calls], sources
-    )
-
-
-def _whole_draw(draw: Any) -> tuple[Any, ...]:
-    if not draw.func.__name__.endswith("_like") or _tensors((draw.args[1:], draw.keywords)):
-        raise Unfusable(f"its step draws noise by `{draw.func.__name__}`, not by a `_like` form")
-    return draw.func, draw.args[0].dtype, draw.args[1:], draw.keywords
-
-
-def _mapped(kind: type, function: Callable[[Any], Any], value: Any) -> Any:
-    if isinstance(value, kind):
-        return function(value)
-    if type(value) is dict:
-        return {key: _mapped(kind, function, item) for key, item in value.items()}
-    return (
-        type(value)(_mapped(kind, function, item) for item in value)
-        if type(value) in (list, tuple)
-        else value
-    )
-
-
-def _tensors(value: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    _mapped(Tensor, found.append, value)
-    return found
+    return _Program(passes, report, prologue_of(stepping, notes, traced.sources[1 + len(state) :]))
 
 
 @torch.compiler.allow_in_graph
 def _apply(
     key: str, x: Tensor, state: list[Tensor], tensors: list[Tensor], own: list[Any]
 ) -> list[Tensor]:
-    program, values = _programs[key], list(tensors)
-    decode = partial(_mapped, _Slot, lambda slot: values[slot.number])
-    for func, args, kwargs in program.calls:
-        values.append(func(*decode(args), **decode(kwargs)))
-    sources = list(state)
-    for source in program.sources:
-        if isinstance(source, _Slot):
-            sources.append(decode(source))
-        else:
-            draw, dtype, args, kwargs = source
-            sources.append(draw(x.new_empty(x.shape, dtype=dtype), *args, **kwargs))
+    program = _programs[key]
+    sources = [*state, *program.prologue.operands(x, tensors)]
     kind = program.passes.program.coupling
     coupling = Coupling(kind, *own) if kind else None
     return list(fused.apply(_Operated(key), None, x, sources, coupling))  # type: ignore[arg-type]

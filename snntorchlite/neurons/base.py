@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -215,7 +214,7 @@ def run_fused(
     options = {"final": final, "keeps_layout": context.keeps_layout}
     try:
         return fused.run(
-            step, x, first, state, record, partial(fall_back, owner), coupling=coupling, **options
+            step, x, first, state, record, reporter(owner), coupling=coupling, **options
         )
     except Unfusable as refusal:
         return str(refusal)

@@ -25,13 +25,14 @@ def carried(
     x: Tensor,
     state: State | None,
     record: Sequence[str],
+    is_stepwise: bool = True,
 ) -> Output:
     """`call(x)`, with the state and traces of the neurons below `model`."""
     if not isinstance(state, Mapping | None):
         raise ValueError(f"the state must be a dict, as in out.state; got {type(state).__name__}")
 
     outer = context.carrier
-    run = partial(_run, model, call, outer is not None and outer.at_rest)
+    run = partial(_run, model, call, outer is not None and outer.at_rest, is_stepwise)
     if outer is None or (model not in outer.paths and state is not None):
         return run(x, state, record)
     return outer.call(model, run, x, state, record)
@@ -41,21 +42,28 @@ def _run(
     model: nn.Module,
     call: Any,
     at_rest: bool,
+    is_stepwise: bool,
     x: Tensor,
     state: State | None,
     record: Sequence[str],
 ) -> Output:
     names = [record] if isinstance(record, str) else record
-    return Carrier(model, state, names, at_rest).run(call, x)
+    return Carrier(model, state, names, at_rest, is_stepwise).run(call, x)
 
 
 class Carrier:
     """One run of a model. With `at_rest`, it gathers each neuron's first state, not its last."""
 
     def __init__(
-        self, model: nn.Module, given: State | None, record: Sequence[str], at_rest: bool = False
+        self,
+        model: nn.Module,
+        given: State | None,
+        record: Sequence[str],
+        at_rest: bool = False,
+        is_stepwise: bool = True,
     ) -> None:
         self.given, self.at_rest = given, at_rest
+        self.is_stepwise = is_stepwise  # whether the result has to be what `step` would give
         self.wanted = dict.fromkeys(record)
         self.paths = paths_of(model)
         self._has_compiled_parts = False

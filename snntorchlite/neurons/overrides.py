@@ -1,4 +1,4 @@
-"""When a neuron's own `run` and `step` go through a `forward` that its class overrides."""
+"""When `run` and `step` go through a `forward` that a neuron's class overrides."""
 
 import warnings
 from typing import Any
@@ -17,15 +17,18 @@ _STEPS, _BATCH = 3, 2  # of the trial, in which the two must differ
 
 
 def goes_by_forward(neuron: Any, x: Any, leading: int) -> bool:
+    """Whether the neuron's own `run` and `step` do. `x` has `leading` axes before the batch."""
+    if not getattr(type(neuron).forward, "comes_before_run", False) or neuron in context.in_forward:
+        return False
+    is_stock_run = getattr(type(neuron).run, "follows_step", False)
+    return is_stock_run and isinstance(x, Tensor) and stands_for_steps(neuron, x, leading)
+
+
+def stands_for_steps(neuron: Any, x: Tensor, leading: int) -> bool:
     """True if the override takes and gives [T, batch, ...], as a skip connection does.
 
     One that encodes its input, transposes it or sums over time is no stand-in for the equations.
-    `x` is some input, with `leading` axes before the batch.
     """
-    if not getattr(type(neuron).forward, "comes_before_run", False) or neuron in context.in_forward:
-        return False
-    if not getattr(type(neuron).run, "follows_step", False) or not isinstance(x, Tensor):
-        return False
     if (known := neuron.__dict__.get("_forward_is_sequence")) is not None:
         return known
     if not has_values(x):

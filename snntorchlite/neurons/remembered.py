@@ -21,7 +21,7 @@ from .peers import is_as_shipped
 
 Call = Callable[[Tensor], Tensor]
 
-_SLOPES = {kind: kind.__call__ for kind in map(vars(surrogate).get, surrogate.__all__)}
+_SLOPES = {vars(surrogate)[name]: vars(surrogate)[name].__call__ for name in surrogate.__all__}
 _MOST_SHAPES = 16
 
 
@@ -46,7 +46,10 @@ def remembered(neuron: Any, x: Any, bind: Callable[[Any, Tensor], Call | None]) 
         or (fixed := fixed_values(neuron)) is None
     ):
         return None
-    values, memory = (fixed, neuron.surrogate, tuple(vars(neuron))), _memories.get(neuron)
+    values, memory = (
+        (fixed, kind, *vars(neuron.surrogate).values(), *vars(neuron)),
+        _memories.get(neuron),
+    )
     if memory is None or memory.values != values:
         memory = _memories[neuron] = _Memory(values, {})
     modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.get_default_dtype()

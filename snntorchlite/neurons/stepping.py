@@ -11,6 +11,7 @@ from ..backends import backend
 from .base import Neuron
 from .carrier import Carrier, has_own_forward
 from .context import probing, within
+from .overrides import stands_for_steps
 from .peers import is_built_in
 from .state import State
 
@@ -26,9 +27,14 @@ def dtype_of(layer: nn.Module, x: Tensor) -> torch.dtype:
     return x.dtype if x.is_floating_point() else torch.get_default_dtype()
 
 
+def is_called_whole(neuron: Neuron, x: Tensor, leading: int) -> bool:
+    """Whether a container's `run` and `step` have to go through the neuron's own `forward`."""
+    return has_own_forward(neuron) and stands_for_steps(neuron, x, leading)
+
+
 def advance(module: nn.Module, x: Tensor, state: State) -> tuple[Tensor, State]:
     """As `step`, and through the module's `forward` if that is its own."""
-    if isinstance(module, Neuron) and not has_own_forward(module):
+    if isinstance(module, Neuron) and not is_called_whole(module, x, 0):
         return module.step(x, state)
     with backend("reference"):  # for one step, a kernel's launch would cost more than it saves
         output, state, _ = Carrier(module, state, ()).run(module, x[None])
@@ -42,7 +48,7 @@ def advance(module: nn.Module, x: Tensor, state: State) -> tuple[Tensor, State]:
 
 def rest_of(module: nn.Module, x: Tensor) -> tuple[Tensor, State]:
     """Something like the module's output for one step's input `x`, and its state at rest."""
-    if isinstance(module, Neuron) and not has_own_forward(module):
+    if isinstance(module, Neuron) and not is_called_whole(module, x, 0):
         state = module.initial_state(x)
         if is_built_in(module):
             return x, state

@@ -61,6 +61,14 @@ def _is_sparse_training(layer: Any, x: Tensor) -> bool:
         x.shape[2],
     ):
         return False
+    if len(layer.padding) != 2 or weight.dim() != 4 or weight.layout != torch.strided:
+        return False
+    if (bias := layer.bias) is not None and (bias.shape, bias.dtype, bias.device) != (
+        weight.shape[:1],
+        x.dtype,
+        x.device,
+    ):
+        return False
     sizes = zip(layer.padding, weight.shape[2:], x.shape[3:], strict=True)
     if not all(padding < size <= side + 2 * padding for padding, size, side in sizes):
         return False

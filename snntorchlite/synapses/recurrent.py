@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
 from torch.nn.utils.prune import BasePruningMethod
 
 from .._torch_internals import has_hooks
@@ -12,7 +13,7 @@ from ..kernels.compiler.coupling import Coupling, feedback
 from ..kernels.fused import Results
 from ..neurons.base import Neuron, run_fused
 from ..neurons.carrier import has_own_forward
-from ..neurons.constants import Value
+from ..neurons.constants import Value, has_values
 from ..neurons.state import State, filled_like, working_dtype
 from ..neurons.stepping import advance, dtype_of, holds_neurons, rest_of
 from ..neurons.taps import Taps
@@ -62,7 +63,7 @@ class Feedback(Neuron):
         taps: Taps | None,
         final: bool,
     ) -> Results | str | None:
-        key, inner, last = self.spike_key, self.neuron, state[self.spike_key]
+        key, inner, last = self.spike_key, self.neuron, state[self.spike_key].clone()
         if not isinstance(inner, Neuron) or has_own_forward(inner) or not inner.is_elementwise:
             return "the layer inside it is not one elementwise step"
         if type(self).step is not Feedback.step or "step" in self.__dict__:
@@ -72,7 +73,8 @@ class Feedback(Neuron):
         if isinstance(coupling := self._coupling(last), str):
             return coupling
         heard = [] if taps is None else taps.outside(inner)  # names for the connection's output
-        own = {name: value for name, value in state.items() if name not in (key, *heard)}
+        # Copies, which the backward pass keeps: the caller may reset the state in place.
+        own = {name: value.clone() for name, value in state.items() if name not in (key, *heard)}
         names = [name for name in record if name in own]
         result = run_fused(self, inner, x, first, own, names, taps, final, coupling)
         if result is None or isinstance(result, str):
@@ -131,9 +133,16 @@ class Recurrent(Feedback):
             return "its connection is not an nn.Linear"
         if has_hooks(linear, but=BasePruningMethod):
             return "its connection has hooks, which must see each step"
+        is_watched = is_parametrized(linear) and has_values(last)
+        draws = _generator(last).get_state() if is_watched else None
         weight, bias = (current(linear, name) for name in ("weight", "bias"))
-        if weight.shape != (last.shape[-1],) * 2 or weight.device != last.device:
-            return "its connection does not fit its input"
+        if draws is not None and not torch.equal(draws, _generator(last).get_state()):
+            _generator(last).set_state(draws)
+            return "its connection draws new weights for each step"
+        size = last.shape[-1]
+        fits = weight.shape == (size, size) and (bias is None or bias.shape == (size,))
+        if not fits or weight.device != last.device or weight.layout != torch.strided:
+            return "its connection is not a dense square matrix on the input's device"
         return Coupling("matrix", weight, bias, last)
 
 
@@ -163,8 +172,13 @@ class LateralInhibition(Feedback):
         return Coupling("others", self.weight, None, last)
 
 
+def _generator(x: Tensor) -> torch.Generator:
+    return torch.cuda.default_generators[x.device.index] if x.is_cuda else torch.default_generator
+
+
 def _is_linear(layer: nn.Module) -> bool:
     return (
         type(layer).forward in (nn.Linear.forward, EventLinear.forward)
+        and type(layer).__call__ is nn.Module.__call__
         and "forward" not in layer.__dict__
     )

@@ -259,3 +259,17 @@ def test_a_compiled_model_streams():
     compiled(x[:4])
     first = snn.run(compiled, x[:4])
     assert_close(snn.run(compiled, x[4:], first.state).spikes, net(x)[4:])
+
+
+def test_a_neuron_that_sums_over_time_still_runs_and_steps_inside_a_container():
+    class Counting(snn.LIF):
+        def forward(self, x):
+            return super().forward(x).sum(0)
+
+    x, plain = torch.rand(9, 2, 4), snn.LIF(resistance=6.0)
+    net = snn.Sequential(Counting(resistance=6.0))
+    with pytest.warns(UserWarning, match="leave it out"):
+        assert_close(net.run(x).spikes, plain(x))
+    assert_close(net.step(x[0] + 1, None)[0], plain.step(x[0] + 1, None)[0])
+    assert_close(snn.LateralInhibition(net[0], 0.0)(x), plain(x))
+    assert_close(snn.run(net, x).spikes, plain(x).sum(0))

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
-from torch.nn.utils import parametrizations, prune
+from torch.nn.utils import parametrizations, parametrize, prune
 from torch.testing import assert_close
 
 import snntorchlite as snn
@@ -134,3 +134,30 @@ def test_what_keeps_the_loop_by_design_is_silent_and_the_rest_warns():
     assert len(calls) == 5
     with pytest.warns(snn.SlowPathWarning, match="erf"):
         recurrent(Stepping(lambda x, v: v.erf() + x), 3)(x)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+def test_random_and_sparse_weights_keep_the_loop():
+    dropping, sparse, x = recurrent(lif(), 5), recurrent(lif(), 5), torch.rand(9, 2, 5)
+    parametrize.register_parametrization(dropping.connection, "weight", nn.Dropout())
+    sparse.connection.weight = nn.Parameter(
+        sparse.connection.weight.detach().to_sparse_csr(), False
+    )
+    for layer, cause in ((dropping, "draws"), (sparse, "dense")):
+        torch.manual_seed(0)
+        expected = snn.backend("reference")(layer)(x)
+        torch.manual_seed(0)
+        with pytest.warns(snn.SlowPathWarning, match=cause):
+            assert_close(layer(x), expected)
+
+
+def test_carried_state_may_be_reset_in_place_before_the_backward_pass():
+    layer, x = recurrent(lif(), 5), torch.rand(9, 2, 5, requires_grad=True)
+    state = snn.detach(layer.run(x).state)
+    expected, loss = (
+        torch.autograd.grad(layer.run(x, state).spikes.sum(), x),
+        layer.run(x, state).spikes.sum(),
+    )
+    for value in state.values():
+        value.zero_()
+    assert_close(torch.autograd.grad(loss, x), expected)

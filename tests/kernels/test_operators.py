@@ -1,5 +1,6 @@
 """Under torch.compile a layer is one operator."""
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -100,3 +101,13 @@ def test_what_the_operator_cannot_stand_for_is_unrolled_with_a_warning():
 def test_an_export_has_only_standard_operations(strict):
     graph = torch.export.export(network(), (torch.rand(2, 2, 6),), strict=strict).graph
     assert not [node for node in graph.nodes if "snntorchlite" in str(node.target)]
+
+
+@pytest.mark.parametrize("numbers", [(2.0, 3.0, 4.0), np.array([2.0, 3.0])], ids=["float", "numpy"])
+@pytest.mark.filterwarnings("ignore:.*numpy number:snntorchlite.SlowPathWarning")
+def test_a_number_that_the_compiler_makes_an_input_is_followed(numbers):
+    neuron, x = snn.LIF(6.0, 3.0), torch.rand(3, 2, 6) * 3
+    compiled = torch.compile(neuron, backend="eager", dynamic=True)
+    for number in numbers:
+        neuron.dt, neuron.surrogate = number, snn.surrogate.ArcTan(number)
+        assert_same(compiled, neuron, x)

@@ -77,3 +77,12 @@ def test_what_stays_with_torch():
         *(nn.Conv2d(3, 2, 3), nn.MaxPool2d(3), nn.MaxPool2d(2, ceil_mode=True), hooked),
     ):
         assert on_events.faster_form(layer, x) is None
+
+
+def test_infinity_reaches_only_its_own_windows_and_a_wrong_bias_is_torchs_error():
+    layer, x = nn.Conv2d(1, 1, 3), torch.zeros(2, 2, 1, 9, 9)
+    x[0, 0, 0, 4, 2] = torch.inf
+    assert snn.Sequential(layer)(x).isfinite().logical_not().sum() == 9
+    layer.bias = nn.Parameter(torch.zeros(5))
+    with pytest.raises(RuntimeError, match="bias"):
+        snn.Sequential(layer)(x)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -173,7 +174,7 @@ class _Tracer(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         try:
-            if not kwargs and (seen := _seen_calls.get(func)) is not None:
+            if not (kwargs or self.notes) and (seen := _seen_calls.get(func)) is not None:
                 return self._repeat(seen, func, args)
             return self._call(func, args, kwargs or {})
         except Unfusable as refusal:
@@ -208,6 +209,10 @@ class _Tracer(TorchFunctionMode):
     def _call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
         symbolic = self._has_symbol((*args, *kwargs.values()))
+        if self.notes and any(
+            isinstance(v, np.generic | np.ndarray) for v in (*args, *kwargs.values())
+        ):
+            self.notes.depends_on = "uses a numpy number, in place of a float"
         if name in _NOISE_LIKE or (name in _NOISE and not symbolic):
             return self._noise(func, name, args, kwargs)
         if name in _OTHER_RANDOM and not symbolic:

@@ -76,7 +76,7 @@ def _in_parts(
     if x.permute(0, 2, 3, 1).is_contiguous():
         x, places = x.permute(0, 2, 3, 1), places.permute(1, 2, 0, 3)
     corner = (rows - 1 - padding[0]) * stride + (columns - 1 - padding[1]) * filters
-    sizes = rows, length, stride, corner, (height + rows - 1) * stride + VECTOR
+    sizes = rows, columns * filters, length, stride, corner, (height + rows - 1) * stride + VECTOR
     frames, places = (t.detach().contiguous() for t in (x, places))
     shared = frames.flatten(1).numpy(), places.view(-1, 2).numpy(), maps.detach().flatten(2).numpy()
 
@@ -105,7 +105,7 @@ def _walk(
     backward: bool,
 ) -> None:
     """`line` is the bias for one row of the output, or its gradient."""
-    first, last, rows, length, stride, corner, area = sizes
+    first, last, rows, used, length, stride, corner, area = sizes
     canvas, size, lanes = np.zeros(area, np.float32), frames.shape[1], VECTOR_BYTES // 4
     for frame in range(first, last):
         values = pointer_to(frames, frame * size)
@@ -122,8 +122,12 @@ def _walk(
             while bits:
                 event = uint64(start + int64(trailing_zeros(bits)))
                 run, at, value = places[event, 0], places[event, 1], values[event]
+                # Infinity times the zeros that fill a run's last vector would not be zero.
+                whole = length if backward or value - value == 0 else 0
                 for _ in range(rows):
-                    for i in range(0, length, VECTOR):
+                    for i in range(0 if whole else used):
+                        canvas[at + i] += value * runs[run + i]
+                    for i in range(0, whole, VECTOR):
                         if backward:
                             add_vector(runs, run + i, canvas, at + i, value)
                         else:
