@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._torch_internals import has_storage, in_forward_mode, in_transform
-from .compiler.coupling import Coupling
+from .compiler.coupling import Coupling, Kind
 from .compiler.ops import Unfusable
 from .compiler.tape import State, Step
 from .passes import LAUNCHERS, Passes, in_rows
@@ -57,32 +57,32 @@ def run(
 
 
 def bound(
-    step: Step, x: Tensor, first: Tensor, state: State, fall_back: Any
-) -> Callable[[Tensor], Tensor] | None:
-    """The output from that state, for any contiguous CPU input whose steps are like x's.
+    step: Step, x: Tensor, first: Tensor, state: State, fall_back: Any, kind: Kind | None
+) -> Callable[..., Tensor] | None:
+    """From contiguous CPU input with steps like x's, and a coupling of that `kind`, to the output.
 
-    The step's operands are copied as they are now. None if it draws noise, or cannot fuse.
+    The state and the step's operands stay as they are now. None if it draws noise, or cannot fuse.
     """
     try:
-        passes, traced = prepare(step, first, state, (), x.dtype, final=False)
+        passes, traced = prepare(step, first, state, (), x.dtype, False, kind)
         if torch.is_grad_enabled():
             passes.backward_scans(frozenset("x"), _OUTPUT)
     except Unfusable:
         return None
     if not all(isinstance(source, Tensor) for source in traced.sources):
         return None
-    tensors = [
-        t.clone() if t.numel() == 1 else t for t in _inputs(passes, x, traced.sources[1:], None)[1:]
-    ]
-    return partial(_call, passes, fall_back, tensors)
+    operands = _inputs(passes, x, traced.sources[1:], None)[1:]
+    return partial(_call, passes, fall_back, [t.clone() if t.numel() == 1 else t for t in operands])
 
 
-def _call(passes: Passes, fall_back: Any, tensors: list[Tensor], x: Tensor) -> Tensor:
-    if x.requires_grad and torch.is_grad_enabled():
-        return _Fused.apply(passes, fall_back, x, *tensors)[0]
-    return passes.checked_forward(
-        dict(zip(passes.inputs, (x, *tensors), strict=True)), False, fall_back
-    )["output"]
+def _call(
+    passes: Passes,
+    fall_back: Any,
+    operands: list[Tensor],
+    x: Tensor,
+    coupling: Coupling | None = None,
+) -> Tensor:
+    return _results(passes, fall_back, [x, *operands], coupling)[0]
 
 
 def why_not(x: Tensor) -> str | None:
@@ -114,20 +114,24 @@ def apply(
     order: list[int] | None = None,
 ) -> Sequence[Tensor]:
     """The passes' results, from what the tape's other leaves stand for."""
-    tensors = _inputs(passes, x, sources, order)
+    results = _results(passes, fall_back, _inputs(passes, x, sources, order), coupling)
+    if order is None:
+        return results
+    return [_permuted(result, [order.index(dim) for dim in sorted(order)]) for result in results]
+
+
+def _results(
+    passes: Passes, fall_back: Any, tensors: list[Tensor], coupling: Coupling | None
+) -> Sequence[Tensor]:
     if coupling is not None:
-        tensors += _coupling_inputs(coupling, x)
+        tensors += _coupling_inputs(coupling, tensors[0])
         tensors[0] = tensors[0].detach()
     pairs = zip(passes.inputs, tensors, strict=True) if torch.is_grad_enabled() else ()
     if wanted := frozenset([name for name, tensor in pairs if tensor.requires_grad]):
         passes.backward_scans(wanted, _OUTPUT)  # refuse now, if at all
-        results = _Fused.apply(passes, fall_back, *tensors)
-    else:
-        buffers = dict(zip(passes.inputs, tensors, strict=True))
-        results = list(passes.checked_forward(buffers, False, fall_back).values())
-    if order is None:
-        return results
-    return [_permuted(result, [order.index(dim) for dim in sorted(order)]) for result in results]
+        return _Fused.apply(passes, fall_back, *tensors)
+    buffers = dict(zip(passes.inputs, tensors, strict=True))
+    return list(passes.checked_forward(buffers, False, fall_back).values())
 
 
 def _permuted(tensor: Tensor, order: list[int] | None) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._torch_internals import layers_of
 from ..backends import FusionError, fall_back, reporter, selected_backend
 from ..kernels import fused, programs
-from ..kernels.compiler.coupling import Coupling
+from ..kernels.compiler.coupling import Coupling, Kind
 from ..kernels.compiler.ops import Unfusable
 from .carrier import carried
 from .configured import Configured, shaped_constants
@@ -86,8 +86,8 @@ class Neuron(Configured):
             return carrier.call(self, self.run, x).spikes
         if type(self).run is not Neuron.run or "run" in self.__dict__:
             return self.run(x).spikes
-        if (call := remembered(self, x, Neuron._bound)) is not None:
-            return call(x)
+        if (output := self._without_trace(x)) is not None:
+            return output
         return self._run_steps(x, None, (), final=False).spikes
 
     @follows_step
@@ -100,12 +100,9 @@ class Neuron(Configured):
             return carried(self, self.forward, x, state, record)
         return self._run_steps(x, state, record)
 
-    def _bound(self, x: Tensor) -> Call | None:
-        if x.dtype not in (torch.float32, torch.float64, torch.bfloat16):
-            return None
-        first = self._first_step(x.detach())
-        state = starting_state(self, first, uniform=True)
-        return fused.bound(self.step, x, first, state, reporter(self))
+    def _without_trace(self, x: Tensor) -> Tensor | None:
+        call = remembered(self, x, bound)
+        return None if call is None else call(x)
 
     def _run_steps(
         self, x: Tensor, state: State | None, record: Sequence[str], final: bool = True
@@ -190,6 +187,15 @@ class Neuron(Configured):
 
 
 guard_methods(Neuron)
+
+
+def bound(neuron: Neuron, x: Tensor, kind: Kind | None) -> Call | None:
+    """The neuron's kernels from rest, for `remembered`."""
+    if x.dtype not in (torch.float32, torch.float64) and (kind or x.dtype != torch.bfloat16):
+        return None
+    first = x.detach()[0].to(working_dtype(x))
+    state = starting_state(neuron, first, uniform=True)
+    return fused.bound(neuron.step, x, first, state, reporter(neuron), kind)
 
 
 def run_fused(

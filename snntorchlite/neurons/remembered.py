@@ -19,7 +19,7 @@ from .constants import has_values
 from .context import context
 from .peers import is_as_shipped
 
-Call = Callable[[Tensor], Tensor]
+Call = Callable[..., Tensor]
 
 _SLOPES = {vars(surrogate)[name]: vars(surrogate)[name].__call__ for name in surrogate.__all__}
 _MOST_SHAPES = 16
@@ -33,8 +33,10 @@ class _Memory(NamedTuple):
 _memories: WeakKeyDictionary[object, _Memory] = WeakKeyDictionary()
 
 
-def remembered(neuron: Any, x: Any, bind: Callable[[Any, Tensor], Call | None]) -> Call | None:
-    """What `bind(neuron, x)` gave for input like x, if that is still right."""
+def remembered(
+    neuron: Any, x: Any, bind: Callable[..., Call | None], coupling: str | None = None
+) -> Call | None:
+    """What `bind(neuron, x, coupling)` gave for input like x, if that is still right."""
     if type(x) is not Tensor or not (has_values(x) and is_as_shipped(neuron)):
         return None
     if not (x.is_cpu and x.dim() and x.numel() and x.is_contiguous()) or context.taps is not None:
@@ -53,10 +55,10 @@ def remembered(neuron: Any, x: Any, bind: Callable[[Any, Tensor], Call | None]) 
     if memory is None or memory.values != values:
         memory = _memories[neuron] = _Memory(values, {})
     modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.get_default_dtype()
-    if (key := (x.shape[1:], x.dtype, modes)) not in memory.calls:
+    if (key := (x.shape[1:], x.dtype, modes, coupling)) not in memory.calls:
         if len(memory.calls) == _MOST_SHAPES:
             memory.calls.clear()
         has_own_method = any(callable(getattr(type(neuron), name, None)) for name in vars(neuron))
-        call = memory.calls[key] = None if has_own_method else bind(neuron, x)
+        call = memory.calls[key] = None if has_own_method else bind(neuron, x, coupling)
         return call
     return memory.calls.get(key)

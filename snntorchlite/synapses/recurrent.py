@@ -11,9 +11,11 @@ from torch.nn.utils.prune import BasePruningMethod
 from .._torch_internals import has_hooks
 from ..kernels.compiler.coupling import Coupling, feedback
 from ..kernels.fused import Results
-from ..neurons.base import Neuron, run_fused
+from ..neurons.base import Neuron, bound, run_fused
 from ..neurons.carrier import has_own_forward
+from ..neurons.configured import shaped_constants
 from ..neurons.constants import Value, has_values
+from ..neurons.remembered import remembered
 from ..neurons.state import State, filled_like, working_dtype
 from ..neurons.stepping import advance, dtype_of, holds_neurons, rest_of
 from ..neurons.taps import Taps
@@ -53,6 +55,16 @@ class Feedback(Neuron):
             not part.is_elementwise if isinstance(part, Neuron) else "weight" in dir(part)
             for part in self.neuron.modules()
         ) or (not isinstance(self.neuron, Neuron) or has_own_forward(self.neuron))
+
+    def _without_trace(self, x: Tensor) -> Tensor | None:
+        kind = {Recurrent: "matrix", LateralInhibition: "others"}.get(type(self))
+        is_own = {"step", "initial_state"} & {*vars(self), *vars(type(self))}
+        if kind is None or is_own or (call := remembered(self.neuron, x, bound, kind)) is None:
+            return None
+        if x.dim() < 2 or any(shaped_constants(self)):
+            return None
+        coupling = self._coupling(x.new_zeros(x.shape[1:]))
+        return None if isinstance(coupling, str) else call(x, coupling)
 
     def _fused(
         self,

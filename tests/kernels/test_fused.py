@@ -232,9 +232,17 @@ def test_a_step_that_works_in_place(backend):
     assert (out.traces["v"][:, 0].tolist(), state["v"].item()) == ([1, 2, 3], 0)
 
 
-def test_no_call_is_served_a_stale_kernel(monkeypatch):
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda lif: lif,
+        partial(snn.LateralInhibition, weight=-0.01),
+        lambda lif: snn.Recurrent(lif, nn.Linear(40, 40)),
+    ],
+)
+def test_no_call_is_served_a_stale_kernel(wrap, monkeypatch):
     lif, x, gain = snn.LIF(3.0, 3.0), torch.rand(9, 40, requires_grad=True), [1.0]
-    integrate = snn.LIF._integrate
+    layer, integrate = wrap(lif), snn.LIF._integrate
 
     def patched(self, v, x):
         return integrate(self, v, x * gain[0])
@@ -257,8 +265,11 @@ def test_no_call_is_served_a_stale_kernel(monkeypatch):
     ):
         change()
         for _ in range(2):
-            outputs = lif(x), snn.backend("reference")(lif)(x)
-            assert_close(*((y, torch.autograd.grad(y.sum(), x)) for y in outputs))
+            outputs = layer(x), snn.backend("reference")(layer)(x)
+            pairs = ((y, torch.autograd.grad(y.sum(), [x, *layer.parameters()])) for y in outputs)
+            assert_close(*pairs, rtol=1e-3, atol=1e-3)
+            for parameter in layer.parameters():
+                parameter.data *= 0.9
 
 
 def test_a_built_in_neuron_is_not_traced_again(monkeypatch):

@@ -115,6 +115,8 @@ def _plan(
 ) -> jobs.Plan:
     steps, rows, size = shape
     threads = max(1, min(threads, steps * rows * size // WORK_PER_THREAD, rows))
+    if size <= WORD:  # so little work that threads which share a page mostly fight over it
+        threads = max(1, min(threads, rows * size // _LEAST_LANES))
     most = max(_LEAST_ROWS, round_up(_LEAST_LANES // size, TILE_ROWS))
     blocks = round_up(rows, most * threads) // most
     height = -(-rows // blocks)

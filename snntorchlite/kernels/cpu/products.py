@@ -30,7 +30,7 @@ from .tiles import TILE_ROWS, TILE_VECTORS, VECTOR_BYTES, gathering, multiplying
 
 WORD = 64  # neurons whose spikes are the bits of one integer
 _WINDOW_BYTES = 1 << 17  # of the gradient, which stay in the second-level cache
-_WORK_PER_THREAD = 1 << 17  # neuron-steps
+_WORK_PER_THREAD = 1 << 18  # neuron-steps
 
 _gather1, _gather2, _gather3, _gather4, _gather8 = map(gathering, (1, 2, 3, 4, 8))
 _tall1, _tall2, _tall3, _low1, _low2, _low3 = (
