@@ -2,13 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test accuracy lint examples notebooks benchmark
+.PHONY: run test test-cuda-route test-oldest test-arm accuracy lint examples notebooks benchmark
 
 run: $(VENV)/.has-library
 	$(BIN)/snntorchlite train
 
 test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-cuda-route: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m triton
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/test_contract.py --route triton
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/test_contract.py --route no-triton
+
+test-oldest:
+	$(MAKE) test test-cuda-route VENV=$(VENV)-oldest PINS="-c tests/oldest.txt"
+
+test-arm: | $(BIN)/pip
+	scripts/test_arm.sh $(VENV)-arm $(BIN)/python
 
 accuracy: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m accuracy
@@ -36,5 +47,5 @@ $(VENV)/.has-library: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -e ".[$*]"
+	$(BIN)/pip install $(PINS) -e ".[$*]"
 	touch $@

@@ -18,6 +18,8 @@ NAMES = (
     "patch",
     "training",
     "events",
+    "threads",
+    "launches",
 )
 
 
@@ -43,7 +45,7 @@ def main() -> None:
             figures = results[name] = []
             print(f"{name}: {module.__doc__}", file=sys.stderr)
             for figure in module.measure(resolve_device(options.device)):
-                figures.append(figure._asdict())
+                figures.append(figure.as_json())
                 print(f"  {figure}", file=sys.stderr if options.json else sys.stdout, flush=True)
         except ModuleNotFoundError as error:
             sys.exit(

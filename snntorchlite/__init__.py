@@ -6,6 +6,8 @@ starts without torch.
 
 import lazy_loader
 
+from . import _process  # noqa: F401
+
 __version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

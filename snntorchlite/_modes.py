@@ -1,10 +1,11 @@
-"""A module for the moment: in `eval()` mode, or as a copy."""
+"""A module for the moment: in `eval()` mode, without autocast, or as a copy."""
 
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+import torch
 from torch import Tensor, nn
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -33,3 +34,9 @@ def copied(model: Model) -> Model:
         if isinstance(value, Tensor) and not value.is_leaf
     }
     return copy.deepcopy(model, computed)
+
+
+def exactly(x: Tensor) -> torch.autocast:
+    """Autocast off, on x's device. Meta tensors have none."""
+    kind = x.device.type
+    return torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False)

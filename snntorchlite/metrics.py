@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import torch
 from torch import Tensor, nn
 
+from ._internals import convolve
 from ._modes import evaluating
-from ._torch_internals import convolve
 from .backends import backend
 from .neurons.base import Neuron
 from .neurons.carrier import path_of_call, paths_of

@@ -15,6 +15,7 @@ import pytest
 import torch
 
 from snntorchlite.commands import cli
+from tests import routes
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("quick")
@@ -22,8 +23,30 @@ hypothesis.settings.load_profile("quick")
 gc.set_threshold(100_000)  # the compilers make millions of objects, and each pass walks them all
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    help = "send CPU tensors down the CUDA route, to Triton's interpreter or without Triton"
+    parser.addoption("--route", choices=("triton", "no-triton"), help=help)
+
+
+@pytest.fixture(autouse=True)
+def route(request, monkeypatch):
+    if chosen := request.config.getoption("route"):
+        verdicts = routes.self_check._faults
+        (routes.with_interpreter if chosen == "triton" else routes.without_triton)(monkeypatch)
+        monkeypatch.setattr(routes.self_check, "_faults", verdicts)  # one trial for each kernel
+    return chosen
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    return routes.with_interpreter(monkeypatch)
+
+
+def pytest_collection_modifyitems(config, items):
     for item in items:
+        if config.getoption("route"):  # numpy's warnings are of masked lanes
+            filters = "ignore::RuntimeWarning", "ignore:.*Triton is not installed"
+            item.add_marker(pytest.mark.filterwarnings(*filters))
         if item.get_closest_marker("cuda") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="needs a CUDA GPU"))
 

@@ -17,10 +17,11 @@ from tests.zoo import WIDTH, Skipping, assert_fused_matches, every
 
 @every(lambda case: case.fuses)
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
-def test_kernels_match_the_reference_loop(case, device):
+def test_kernels_match_the_reference_loop(case, device, route):
     module = case.build().to(device)
     state = module.run(case.input(3, 67).to(device)).state
-    assert_fused_matches(module, case.input(13, 67).to(device), state, list(state))
+    x, fast = case.input(13, 67).to(device), "auto" if route == "no-triton" else "fused"
+    assert_fused_matches(module, x, state, list(state), fast=fast)
 
 
 @every()

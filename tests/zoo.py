@@ -25,6 +25,16 @@ class QIF(snn.Neuron):
         return spike, {"v": v * (1 - spike)}
 
 
+class InPlace(QIF):
+    def step(self, x, state):
+        v = state["v"]
+        v *= 0.9
+        v += x
+        spike = self.spike(v - 1.0)
+        v -= spike
+        return spike, {"v": v}
+
+
 class Case(NamedTuple):
     build: Callable[[], snn.Neuron]
     other: Callable[[], snn.Neuron] | None = None  # the same kind, with other values
@@ -85,6 +95,7 @@ CASES = {
     ),
     "sequential": Case(lambda: network(0.9), lambda: network(0.3)),
     "user": Case(QIF, scale=8),
+    "in-place": Case(InPlace),
     "cuba": Case(snn.CubaLIF, lambda: snn.CubaLIF(20.0, 30.0, 0.5, method="euler"), scale=2),
     "adaptive": Case(snn.AdaptiveLIF, lambda: snn.AdaptiveLIF(3.0, 9.0, 2.0), scale=12),
     "integer": Case(snn.IntegerLIF, lambda: snn.IntegerLIF(0, 3, 0, allow_negative=True), scale=8),
@@ -135,9 +146,11 @@ def results_and_gradients(module, x, state=None, record=(), final=True):
     return results, list(torch.autograd.grad(sum(terms), sources, materialize_grads=True))
 
 
-def assert_fused_matches(module, x, state=None, record=(), final=True, tolerance=None):
+def assert_fused_matches(
+    module, x, state=None, record=(), final=True, tolerance=None, fast="fused"
+):
     runs = []
-    for name in ("fused", "reference"):
+    for name in (fast, "reference"):
         torch.manual_seed(2)
         with snn.backend(name):
             runs.append(results_and_gradients(module, x, state, record, final))

@@ -14,6 +14,11 @@ class Figure(NamedTuple):
     value: float
     unit: str = "×"
     detail: str = ""
+    counts: dict[str, Any] | None = None  # more keys for the JSON
+
+    def as_json(self) -> dict[str, Any]:
+        own = {"what": self.what, "value": self.value, "unit": self.unit, "detail": self.detail}
+        return own | (self.counts or {})
 
     def __str__(self) -> str:
         value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"

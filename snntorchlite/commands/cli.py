@@ -1,5 +1,6 @@
 """The command line. torch is imported only once a command runs, so that --help is quick."""
 
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,11 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError
+
+# torch has a class for only one of these.
+_OUT_OF_MEMORY = re.compile(
+    "(?P<gpu>(CUDA|HIP)[^.]* out of memory|STATUS_ALLOC_FAILED)|DefaultCPUAllocator|out of memory"
+)
 
 app = typer.Typer(
     help="Train and run spiking neural networks.",
@@ -39,7 +45,9 @@ DataOption = Annotated[
         "Default: the recipe's data.",
     ),
 ]
-DeviceOption = Annotated[Device, typer.Option(help="auto takes a CUDA GPU if there is one.")]
+DeviceOption = Annotated[
+    Device, typer.Option(help="auto takes a CUDA GPU if the work has a path made for it.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 OutOption = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The run's folder. Default: a new one in runs/.")
@@ -127,6 +135,17 @@ def simulate(
     command.simulate(recipe, out, device.value, overrides or [], overwrite)
 
 
+@app.command()
+def doctor(
+    device: Annotated[Device, typer.Option(help="auto checks every device.")] = Device.auto,
+) -> None:
+    """Show versions and devices, and check and time each kind of kernel."""
+    from . import doctor as command
+
+    if not command.doctor(device.value):
+        raise typer.Exit(1)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
@@ -134,6 +153,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
             app(arguments, prog_name="snntorchlite")
         except (InputError, MemoryError) as error:
             sys.exit(f"error: {str(error) or 'out of memory; use a smaller model or data set'}")
+        except RuntimeError as error:
+            if not (found := _OUT_OF_MEMORY.search(str(error))):
+                raise
+            whose, remedy = ("the GPU is ", ", or use --device cpu") if found["gpu"] else ("", "")
+            sys.exit(
+                f"error: {whose}out of memory; close other programs, lower the batch_size or the "
+                f"model's size{remedy}"
+            )
         except OSError as error:
             place = f" at {error.filename}" if error.filename else ""
             sys.exit(

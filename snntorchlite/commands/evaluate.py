@@ -10,7 +10,7 @@ from ..models.classifier import Classifier
 from ..quantization import quantize
 from ..training import evaluation, results, team
 from ..training.checkpoint import locate_model, read_checkpoint
-from .devices import resolve_device
+from .devices import device_for, resolve_device
 from .reports import SAMPLE_NOTICE, describe_activity, describe_report
 from .terminal import Terminal, note, show
 
@@ -30,7 +30,7 @@ def evaluate(
         recipe, model, progress, _ = read_checkpoint(file := locate_model(name))
         if not progress.finished:
             note(f"This run is unfinished: {len(progress.metrics)} of {recipe.epochs} epochs.")
-        model = _altered(model, bits, duration).to(where)
+        model = _altered(model, bits, duration).to(device_for(recipe.method, device, where))
         path = data.locate(source or progress.data or results.data_of(file.parent) or recipe.data)
         images = data.read_split(path, "test", recipe.class_names, model.image_size)
         if not data.has_test_set(path):

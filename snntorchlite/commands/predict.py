@@ -14,7 +14,7 @@ from ..data.pictures.decoding import grey, opened, pictures_in, resized
 from ..errors import InputError
 from ..models.classifier import Classifier
 from ..training.checkpoint import locate_model, read_checkpoint
-from .devices import resolve_device
+from .devices import device_for
 
 
 @torch.no_grad()
@@ -23,7 +23,7 @@ def predict(
 ) -> bool:
     """Print a result for each picture, and return whether all could be read."""
     recipe, model, _, _ = read_checkpoint(locate_model(name))
-    model = model.to(resolve_device(device)).eval()
+    model = model.to(device_for(recipe.method, device)).eval()
     raw = raw or recipe.data == "fashion"  # clothes fill their pictures, unlike digits
     if plot:
         plot.mkdir(parents=True, exist_ok=True)

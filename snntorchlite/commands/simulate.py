@@ -10,14 +10,15 @@ from ..runs.recipe_files import to_toml
 from ..simulation.networks import run_cortex, run_patch
 from ..simulation.recipe import CortexRecipe, PatchRecipe, read_simulation
 from ..simulation.results import write_results
-from .devices import resolve_device
+from .devices import device_for
 from .terminal import Terminal
 
 
 def simulate(
     name: str, out: Path | None, device: str, overrides: list[str], overwrite: bool
 ) -> None:
-    recipe, where = read_simulation(name, overrides), resolve_device(device)
+    recipe = read_simulation(name, overrides)
+    where = device_for(recipe.network, device)
     out = out or run_folder.default_folder(Path(name).stem, latest=overwrite)
     with run_folder.claimed(out):
         if (out / "recipe.toml").exists() and not overwrite:

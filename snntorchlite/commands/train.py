@@ -13,7 +13,7 @@ from ..runs.recipe_files import apply_override, keys
 from ..training import loop, team
 from ..training.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from ..training.recipe import Recipe, read_recipe, to_recipe
-from .devices import resolve_device
+from .devices import device_for, resolve_device
 from .reports import SAMPLE_NOTICE, describe_report
 from .terminal import Terminal, note, show
 
@@ -43,6 +43,7 @@ def train(
             return
         recipe = saved.recipe if saved else recipe or read_recipe("sample", overrides)
         path = data.locate(source or (saved and saved.progress.data) or recipe.data)
+        where = device_for(recipe.method, device, where)
         try:
             report = loop.train(recipe, path, out, where, Terminal(), saved)
         except KeyboardInterrupt:

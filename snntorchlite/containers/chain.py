@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .._torch_internals import has_hooks, layers_of
+from .._internals import has_hooks, layers_of
 from ..neurons.base import Neuron
 from ..neurons.carrier import has_own_forward
 from ..neurons.constants import HALF_PRECISION, has_values

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._torch_internals import has_hooks, in_forward_mode, in_transform
+from .._internals import has_hooks, in_forward_mode, in_transform
 from ..neurons.constants import has_values
 from ..synapses.event_linear import EventLinear
 from .folding import across_time

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from .._torch_internals import layers_of, set_layers
+from .._internals import layers_of, set_layers
 from ..neurons.base import Neuron
 from ..neurons.carrier import carried
 from ..neurons.guards import follows_step

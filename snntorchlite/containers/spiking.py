@@ -11,8 +11,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor, fx, nn
 
+from .._internals import forward_pre_hooks, layers_of, map_tensors
 from .._modes import copied
-from .._torch_internals import forward_pre_hooks, layers_of, map_tensors
 from ..neurons.context import context, within
 from ..neurons.stepping import dtype_of, holds_neurons
 from ..synapses.dropout import Dropout

@@ -52,7 +52,7 @@ def _downloaded(name: str) -> Path:
             if not folder.is_dir():  # another process may have been quicker
                 shutil.move(Path(partial, name, "raw"), folder)
     except Exception as error:  # torchvision passes on whatever the network or the disk raises
-        cause = " ".join(str(error).split())[:120]
+        cause = " ".join(str(error).split()) or type(error).__name__
         raise InputError(
             f"could not download {name} ({cause}); put its four IDX files in a folder and pass "
             "--data FOLDER, or pass --data sample"

@@ -7,11 +7,12 @@ import shutil
 import sys
 import tempfile
 import warnings
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
 
-from .._files import cache_folder, write_atomically
+from .._files import cache_folder, replacing
 from ..backends import SlowPathWarning
 
 _KERNELS = Path(__file__).parent
@@ -55,7 +56,8 @@ def import_source(source: str) -> ModuleType:
     path = kernel_folder() / f"scan_{_digest(content)}.py"
     if not path.is_file() or path.read_bytes() != content:
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, content)
+        with suppress(PermissionError), replacing(path) as partial:  # another process was quicker
+            partial.write_bytes(content)
     module = ModuleType(f"snntorchlite_{path.stem}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module

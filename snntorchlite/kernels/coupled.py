@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends import Unfusable, on_cpu_route
 from .compiler.coupling import Loop, feedback
 from .compiler.graph import is_binary
-from .compiler.ops import Unfusable
 from .compiler.scan import Program, Scan
 from .cuda import self_check
-from .passes import LAUNCHERS, Buffers, Names, Passes, empty, launcher
+from .passes import Buffers, Names, Passes, empty, launcher
 
 # "link" is zeros that stand for x in the graph, so that x itself need not be kept.
 _OWN = ("link", "weight", "bias", "last")
@@ -40,7 +40,7 @@ class CoupledPasses(Passes):
         blanks, x = super().blank_results(buffers), buffers["x"]
         if keeps:
             blanks["current"] = empty(x, x.shape, x.dtype)
-        if keeps and self.is_spikes and self.kind == "matrix" and LAUNCHERS[x.device.type] == "cpu":
+        if keeps and self.is_spikes and self.kind == "matrix" and on_cpu_route(x):
             shape = x.shape[0], math.prod(x.shape[1:-1]), (x.shape[-1] + 63) // 64
             blanks["fired"] = empty(x, shape, torch.int64)
         return blanks

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._torch_internals import has_storage, in_forward_mode, in_transform
+from .._internals import has_storage, in_forward_mode, in_transform, missing
+from ..backends import ROUTES, Unfusable, as_chosen_here, on_cpu_route
 from .compiler.coupling import Coupling, Kind
-from .compiler.ops import Unfusable
 from .compiler.tape import State, Step
-from .passes import LAUNCHERS, Passes, in_rows
+from .passes import Passes, in_rows
 from .programs import prepare
 
 Source = Tensor | Callable[[], Tensor]
@@ -59,10 +59,12 @@ def run(
 def bound(
     step: Step, x: Tensor, first: Tensor, state: State, fall_back: Any, kind: Kind | None
 ) -> Callable[..., Tensor] | None:
-    """From contiguous CPU input with steps like x's, and a coupling of that `kind`, to the output.
+    """From input with contiguous steps like x's, and a coupling of that `kind`, to the output.
 
     The state and the step's operands stay as they are now. None if it draws noise, or cannot fuse.
     """
+    if why_not(x):
+        return None
     try:
         passes, traced = prepare(step, first, state, (), x.dtype, False, kind)
         if torch.is_grad_enabled():
@@ -86,16 +88,19 @@ def _call(
 
 
 def why_not(x: Tensor) -> str | None:
-    if x.device.type not in LAUNCHERS:
+    if x.device.type not in ROUTES:
         return f"there are none for the device {x.device.type!r}"
-    if in_transform() or in_forward_mode():
+    is_transformed = in_transform() or in_forward_mode()
+    if missing:
+        return f"torch {torch.__version__} has no {missing[0]}; upgrade snntorchlite"
+    if is_transformed:
         return "torch.func and forward-mode gradients need to see each operation"
     return None
 
 
 def stored(x: Tensor, working: torch.dtype, coupling: Coupling | None) -> Tensor:
     """x in a dtype that the kernels read."""
-    is_read = x.dtype == torch.bfloat16 or (x.dtype == torch.half and not x.is_cpu)
+    is_read = x.dtype == torch.bfloat16 or (x.dtype == torch.half and not on_cpu_route(x))
     return x if x.dtype == working or (is_read and not coupling) else x.to(working)
 
 
@@ -190,7 +195,7 @@ class _Fused(torch.autograd.Function):
         results = passes.checked_forward(buffers, True, fall_back)
         kept = passes.kept(buffers, results)
         kept = kept | {name: _compact(kept[name]) for name in passes.states}
-        ctx.passes, ctx.fall_back, ctx.names = passes, fall_back, list(kept)
+        ctx.passes, ctx.fall_back, ctx.names = passes, as_chosen_here(fall_back), list(kept)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*kept.values())
         return tuple([results[name] for name in passes.results])
@@ -218,7 +223,8 @@ class _Fused(torch.autograd.Function):
 
 def _compact(state: Tensor) -> Tensor:
     """State at rest is one number. On a GPU, finding that out would stall the stream."""
-    if type(state) is Tensor and state.is_cpu and any(state.stride()) and not state.requires_grad:
+    is_readable = type(state) is Tensor and on_cpu_route(state)
+    if is_readable and any(state.stride()) and not state.requires_grad:
         low, high = state.aminmax()
         if low.item() == high.item():
             return low.expand_as(state)

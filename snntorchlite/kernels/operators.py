@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.fx.experimental.symbolic_shapes import guard_scalar
 from torch.overrides import TorchFunctionMode
 
-from ..backends import fall_back, reporter
+from .._internals import number_guard
+from ..backends import Unfusable, fall_back, reporter
 from . import fused
 from .compiler.coupling import Coupling, Kind
-from .compiler.ops import Unfusable
 from .compiler.prologue import Prologue, prologue_of
 from .compiler.tape import Notes, State
 from .passes import Buffers, Names, Passes, in_rows
@@ -31,6 +30,7 @@ class _Program(NamedTuple):
 
 
 _programs: dict[str, _Program] = {}
+_guard_number: Any = number_guard()
 
 
 def run(
@@ -67,7 +67,7 @@ class _FixingNumbers(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         for value in (*args, *(kwargs or {}).values()):
             if isinstance(value, (int, float)):
-                guard_scalar(value)
+                _guard_number(value)
         return func(*args, **(kwargs or {}))
 
 
@@ -158,9 +158,10 @@ def _laid_out(passes: Passes, names: Sequence[str], tensors: list[Tensor]) -> Bu
 
 def _forward(key: str, tensors: list[Tensor], keeps: bool) -> list[Tensor]:
     passes, report, *_ = _programs[key]
-    return list(
-        passes.checked_forward(_laid_out(passes, passes.inputs, tensors), keeps, report).values()
-    )
+    buffers = _laid_out(passes, passes.inputs, tensors)
+    results = passes.checked_forward(buffers, keeps, report)
+    unused = passes.blank_results(buffers, keeps) if passes.cpu_fault else {}  # by a replay
+    return list((unused | results).values())
 
 
 def _forward_shapes(key: str, tensors: list[Tensor], keeps: bool) -> list[Tensor]:

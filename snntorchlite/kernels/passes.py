@@ -12,14 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends import ROUTES, attempt, on_cpu_route
 from .compiler.scan import Program, Scan, backward_scans, forward_scan
 from .cpu import buffers as pool
 from .cuda import self_check
 
 Buffers = dict[str, Tensor]
 Names = frozenset[str]
-
-LAUNCHERS = {"cpu": "cpu", "cuda": "cuda"}  # the folder for each type of device
 
 
 class Passes:
@@ -33,6 +32,7 @@ class Passes:
         leaves = zip(self.inputs, program.tape.leaves, strict=True)
         self.streams = {name for name, leaf in leaves if leaf.role == "stream"}
         self.streams |= {f"grad_{name}" for name in self.outputs}
+        self.cpu_fault: str | None = None  # so that numba fails only once
         self._backward_scans: dict[tuple[Names, Names], tuple[Scan, ...]] = {}
 
     def backward_scans(self, wanted: Names, given: Names) -> tuple[Scan, ...]:
@@ -87,30 +87,35 @@ class Passes:
         return frozenset([name for name in self.results if f"grad_{name}" in buffers])
 
     def checked_forward(self, buffers: Buffers, keeps: bool, fall_back: Any) -> Buffers:
-        if LAUNCHERS[buffers["x"].device.type] == "cpu":
-            return self.forward(buffers, keeps)
-        passes = (partial(own, keeps=keeps) for own in (self.forward, self.replay_forward))
-        return self._tried(keeps, *passes, buffers=buffers, fall_back=fall_back)
+        return self._checked(self.forward, self.replay_forward, buffers, keeps, fall_back)
 
     def checked_backward(self, buffers: Buffers, wanted: Names, fall_back: Any) -> Buffers:
-        if LAUNCHERS[buffers["x"].device.type] == "cpu":
-            return self.backward(buffers, wanted)
-        passes = (partial(own, wanted=wanted) for own in (self.backward, self.replay_backward))
-        key = wanted, self.given(buffers)
-        return self._tried(key, *passes, buffers=buffers, fall_back=fall_back)
+        return self._checked(self.backward, self.replay_backward, buffers, wanted, fall_back)
 
-    def _tried(self, key: Any, *passes: Any, buffers: Buffers, fall_back: Any) -> Buffers:
+    def _checked(
+        self, fused: Any, replay: Any, buffers: Buffers, option: Any, fall_back: Any
+    ) -> Buffers:
         """No GPU has run these kernels before the user's, so there each is tried before its use."""
-        (fused, replay), x = passes, buffers["x"]
-        key = self, key, x.device, self._variant(x)
-        if fault := self_check.fault(key, fused, replay, partial(self._corner, buffers)):
-            fall_back(fault)
-            return replay(buffers)
-        return fused(buffers)
+        fault: str | None
+        if on_cpu_route(x := buffers["x"]):
+            if self.cpu_fault is None:
+                with attempt(partial(setattr, self, "cpu_fault")):
+                    return fused(buffers, option)
+            fault = self.cpu_fault
+        else:
+            key = self, option, self.given(buffers), x.device, self._variant(x)
+            passes = (lambda trial: fused(trial, option)), (lambda trial: replay(trial, option))
+            if not (fault := self_check.fault(key, *passes, partial(self._trial, buffers))):
+                return fused(buffers, option)
+        fall_back(fault)
+        return replay(buffers, option)
 
     def _variant(self, x: Tensor) -> Any:
         """What else decides which kernel runs."""
         return None
+
+    def _trial(self, buffers: Buffers) -> Buffers:
+        return self_check.lively(self._corner(buffers), lambda b: self.replay_forward(b)["output"])
 
     def _corner(self, buffers: Buffers) -> Buffers:
         return self_check.corner(buffers, self.streams, buffers["x"].shape[1:])
@@ -169,7 +174,7 @@ class Passes:
 
 
 def launcher(x: Tensor, name: str = "launcher") -> Any:
-    return _module(LAUNCHERS[x.device.type], name)
+    return _module(ROUTES[x.device.type], name)
 
 
 @lru_cache(maxsize=16)
@@ -178,7 +183,7 @@ def _module(folder: str, name: str) -> Any:
 
 
 def empty(like: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    is_real = like.is_cpu and type(like) is Tensor
+    is_real = on_cpu_route(like) and type(like) is Tensor
     return pool.empty(shape, dtype) if is_real else like.new_empty(shape, dtype=dtype)
 
 

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from ..backends import Unfusable
 from .compiler.coupling import Kind
-from .compiler.ops import Unfusable
 from .compiler.scan import Program
 from .compiler.tape import Notes, State, Step, Trace, trace
 from .coupled import CoupledPasses

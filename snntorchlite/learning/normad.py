@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from .._modes import exactly
 from ..neurons.configured import Configured
 from ..neurons.constants import NON_NEGATIVE
 from ..neurons.integrator import LeakyIntegrator
@@ -67,8 +68,17 @@ class NormAD(Configured):
                 f"got {list(inputs.shape)}, {list(spikes.shape)} and {list(target.shape)}"
             )
         d, state, _ = self.filter.run(inputs.to(working_dtype(inputs)), state)
-        length = d.norm(dim=-1, keepdim=True)
-        error = torch.where(length > 0, (target.to(d.dtype) - spikes.to(d.dtype)) / length, 0)
-        with torch.autocast("cuda" if d.is_cuda else "cpu", enabled=False):
-            change = self.learning_rate * error.reshape(-1, outputs).T @ d.reshape(-1, sources)
+        error = target.to(d.dtype) - spikes.to(d.dtype)
+        change = weight_change(d, error, step_sizes(d, self.learning_rate))
         return change.to(self.layer.weight.dtype), state
+
+
+def step_sizes(d: Tensor, learning_rate: float) -> Tensor:
+    """learning_rate / ‖d‖ along the last axis, and 0 where d is."""
+    return d.norm(dim=-1, keepdim=True).reciprocal_().mul_(learning_rate).nan_to_num_(0, 0)
+
+
+def weight_change(d: Tensor, error: Tensor, sizes: Tensor) -> Tensor:
+    """ΔW [out, in], from d [..., in], target − spikes [..., out], and d's `step_sizes`."""
+    with exactly(d):
+        return (error * sizes).reshape(-1, error.shape[-1]).T @ d.reshape(-1, d.shape[-1])

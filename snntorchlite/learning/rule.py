@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._torch_internals import stored
+from .._internals import stored
 from ..neurons.configured import Configured
 from ..neurons.constants import NUMBER
 from ..neurons.state import State, checked_state, working_dtype

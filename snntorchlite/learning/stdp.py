@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.grad import conv2d_weight
 
-from .._torch_internals import padding_of
-from ..backends import selected_backend
+from .._internals import padding_of
+from .._modes import exactly
+from ..backends import attempt, on_cpu_route, reporter, selected_backend
 from ..neurons.base import Neuron, uniform_rest
 from ..neurons.constants import NON_NEGATIVE, POSITIVE, has_values, warn_if_no_time
 from ..neurons.state import State, filled_like
@@ -156,7 +157,7 @@ class STDP(BoundedRule):
             depressing, state["post"] = post_trace.follow(outputs, state["post"])
             if self.is_learning:
                 trains = inputs, outputs, potentiating, depressing
-                with torch.autocast("cuda" if weight.is_cuda else "cpu", enabled=False):
+                with exactly(weight):
                     self._update(weight, trains, None if rewards is None else rewards[now], state)
         if self.is_learning:
             self.layer.weight.copy_(weight)
@@ -170,12 +171,13 @@ class STDP(BoundedRule):
         state: State,
     ) -> None:
         up, down = heights(self, trains[0].shape[1])
-        on_cpu = weight.is_cpu and has_values(weight) and selected_backend() != "reference"
+        on_cpu = on_cpu_route(weight) and has_values(weight) and selected_backend() != "reference"
         if on_cpu and weight.dim() == 2 and rewards is None:
-            from ..kernels.events import stdp  # loads numba
+            with attempt(reporter(self)):
+                from ..kernels.events import stdp  # loads numba
 
-            stdp.learn(weight, *trains, up, down, self.w_min, self.w_max, self.bounds == "soft")
-            return
+                bounds = self.w_min, self.w_max, self.bounds == "soft"
+                return stdp.learn(weight, *trains, up, down, *bounds)
         for t, (pre, post, pre_trace, post_trace) in enumerate(zip(*trains, strict=True)):
             phases = (pre, down * post_trace), (pre_trace, up * post)
             if rewards is None:

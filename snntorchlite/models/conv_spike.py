@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from ..backends import fall_back, selected_backend
+from .._modes import exactly
+from ..backends import Unfusable, attempt, on_cpu_route, reporter, selected_backend
 from ..containers import Sequential
 from ..encoding import PixelEncoder
-from ..kernels.compiler.ops import Unfusable
 from ..learning.normad import NormAD
 from ..learning.rule import check_plain_weight
 from ..neurons.base import Neuron
@@ -25,6 +25,7 @@ from ..synapses.double_exponential import DoubleExponential
 from ..synapses.filters import FilterBank
 from ..synapses.recurrent import LateralInhibition
 from .classifier import Classifier, Response
+from .conv_groups import GroupPath, images_in_a_group
 
 if TYPE_CHECKING:
     from .events.conv_spike import EventPath
@@ -117,15 +118,11 @@ class ConvSpikeNet(Classifier):
 
     def forward(self, images: Tensor) -> Tensor:
         """Output spikes [T, B, classes]."""
-        pixels = self._pixels(images)
-        events = self._event_path(pixels)
-        return (events.simulate if events else self._plain)(pixels, count=False).output
+        return self._simulate(self._pixels(images), count=False).output
 
     def simulate(self, images: Tensor) -> Response:
         """Output spikes, and the counts of the layers "input", "hidden" and "output"."""
-        pixels = self._pixels(images)
-        events = self._event_path(pixels)
-        return (events.simulate if events else self._plain)(pixels, count=True)
+        return self._simulate(self._pixels(images), count=True)
 
     @torch.no_grad()
     def hidden_counts(self, images: Tensor) -> Tensor:
@@ -145,8 +142,9 @@ class ConvSpikeNet(Classifier):
         if not self.training or not len(pixels):
             return self(pixels)
         check_plain_weight(self.output)
-        if events := self._event_path(pixels):
-            return events.learn(pixels, labels, rule)
+        if self._may_hurry(pixels):
+            with attempt(reporter(self)), exactly(pixels):
+                return self._fast_path(pixels).learn(pixels, labels, rule)
         targets = nn.functional.one_hot(labels, self.classes)
         samples = zip(pixels.split(1), targets.split(1), strict=True)
         return torch.cat([self._plain_lesson(*sample, rule) for sample in samples], dim=1)
@@ -160,19 +158,25 @@ class ConvSpikeNet(Classifier):
     def _in_one_piece(self) -> bool:
         return self._differentiating or context.carrier is not None
 
-    def _event_path(self, pixels: Tensor) -> "EventPath | None":
-        """The CPU's event-driven kernels, where they apply. They give no gradients."""
-        if not (pixels.is_cpu and has_values(pixels) and len(pixels)) or self._differentiating:
-            return None
-        if selected_backend() == "reference" or context.carrier is not None:  # events keep no state
-            return None
-        from .events.conv_spike import EventPath  # loads numba
+    def _simulate(self, pixels: Tensor, count: bool) -> Response:
+        if self._may_hurry(pixels):
+            with attempt(reporter(self)), exactly(pixels):
+                return self._fast_path(pixels).simulate(pixels, count)
+        return self._plain(pixels, count)
 
-        try:
+    def _may_hurry(self, pixels: Tensor) -> bool:
+        """The fast paths give no gradients, and keep no state."""
+        is_real = has_values(pixels) and len(pixels) > 0
+        return is_real and not self._in_one_piece and selected_backend() != "reference"
+
+    def _fast_path(self, pixels: Tensor) -> "EventPath | GroupPath":
+        if on_cpu_route(pixels):
+            from .events.conv_spike import EventPath  # loads numba
+
             return EventPath(self)
-        except Unfusable as refusal:
-            fall_back(self, str(refusal))
-            return None
+        if not images_in_a_group(self):
+            raise Unfusable("one image's spikes would fill half of the device; use fewer steps")
+        return GroupPath(self)
 
     def _chunks(self, pixels: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The plain path: input, hidden and output spikes, for a few time steps at a time."""
@@ -183,8 +187,7 @@ class ConvSpikeNet(Classifier):
         states: list[State | None] = [None] * 3
         for start in range(0, self.steps, length):
             steps = min(length, self.steps - start)
-            exact = torch.autocast("cuda" if image.is_cuda else "cpu", enabled=False)
-            with nullcontext() if self._differentiating else exact:
+            with nullcontext() if self._differentiating else exactly(image):
                 if self.variant == "decay":
                     inputs = image.new_zeros(0, *image.shape)
                     drive = self.filters(image.to(weight.dtype)).expand(steps, -1, -1, -1, -1)
@@ -200,7 +203,7 @@ class ConvSpikeNet(Classifier):
     def _plain(self, pixels: Tensor, count: bool) -> Response:
         batch = max(1, _CHUNK_ELEMENTS // (16 * self.output.in_features))
         # Smaller batches make for longer chunks. With gradients, all is kept anyway.
-        if pixels.is_cpu and len(pixels) > batch and not self._in_one_piece:
+        if on_cpu_route(pixels) and len(pixels) > batch and not self._in_one_piece:
             parts = [self._plain(part, count) for part in pixels.split(batch)]
             counts = {name: torch.cat([p.counts[name] for p in parts]) for name in parts[0].counts}
             return Response(torch.cat([part.output for part in parts], dim=1), counts)

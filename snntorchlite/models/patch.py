@@ -15,9 +15,8 @@ from torch import Tensor, nn
 
 from .._files import replacing
 from .._memory import require
-from ..backends import fall_back, selected_backend
+from ..backends import attempt, reporter, takes_events
 from ..encoding import ConstantEncoder, pixel_levels
-from ..kernels.compiler.ops import Unfusable
 from ..kernels.events.byte_transfer import LEVELS, OLDEST
 from ..kernels.events.counter_random import key_of
 from ..neurons.base import Neuron, starting_state
@@ -128,19 +127,17 @@ class PatchNetwork(Configured):
         state = rest if state is None else checked_state(state, rest)
         layers = [{name: state[f"{n}.{name}"] for name in own} for n, own in enumerate(layers)]
         ages, clock, events = state["ages"].clone(), int(state["clock"]), None
-        if like.is_cpu and selected_backend() != "reference":
-            from .events.patch import Parts, run_events  # loads numba
-
+        if takes_events(self, like):
             self._check()
-            links = [self.layer(number) for number in range(1, len(self.shapes))]
-            rate, sheets = self.learning_rate * self.training, self._sheets()
-            parts = Parts(
-                self.neuron, self.shapes, self.starts, sheets, links, rate, int(self.seed)
-            )
-            try:
+            with attempt(reporter(self)):
+                from .events.patch import Parts, run_events  # loads numba
+
+                links = [self.layer(number) for number in range(1, len(self.shapes))]
+                rate, sheets = self.learning_rate * self.training, self._sheets()
+                parts = Parts(
+                    self.neuron, self.shapes, self.starts, sheets, links, rate, int(self.seed)
+                )
                 events = run_events(parts, steps, currents, layers, ages, clock)
-            except Unfusable as refusal:
-                fall_back(self, str(refusal))
         if events is None:
             events = self._plain(steps, currents, layers, ages, clock)
         state = {
@@ -217,7 +214,8 @@ class PatchNetwork(Configured):
         try:
             with safetensors.safe_open(path, "pt") as file:
                 metadata = file.metadata() or {}
-                tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+                # Copies: Windows cannot replace a file while a tensor maps it.
+                tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
             version, (first, *shapes) = (
                 int(metadata["patch_format_version"]),
                 json.loads(metadata["shapes"]),

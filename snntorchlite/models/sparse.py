@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .._memory import require
-from ..backends import fall_back, selected_backend
-from ..kernels.compiler.ops import Unfusable
+from ..backends import attempt, reporter, takes_events
 from ..kernels.events.counter_random import NORMAL_LEVELS, key_of, normal_quantiles, random_bits
 from ..learning.stdp import STDP, sparse_step
 from ..neurons.base import Neuron, starting_state
@@ -108,14 +107,12 @@ class SparseNetwork(Configured):
             traces,
             chosen,
         )
-        if first.is_cpu and selected_backend() != "reference":
-            from .events.sparse import Parts, run_events  # loads numba
+        if takes_events(self, first):
+            with attempt(reporter(self)):
+                from .events.sparse import Parts, run_events  # loads numba
 
-            try:
                 parts = Parts(self.neuron, self.connections, self.noise, self.stdp, int(self.seed))
                 return run_events(parts, list(own), *job)
-            except Unfusable as refusal:
-                fall_back(self, str(refusal))
         return self._plain(list(own), *job)
 
     def fan_outs(self) -> dict[str, Tensor]:

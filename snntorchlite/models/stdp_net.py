@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..backends import fall_back, selected_backend
+from ..backends import attempt, reporter, takes_events
 from ..encoding import PoissonEncoder
-from ..kernels.compiler.ops import Unfusable
 from ..learning.stdp import STDP
 from ..neurons.constants import NON_NEGATIVE, POSITIVE, check, check_count, has_values
 from ..neurons.context import context
@@ -127,17 +126,10 @@ class STDPNet(Classifier):
         weight = self.synapses.weight
         scaled = nn.functional.normalize(pixels.flatten(1).to(working_dtype(weight)), dim=1)
         inputs = self._encoded(scaled).to(weight.dtype)
-        if (
-            inputs.is_cpu
-            and has_values(inputs)
-            and len(pixels)
-            and selected_backend() != "reference"
-            and context.carrier is None  # events keep no state
-        ):
-            from .events.dense import run_events  # loads numba
+        is_stateless = context.carrier is None  # events keep no state
+        if has_values(inputs) and len(pixels) and is_stateless and takes_events(self, inputs):
+            with attempt(reporter(self)):
+                from .events.dense import run_events  # loads numba
 
-            try:
                 return inputs, run_events(inputs, self.synapses, self.layer)
-            except Unfusable as refusal:
-                fall_back(self, str(refusal))
         return inputs, self.layer(self.synapses(inputs))

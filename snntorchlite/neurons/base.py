@@ -3,17 +3,16 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Literal
+from typing import Any, Literal, TypeGuard
 
 import torch
 from torch import Tensor
 
-from .._torch_internals import layers_of
-from ..backends import FusionError, fall_back, reporter, selected_backend
+from .._internals import layers_of
+from ..backends import FusionError, Unfusable, fall_back, reporter, selected_backend
 from ..kernels import fused, programs
 from ..kernels.compiler.coupling import Coupling, Kind
-from ..kernels.compiler.ops import Unfusable
-from .carrier import carried
+from .carrier import carried, has_own_forward
 from .configured import Configured, shaped_constants
 from .constants import check, has_values, is_compiled
 from .context import context
@@ -189,8 +188,15 @@ class Neuron(Configured):
 guard_methods(Neuron)
 
 
+def is_one_step(module: Any) -> TypeGuard[Neuron]:
+    """Whether its `step` is all that a run does, for each neuron alone."""
+    if not isinstance(module, Neuron) or has_own_forward(module) or "run" in vars(module):
+        return False
+    return module.is_elementwise and getattr(type(module).run, "follows_step", False)
+
+
 def bound(neuron: Neuron, x: Tensor, kind: Kind | None) -> Call | None:
-    """The neuron's kernels from rest, for `remembered`."""
+    """The neuron's kernels from rest, with its constants as they are now."""
     if x.dtype not in (torch.float32, torch.float64) and (kind or x.dtype != torch.bfloat16):
         return None
     first = x.detach()[0].to(working_dtype(x))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._torch_internals import in_transform, is_fake
+from .._internals import in_transform, is_fake
 from .constants import NON_NEGATIVE, POSITIVE, WHOLE, Range
 
 _LOWEST = {POSITIVE.description: 1e-9, NON_NEGATIVE.description: 0.0, WHOLE.description: 0.0}

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._torch_internals import is_compiled_module
+from .._internals import is_compiled_module
 from ..errors import suggestion
 from .constants import has_values
 from .context import context, within

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._torch_internals import is_replica, stored
+from .._internals import is_replica, stored
 from .bounds import beside, implied_bounds, put_back
 from .constants import (
     HALF_PRECISION,
@@ -20,7 +20,7 @@ from .constants import (
     is_time_constant,
     warn_if_no_time,
 )
-from .loading import loaded_setting, round_whole_numbers
+from .loading import loaded_setting, round_whole_numbers, saved_setting
 from .peers import advice_on, warn_if_unread
 
 
@@ -176,9 +176,7 @@ class Configured(nn.Module):
         for name, allowed in self._settings.items():
             value = getattr(self, name)
             number = value if isinstance(allowed, Range) else allowed.index(value)
-            destination[f"{prefix}_{name}"] = torch.tensor(
-                number, dtype=torch.float64, device="cpu"
-            )
+            destination.update(saved_setting(f"{prefix}_{name}", number))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         missing_keys = args[2]
@@ -188,10 +186,11 @@ class Configured(nn.Module):
         self._is_loading = True
         try:
             for name, allowed in self._settings.items():
-                if (saved := state_dict.pop(key := f"{prefix}_{name}", None)) is None:
+                if (key := f"{prefix}_{name}") not in state_dict:
                     missing_keys.append(key)
                 else:
-                    setattr(self, name, loaded_setting(key, saved, allowed, getattr(self, name)))
+                    current = getattr(self, name)
+                    setattr(self, name, loaded_setting(key, state_dict, allowed, current))
             super()._load_from_state_dict(state_dict, prefix, *args)
         finally:
             del self._is_loading

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._torch_internals import is_fake
+from .._internals import is_fake
 
 Value = float | Tensor
 

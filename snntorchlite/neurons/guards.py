@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._torch_internals import layers_of
+from .._internals import layers_of
 from ..backends import backend
 from .carrier import carried
 from .constants import HALF_PRECISION

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self, get_args
 import torch
 from torch import Tensor
 
-from .._torch_internals import stored
+from .._internals import stored
 from .base import Neuron, uniform_rest
 from .constants import POSITIVE, Value, check
 from .lif import check_reset

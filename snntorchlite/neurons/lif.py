@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from .._torch_internals import stored
+from .._internals import stored
 from .base import uniform_rest
 from .constants import NON_NEGATIVE, POSITIVE, Value, check, has_values
 from .membrane import Membrane, Method

@@ -1,22 +1,68 @@
-"""Reading a state_dict that arithmetic has been through: an average, or a cast."""
+"""Settings in a state_dict, and reading one that has been through an average or a cast."""
 
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .constants import Range, has_values
 
+_REMAINDER = "_remainder"  # ends the key of what float32 leaves of a long number
+_AVERAGING = 2e-6  # how far sums in float32 may take a number
 
-def loaded_setting(name: str, saved: Tensor, allowed: Range | tuple[Any, ...], current: Any) -> Any:
-    """The setting that was saved as a number, or as its place among the choices."""
+
+def saved_setting(key: str, number: float) -> dict[str, Tensor]:
+    """Exactly, and yet in float32, since the dict may be sent to Apple's GPUs."""
+    if number and math.isfinite(number) and not 1e-20 < abs(number) < 1e38:
+        return {key: torch.tensor(number, dtype=torch.float64, device="cpu")}
+    entries = {key: torch.tensor(number, dtype=torch.float32, device="cpu")}
+    if number != _short(number):
+        left = number - _single(number)
+        parts = [_single(left), left - _single(left)]
+        entries[key + _REMAINDER] = torch.tensor(parts, dtype=torch.float32, device="cpu")
+    return entries
+
+
+def _short(number: float) -> float:
+    """To the six digits that float32 always keeps."""
+    return float(f"{number:.6g}")
+
+
+def _single(number: float) -> float:
+    return float(np.float32(number))
+
+
+def _number(saved: Tensor, remainder: Tensor | None, current: float) -> float:
     number = saved.item()
-    if isinstance(allowed, Range):
-        if saved.dtype != torch.float64 and saved.new_tensor(current) == saved:
+    if remainder is not None:
+        number = math.fsum([number, *remainder.tolist()])
+        is_averaged = current != _short(current) and math.isclose(
+            number, current, rel_tol=_AVERAGING
+        )
+        is_cast = saved.dtype.itemsize == 2 and saved.new_tensor(current) == saved
+        return current if is_averaged or is_cast else number
+    if saved.dtype == torch.float64:  # as the first release saved it, or cast since
+        if current == _short(current) and abs(current) < 1e38 and _single(current) == number:
             return current
         short = float(f"{number:.10g}")  # counts of steps are rounded, so the last bit matters
         return short if math.isclose(number, short, rel_tol=1e-14) else number
+    if saved.dtype == torch.float32 and _single(_short(number)) == number:
+        return _short(number)
+    if saved.new_tensor(current) == saved or math.isclose(number, current, rel_tol=_AVERAGING):
+        return current
+    return _short(number) if math.isclose(number, _short(number), rel_tol=_AVERAGING) else number
+
+
+def loaded_setting(
+    name: str, state_dict: dict[str, Tensor], allowed: Range | tuple[Any, ...], current: Any
+) -> Any:
+    """Takes out the setting that was saved as a number, or as its place among the choices."""
+    saved = state_dict.pop(name)
+    if isinstance(allowed, Range):
+        return _number(saved, state_dict.pop(name + _REMAINDER, None), current)
+    number = saved.item()
     if abs(number - round(number)) > 0.01 or not 0 <= round(number) < len(allowed):
         raise ValueError(
             f"{name} is saved as {number:g}, which stands for none of {allowed}; average only "

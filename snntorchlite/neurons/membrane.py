@@ -6,7 +6,7 @@ from typing import Any, Literal, Self, get_args
 import torch
 from torch import Tensor, nn
 
-from .._torch_internals import stored
+from .._internals import stored
 from .base import Neuron
 from .constants import FRACTION, POSITIVE, TIME_CONSTANT, Value
 from .peers import explaining, is_built_in

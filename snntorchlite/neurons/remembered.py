@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._torch_internals import in_forward_mode, in_transform
-from ..backends import selected_backend
+from ..backends import on_cpu_route, selected_backend
+from ..kernels.fused import why_not
 from . import surrogate
 from .configured import fixed_values
 from .constants import has_values
@@ -39,9 +39,9 @@ def remembered(
     """What `bind(neuron, x, coupling)` gave for input like x, if that is still right."""
     if type(x) is not Tensor or not (has_values(x) and is_as_shipped(neuron)):
         return None
-    if not (x.is_cpu and x.dim() and x.numel() and x.is_contiguous()) or context.taps is not None:
+    if not (on_cpu_route(x) and x.dim() and x.numel() and x.is_contiguous()):
         return None
-    if selected_backend() == "reference" or in_transform() or in_forward_mode():
+    if context.taps is not None or selected_backend() == "reference" or why_not(x):
         return None
     if (
         _SLOPES.get(kind := type(neuron.surrogate)) is not kind.__call__

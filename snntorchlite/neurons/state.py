@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._torch_internals import in_transform
+from .._internals import in_transform
 from .constants import HALF_PRECISION, Value, check
 
 State = dict[str, Tensor]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_variadic
 
-from .._torch_internals import in_transform
+from .._internals import in_transform
 
 __all__ = ["ArcTan", "FastSigmoid", "Rectangle", "Sigmoid", "Triangle"]
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
+from .._internals import layers_of
 from .._modes import copied
-from .._torch_internals import layers_of
 from ..containers import Sequential
 from ..neurons.base import Neuron
 from ..neurons.cuba import CubaLIF

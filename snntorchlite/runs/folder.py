@@ -7,6 +7,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from .._files import discard
 from ..errors import InputError
 
 
@@ -35,10 +36,10 @@ def claimed(folder: Path) -> Iterator[None]:
         raise InputError(f"another run is writing to {folder}; choose another --out") from None
     try:
         for leftover in folder.glob(".*.partial"):
-            leftover.unlink()
+            discard(leftover)
         yield
     finally:
         lock.release()
-        (folder / ".lock").unlink(missing_ok=True)
+        discard(folder / ".lock")
         if is_new and not any(folder.iterdir()):
             folder.rmdir()

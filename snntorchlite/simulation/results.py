@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._files import replacing, write_atomically
+from .._files import discard, replacing, spare_for, write_atomically
 from ..runs.figures import png
 from .networks import Result
 
@@ -18,15 +18,17 @@ _FILES = ("spikes.npz", "raster.png", "spectrum.png", "weights.png", "network.sa
 
 def write_results(out: Path, result: Result) -> None:
     for name in _FILES:  # of a run that is being overwritten
-        (out / name).unlink(missing_ok=True)
-    with replacing(out / "spikes.npz") as partial, partial.open("wb") as file:
+        discard(out / name)
+    spikes = out / "spikes.npz"
+    with replacing(spikes, spare_for(spikes)) as partial, partial.open("wb") as file:
         times, neurons = result.steps.numpy() * result.dt, result.neurons.int().numpy()
         np.savez(file, time_ms=times, neuron=neurons, layer_starts=result.starts)
     write_atomically(out / "raster.png", _raster(result))
     if result.network is None:
         write_atomically(out / "spectrum.png", _spectrum(result))
         return
-    result.network.save(out / "network.safetensors")
+    with replacing(network := out / "network.safetensors", spare_for(network)) as partial:
+        result.network.save(partial)
     links = result.network.layer(1)
     figure = Figure(figsize=(6.4, 5.4), layout="constrained")
     shown = torch.stack([links.weights_of(i) for i in range(min(64, len(links.patches)))])

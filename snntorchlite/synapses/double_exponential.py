@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._torch_internals import stored
+from .._internals import stored
 from ..neurons.base import Neuron, uniform_rest
 from ..neurons.constants import POSITIVE, TIME_CONSTANT, Value, has_values
 from ..neurons.peers import built_in

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from .._torch_internals import in_transform
-from ..backends import selected_backend
+from .._internals import in_transform
+from ..backends import on_cpu_route, selected_backend
 from ..neurons.constants import has_values
 
 _DENSEST = 0.08  # the share of non-zero input above which a matrix product is faster
@@ -35,7 +35,7 @@ class EventLinear(nn.Linear):
         return output.view(*input.shape[:-1], self.out_features)
 
     def _is_sparse(self, x: Tensor) -> bool:
-        if not (has_values(x) and x.is_cpu and x.numel()) or x.requires_grad:
+        if not (has_values(x) and on_cpu_route(x) and x.numel()) or x.requires_grad:
             return False
         if in_transform() or torch.is_autocast_enabled("cpu"):
             return False

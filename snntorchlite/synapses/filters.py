@@ -1,11 +1,11 @@
 """A bank of convolution filters."""
 
-from contextlib import nullcontext
-
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
 
+from .._internals import conv2d_in_full
+from ..backends import ROUTES
 from ..neurons.configured import Configured
 from ..neurons.constants import HALF_PRECISION, check_count, has_values
 from ..neurons.state import working_dtype
@@ -56,13 +56,11 @@ class FilterBank(Configured):
                 f"got {list(x.shape)}"
             )
         images = x.reshape(-1, 1, *x.shape[-2:]).to(working_dtype(x))
+        weight = self.weight[:, None].to(images.dtype)
         # By default cuDNN rounds weights to 11 bits, and 12,500 has 12.
-        exact = (
-            torch.backends.cudnn.flags(enabled=True, allow_tf32=False)
-            if x.is_cuda and has_values(x)
-            else nullcontext()
-        )
-        with exact:
-            output = conv2d(images, self.weight[:, None].to(images.dtype), padding=self.padding)
+        if has_values(x) and ROUTES.get(x.device.type) == "cuda":
+            output = conv2d_in_full(images, weight, self.padding)
+        else:
+            output = conv2d(images, weight, padding=self.padding)
         output = output.to(x.dtype) if x.dtype in HALF_PRECISION else output
         return output.view(*x.shape[:-2], *output.shape[1:])

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._torch_internals import has_hooks, has_storage, in_forward_mode, in_transform
-from ..backends import selected_backend
+from .._internals import has_hooks, has_storage, in_forward_mode, in_transform
+from ..backends import attempt, on_cpu_route, reporter, selected_backend
 
 _LEAST = 1 << 18  # input elements; fewer are not worth compiling a kernel for
 _MOST_WEIGHTS = 1 << 17  # which stay in the second-level cache
@@ -22,7 +22,7 @@ def faster_form(layer: nn.Module, x: Tensor) -> Callable[[Tensor], Tensor] | Non
         return None
     if (
         x.numel() < _LEAST
-        or not x.is_cpu
+        or not on_cpu_route(x)
         or x.dtype != torch.float32
         or torch.is_autocast_enabled("cpu")
     ):
@@ -32,7 +32,7 @@ def faster_form(layer: nn.Module, x: Tensor) -> Callable[[Tensor], Tensor] | Non
     if has_hooks(layer) or "forward" in vars(layer):
         return None
     if isinstance(layer, nn.MaxPool2d):
-        return _pool if _is_plain_pool(layer, x) else None
+        return partial(_pool, layer) if _is_plain_pool(layer, x) else None
     return partial(_convolve, layer) if _is_sparse_training(layer, x) else None
 
 
@@ -80,7 +80,10 @@ def _is_sparse_training(layer: Any, x: Tensor) -> bool:
 
 
 def _convolve(layer: Any, x: Tensor) -> Tensor:
-    return _Convolution.apply(x, layer.weight, layer.bias, layer.padding).permute(0, 3, 1, 2)
+    with attempt(report := reporter(layer)):
+        maps = _Convolution.apply(x, layer.weight, layer.bias, layer.padding, report)
+        return maps.permute(0, 3, 1, 2)
+    return layer(x)
 
 
 def _needs_torch(grad: Tensor) -> bool:
@@ -92,11 +95,13 @@ class _Convolution(torch.autograd.Function):
     """Its output is [frames, H, W, filters]."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, padding: Any) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Any, padding: Any, report: Any
+    ) -> Tensor:
         from ..kernels.events import convolution  # loads numba
 
         ctx.save_for_backward(x, weight)
-        ctx.padding = padding
+        ctx.padding, ctx.report = padding, report
         return convolution.convolve(x, weight, bias, padding)
 
     @staticmethod
@@ -104,47 +109,52 @@ class _Convolution(torch.autograd.Function):
         from ..kernels.events import convolution
 
         (x, weight), needed = ctx.saved_tensors, ctx.needs_input_grad[:3]
-        grad, plain = (
-            grad.permute(0, 3, 1, 2),
-            needed if _needs_torch(grad) else (needed[0], False, False),
-        )
-        grads: list[Any] = [None] * 3
+        grad, plain = grad.permute(0, 3, 1, 2), needed
+        own: Any = None
+        if any(needed[1:]) and not _needs_torch(grad):
+            with attempt(ctx.report):
+                own = convolution.gradients(x, grad, weight.shape, ctx.padding)
+                plain = needed[0], False, False
+        grads: Any = [None] * 3
         if any(plain):
             geometry = [1, 1], ctx.padding, [1, 1], False, [0, 0], 1
-            grads[:] = torch.ops.aten.convolution_backward(
+            grads = torch.ops.aten.convolution_backward(
                 grad, x, weight, weight.shape[:1], *geometry, plain
             )
-        if plain != needed:
-            grads[1:] = convolution.gradients(x, grad, weight.shape, ctx.padding)
-        return *(grad if wanted else None for grad, wanted in zip(grads, needed, strict=True)), None
+        pairs = zip(grads if own is None else (grads[0], *own), needed, strict=True)
+        return *(grad if wanted else None for grad, wanted in pairs), None, None
 
 
-def _pool(x: Tensor) -> Tensor:
-    if (last := x.permute(0, 2, 3, 1)).is_contiguous():
-        return _Pooling.apply(last).permute(0, 3, 1, 2)
-    return _Pooling.apply(x.flatten(0, 1).contiguous()[..., None])[..., 0].unflatten(0, x.shape[:2])
+def _pool(layer: nn.Module, x: Tensor) -> Tensor:
+    with attempt(report := reporter(layer)):
+        if (last := x.permute(0, 2, 3, 1)).is_contiguous():
+            return _Pooling.apply(last, report).permute(0, 3, 1, 2)
+        maps = x.flatten(0, 1).contiguous()[..., None]
+        return _Pooling.apply(maps, report)[..., 0].unflatten(0, x.shape[:2])
+    return layer(x)
 
 
 class _Pooling(torch.autograd.Function):
     """On contiguous [frames, H, W, C]."""
 
     @staticmethod
-    def forward(ctx: Any, maps: Tensor) -> Tensor:
+    def forward(ctx: Any, maps: Tensor, report: Any) -> Tensor:
         from ..kernels.events import pooling  # loads numba
 
         maxima, choices = pooling.pool(maps)
         ctx.save_for_backward(choices)
-        ctx.shape = maps.shape
+        ctx.shape, ctx.report = maps.shape, report
         return maxima
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         from ..kernels.events import pooling
 
         (choices,), (frames, height, width, channels) = ctx.saved_tensors, ctx.shape
         if not _needs_torch(grad):
-            return pooling.unpool(grad, choices, ctx.shape)
+            with attempt(ctx.report):
+                return pooling.unpool(grad, choices, ctx.shape), None
         is_chosen = choices[:, :, None, :, None] == torch.arange(4).view(2, 1, 2, 1)
         maps = torch.where(is_chosen, grad[:, :, None, :, None], 0)
         maps = maps.reshape(frames, height // 2 * 2, width // 2 * 2, channels)
-        return nn.functional.pad(maps, (0, 0, 0, width % 2, 0, height % 2))
+        return nn.functional.pad(maps, (0, 0, 0, width % 2, 0, height % 2)), None

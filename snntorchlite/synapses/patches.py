@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ..kernels.events.byte_transfer import LANES, LEVELS, MOST_SYNAPSES, POINT, share
+from ..kernels.events.byte_transfer import LANES, LEVELS, MOST_SYNAPSES, POINT, amount, share
 from ..kernels.events.counter_random import random_bits
 from ..neurons.constants import NUMBER, check, check_count
 from ..neurons.loading import WholeBuffers
@@ -59,7 +59,8 @@ def patches_of(sheet: Sheet, number: int, shapes: Sequence[Shape]) -> Tensor:
     source, whole, size = _regular(sheet, number, shapes)
     spreads = zip(whole, size, sheet.shape, strict=True)
     corners = [
-        torch.linspace(0, full - part, n, dtype=torch.float64).round() for full, part, n in spreads
+        torch.linspace(0, full - part, n, dtype=torch.float64, device="cpu").round()
+        for full, part, n in spreads
     ]
     top, left = torch.cartesian_prod(*corners).int().T
     return torch.stack([torch.full_like(top, source), top, top + size[0], left, left + size[1]], 1)
@@ -168,7 +169,7 @@ class PatchConnections(WholeBuffers):
             bits = random_bits(
                 key, 3 * (counter + some) + torch.arange(3, device=some.device)[:, None]
             )
-            moved = (rate * rooms.sum(2).amin(0).double() + (bits[0] >> 31).double() / 2**32).long()
+            moved = amount(rate, rooms.sum(2).amin(0), bits[0])
             factor, offset = share(moved, rooms.sum(2).clamp(min=1), bits[1:])
             order = (torch.arange(places.shape[1], device=some.device) % LANES).argsort(stable=True)
             passed = (rooms[..., order].cumsum(2) * factor[..., None] + offset[..., None]) >> POINT

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 from torch.nn.utils.prune import BasePruningMethod
 
-from .._torch_internals import has_hooks
+from .._internals import has_hooks
 from ..kernels.compiler.coupling import Coupling, feedback
 from ..kernels.fused import Results
 from ..neurons.base import Neuron, bound, run_fused

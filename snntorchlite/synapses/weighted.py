@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from .._torch_internals import forward_pre_hooks, stored
+from .._internals import forward_pre_hooks, stored
 from ..neurons.base import Neuron
 from ..neurons.configured import Configured, constant_names
 from .filters import FilterBank

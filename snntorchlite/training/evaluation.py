@@ -48,7 +48,7 @@ def evaluate(
                 if name == model.readout:  # silence, -1, lands in the last column
                     confusion.index_put_((labels, answers), torch.tensor(1), accumulate=True)
             for layer, values in counts.items():
-                spikes[layer] += int(values.flatten(1).sum(1).double().sum())
+                spikes[layer] += int(values.flatten(1).sum(1).cpu().double().sum())
         advance(len(labels))
     tallies, confusion = team.total(tallies), team.total(confusion)
     shares = team.gathered(spikes)

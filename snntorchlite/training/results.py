@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .._files import write_atomically
+from .._files import discard, write_atomically
 from ..runs.recipe_files import Table, to_toml
 
 REPORT = "result.json"
@@ -15,7 +15,7 @@ _RESULTS = (REPORT, "learning_curve.png", "confusion_matrix.png")
 
 def start(folder: Path, recipe: Table) -> None:
     for name in _RESULTS:  # of a run that is being overwritten
-        (folder / name).unlink(missing_ok=True)
+        discard(folder / name)
     write_atomically(folder / "recipe.toml", to_toml(recipe).encode())
 
 

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, distributed
 
+from ..errors import InputError
+
 T = TypeVar("T")
 
 
@@ -36,6 +38,11 @@ def joined(device: torch.device) -> Iterator[torch.device]:
         return
     if device.type == "cuda":
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        if device.index >= (count := torch.cuda.device_count()):
+            raise InputError(
+                f"process {device.index} has no GPU of its own, since this machine has {count}; "
+                "start fewer processes, or use --device cpu"
+            )
         torch.cuda.set_device(device)
     distributed.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
     try:

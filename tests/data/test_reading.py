@@ -64,7 +64,7 @@ def test_a_download_is_whole_or_absent(folder, tmp_path, monkeypatch):
         for path in folder.iterdir():
             (raw / path.name).write_bytes(path.read_bytes())
             if len(attempts) == 1:
-                raise RuntimeError("Error downloading:\nconnection reset")
+                raise RuntimeError(f"Error downloading:\n{'Tried a mirror. ' * 20}connection reset")
 
     monkeypatch.setattr(torchvision.datasets, "MNIST", download)
     with pytest.raises(InputError, match=r"connection reset.*--data FOLDER"):

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from .ops import COMPARISONS, COMPOSITES, COPIES, DTYPES, FILLS, PRIMITIVES, Unfusable
+from ..._internals import QuickDispatchMode
+from ...backends import Unfusable
+from .ops import COMPARISONS, COMPOSITES, COPIES, DTYPES, FILLS, PRIMITIVES
 
 T = TypeVar("T")
 
@@ -61,7 +62,7 @@ class Graph:
         return {self.nodes[i].text for i in self.ancestors(roots) if self.nodes[i].op == "load"}
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(QuickDispatchMode):
     """Writes into a graph what torch does to one-element stand-ins, in autograd too.
 
     A value is known by its storage, so that views and in-place operations need no care.
@@ -72,10 +73,6 @@ class Recorder(TorchDispatchMode):
         self.graph = Graph()
         self.in_backward = False
         self._values: dict[int, tuple[int, Tensor]] = {}
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default imports torch._dynamo, which takes seconds
 
     def stand_in(self, name: str, dtype: torch.dtype, *, scalar: bool = False) -> Tensor:
         """A tensor for the load `name`. 0-d tensors promote differently, hence `scalar`."""

@@ -6,10 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-
-class Unfusable(Exception):
-    """A step cannot become a kernel. The message completes "... cannot use its fast kernels:"."""
-
+from ...backends import Unfusable
 
 COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "bitwise_and": "&", "bitwise_or": "|"}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from .ops import Unfusable
+from ...backends import Unfusable
 from .tape import Notes
 
 

@@ -13,9 +13,9 @@ from typing import Literal, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from ...backends import Unfusable, compiling
 from .coupling import Kind
 from .graph import Graph, Node, Recorder, isolated
-from .ops import Unfusable
 from .tape import Leaf, Tape
 
 T = TypeVar("T")
@@ -221,10 +221,11 @@ def _needed(
 
 
 def _derived(derive: Callable[[], T]) -> T:
-    try:
-        return isolated(derive)
-    except RuntimeError as error:
-        raise Unfusable(f"its step could not be differentiated ({error})") from error
+    with compiling("the derivation of its kernels"):
+        try:
+            return isolated(derive)
+        except RuntimeError as error:
+            raise Unfusable(f"its step could not be differentiated ({error})") from error
 
 
 def _gradients(step: _Derivation, given: frozenset[str]) -> dict[str, int]:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ...backends import Unfusable
 from .graph import Recorder, isolated
-from .ops import Unfusable
 
 State = dict[str, Tensor]
 Step = Callable[[Tensor, State], tuple[Tensor, State]]

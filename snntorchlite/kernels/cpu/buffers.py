@@ -17,7 +17,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor, UntypedStorage
 
-from ..._torch_internals import storage_users
+from ..._internals import storage_users
 
 _SMALLEST, _KEPT = 1 << 18, 1 << 28  # bytes
 _HUGE_PAGE = 1 << 21
@@ -26,7 +26,7 @@ _free: deque[UntypedStorage] = deque()  # used atomically, since any thread may 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     size = math.prod(shape) * dtype.itemsize
-    if size < _SMALLEST:
+    if size < _SMALLEST or _UNUSED[0] is None:
         return torch.empty(shape, dtype=dtype, device="cpu")
     block = _taken(size)
     tensor = torch.empty(0, dtype=dtype, device="cpu").set_(block).resize_(shape)
@@ -34,11 +34,11 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     return tensor
 
 
-def _holders(block: UntypedStorage) -> tuple[int, int]:
+def _holders(block: UntypedStorage) -> tuple[int | None, int]:
     return storage_users(block), sys.getrefcount(block)
 
 
-def _holders_of_unused() -> tuple[int, int]:
+def _holders_of_unused() -> tuple[int | None, int]:
     block = UntypedStorage(0, device="cpu")
     return _holders(block)
 

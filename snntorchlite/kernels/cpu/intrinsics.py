@@ -5,8 +5,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+from ..._internals import of_numba
+
+cgutils = of_numba("cgutils")
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO = 0x8000  # a bit of x86's MXCSR register
@@ -138,8 +141,9 @@ def call_native(_: Any, address: Any, arguments: Any) -> Any:
 
 
 def _control_register(builder: Any, instruction: str, slot: Any) -> None:
-    if _IS_X86:
-        call_llvm(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), slot)
+    if _IS_X86:  # an LLVM with typed pointers wants one to bytes
+        address = builder.bitcast(slot, cgutils.voidptr_t)
+        call_llvm(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), address)
 
 
 @intrinsic

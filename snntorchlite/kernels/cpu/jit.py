@@ -6,20 +6,20 @@ from typing import Any
 
 import numba
 from filelock import FileLock
-from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
-from numba.core.compiler_lock import global_compiler_lock
 
+from ..._internals import of_numba, with_cache
+from ...backends import compiling
 from ..cache import kernel_folder
 
 _OPTIONS = {"error_model": "numpy"}  # division by zero gives inf or NaN, as in torch
+_FunctionCache: Any = of_numba("FunctionCache")
 
 
-class _SharedCache(FunctionCache):
+class _SharedCache(_FunctionCache):
     """numba writes an index and its data apart, so processes take turns. Damage is a miss."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        with global_compiler_lock:
+        with of_numba("global_compiler_lock"):
             users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(kernel_folder())
             try:
                 super().__init__(function)
@@ -41,9 +41,10 @@ class _SharedCache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls, and that runs without the GIL."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-    dispatcher._cache = _SharedCache(function)
-    return dispatcher
+    with compiling("numba"):
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+        dispatcher.compile = compiling("numba")(dispatcher.compile)  # at the first call
+        return with_cache(dispatcher, _SharedCache(function))
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -66,10 +67,11 @@ def inline(function: Callable[..., Any]) -> Any:
 def native(*arguments: Any) -> Callable[[Callable[..., None]], Any]:
     """A function with the C calling convention, which is called by its `address`."""
 
+    @compiling("numba")
     def compile_now(function: Callable[..., None]) -> Any:
-        compiled = CFunc(function, (arguments, numba.void), locals={}, options=dict(_OPTIONS))
-        compiled._cache = _SharedCache(function)
-        compiled.compile()
+        signature = arguments, numba.void
+        compiled = of_numba("CFunc")(function, signature, locals={}, options=dict(_OPTIONS))
+        with_cache(compiled, _SharedCache(function)).compile()
         return compiled
 
     return compile_now

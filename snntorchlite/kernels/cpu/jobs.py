@@ -10,6 +10,7 @@ import torch
 from numba import int64
 from torch import Tensor
 
+from ...backends import compiling
 from ..cache import import_source
 from ..compiler.scan import Scan
 from . import jit
@@ -30,6 +31,7 @@ _ADDRESS, _STRIDE, _ITEM_SIZE, _IN_SCRATCH, _INITIAL, _INITIAL_STRIDE, _FINAL, _
 
 
 @lru_cache(maxsize=1024)
+@compiling("numba")
 def compiled(scan: Scan) -> Any:
     """The C function `scan(table, start, stop, steps, lanes)`."""
     return import_source(emit(scan)).scan

@@ -8,18 +8,18 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
 import torch
 
-from ..._torch_internals import library_file
+from ..._internals import library_file
+from ..._process import is_fork
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_IMPORTING_PROCESS = os.getpid()
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 
@@ -59,15 +59,18 @@ def run_in_step(function: Callable[[int], R], threads: int, give_up: Callable[[]
             give_up()
             raise
 
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            others = [pool.submit(guarded, thread) for thread in range(1, threads)]
-            result = function(0)
-        except BaseException:
-            give_up()
-            raise
-        for other in others:
-            other.result()
+    others = []
+    try:
+        for thread in range(1, threads):
+            others.append(_pool(os.getpid()).submit(guarded, thread))
+        result = function(0)
+    except BaseException:
+        give_up()
+        raise
+    finally:
+        _wait_out(others)
+    for other in others:
+        other.result()
     return result
 
 
@@ -79,11 +82,37 @@ def run_team(function: Any, argument: int, threads: int) -> None:
     """
     if threads == 1:
         function(argument)
-    elif os.getpid() == _IMPORTING_PROCESS and (parallel := _openmp_parallel()):
+    elif parallel := borrowed_threads():
         parallel(function, argument, threads, 0)
-    else:  # OpenMP's threads do not survive a fork
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(function, [argument] * threads))
+    else:
+        others = []
+        try:
+            for _ in range(1, threads):
+                others.append(_pool(os.getpid()).submit(function, argument))
+            function(argument)
+        finally:  # the work is shared out as it goes, so none is left for a latecomer
+            _wait_out([other for other in others if not other.cancel()])
+
+
+def borrowed_threads() -> Any:
+    """The call that runs torch's OpenMP threads, if there is one. They do not survive a fork."""
+    return None if is_fork() else _openmp_parallel()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A thread starts only when none is idle, so no task queues behind one that waits for it."""
+    return ThreadPoolExecutor(sys.maxsize, "snntorchlite")
+
+
+def _wait_out(tasks: list[Any]) -> None:
+    """Even through Ctrl-C, since they write to memory that the caller is about to free."""
+    try:
+        for task in tasks:
+            task.exception()
+    except KeyboardInterrupt:
+        wait(tasks)
+        raise
 
 
 @cache

@@ -4,10 +4,9 @@ from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .intrinsics import call_llvm
+from .intrinsics import call_llvm, cgutils
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 

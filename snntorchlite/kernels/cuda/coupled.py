@@ -65,3 +65,6 @@ def _step_by_step(scan: Scan, ports: list[Tensor | int], buffers: Buffers, loop:
                 kernel(size, target, given, previous, matrix, scan.reverse, BLOCK=1024, **OPTIONS)
         launcher.run_steps(scan, ports, source, step, step + 1)
         previous = buffers[loop.exit][t]
+        if step == 0:  # from now on, the state goes on where it ended
+            ended = {p.name: buffers[f"final_{p.name}"] for p in scan.ports if p.role == "carry"}
+            ports = launcher.arguments(scan, buffers | ended, source)

@@ -44,6 +44,10 @@ _CLOSED = [
     "inside = j < lanes",
     "previous = tl.load(before_at + i, mask=inside, other=0)",
 ]
+# Its stride is 1, or 0 if all neurons start alike, or -1 if they start from zero.
+_CARRIED = (
+    "{0} = tl.load({1}_at + i * {1}_stride, mask=inside & ({1}_stride >= 0), other=0).to({2})"
+)
 _WEIGHTS = {
     "matrix": [
         "both = inside[:, None] & inside[None, :]",
@@ -111,6 +115,14 @@ def emit(scan: Scan, closed: Closed | None = None) -> str:
             parameters.append(f"{port.name}_stride")
             integers.append(f"{port.name}_stride")
             address += f" + t * {port.name}_stride"
+        if port.role == "carry":
+            parameters += f"{port.name}_stride", f"final_{port.name}_at"
+            integers.append(f"{port.name}_stride")
+            variable, dtype = scan.variable(port.load), _TYPES[port.dtype]  # type: ignore[arg-type]
+            before.append(_CARRIED.format(variable, port.name, dtype))
+            after.append(f"tl.store(final_{port.name}_at + i, {variable}, mask=inside)")
+            carried[variable] = scan.variable(port.store)  # type: ignore[arg-type]
+            continue
         if closed and port.name == closed.exit and port.store is not None:
             carried["previous"] = (
                 f"tl.where(inside, {scan.variable(port.store)}, 0).to(weight.dtype)"
@@ -127,12 +139,7 @@ def emit(scan: Scan, closed: Closed | None = None) -> str:
             (loads if port.role == "read" else before).append(
                 f"{variable} = tl.load({address}, mask=inside).to({dtype})"
             )
-        if port.store is None:
-            continue
-        if port.role == "carry":
-            carried[variable] = scan.variable(port.store)
-            after.append(f"tl.store({address}, {variable}, mask=inside)")
-        else:
+        if port.store is not None:
             stores.append(f"tl.store({address}, {scan.variable(port.store)}, mask=inside)")
     body = [*loads, *scan.statements(_expression), *stores]
     if carried:  # all at once, since one may take another's old value

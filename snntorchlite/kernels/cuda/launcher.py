@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..cache import import_source
-from ..compiler.scan import Scan
+from ..compiler.scan import Port, Scan
 from .emitter import Closed, emit
 
 Buffers = dict[str, Tensor]
@@ -38,13 +38,11 @@ def run_steps(scan: Scan, ports: list[Tensor | int], like: Tensor, start: int, s
 
 
 def arguments(scan: Scan, buffers: Buffers, like: Tensor) -> list[Tensor | int]:
-    """Those for the scan's ports. A stream with no buffer gets one, in `buffers`."""
+    """Those for the scan's ports. A stream or final state with no buffer gets one, in `buffers`."""
     found: list[Tensor | int] = []
     for port in scan.ports:
-        if port.role == "carry":  # the kernel updates it in place
-            initial, carry = buffers.get(port.name), buffers.get(f"final_{port.name}")
-            carry = like.new_empty(like.shape[1:], dtype=port.dtype) if carry is None else carry
-            found.append(carry.zero_() if initial is None else carry.copy_(initial))
+        if port.role == "carry":
+            found += _carry(port, buffers, like)
             continue
         if port.name not in buffers:
             buffers[port.name] = like.new_empty(like.shape, dtype=port.dtype)
@@ -52,3 +50,14 @@ def arguments(scan: Scan, buffers: Buffers, like: Tensor) -> list[Tensor | int]:
         if port.role in ("read", "write"):
             found.append(buffers[port.name].stride(0))
     return found
+
+
+def _carry(port: Port, buffers: Buffers, like: Tensor) -> tuple[Tensor, int, Tensor]:
+    """Where it starts, with what stride, and where it ends. A copy would be one more launch."""
+    if (name := f"final_{port.name}") not in buffers:
+        buffers[name] = like.new_empty(like.shape[1:], dtype=port.dtype)
+    if (initial := buffers.get(port.name)) is None:
+        return buffers[name], -1, buffers[name]
+    if any(initial.stride()):
+        return initial.to(port.dtype).contiguous(), 1, buffers[name]
+    return initial.to(port.dtype), 0, buffers[name]

@@ -22,3 +22,10 @@ def share(moved: Any, room: Any, bits: Any) -> tuple[Any, Any]:
     factor = ((moved << POINT) + room - 1) // room
     excess = factor * room - (moved << POINT)
     return factor, bits % (2**POINT - excess)
+
+
+def amount(rate: float, room: Any, bits: Any) -> Any:
+    """rate · room, rounded up or down at random. In integers, since not every GPU has float64."""
+    high = int(rate * 2**32)
+    low = int((rate * 2**32 - high) * 2**31)
+    return (room * high + ((room * low) >> 31) + (bits >> 31)) >> 32

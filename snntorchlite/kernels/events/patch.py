@@ -17,11 +17,11 @@ from ..cpu.intrinsics import (
     select,
     vectorise_freely,
 )
-from .byte_transfer import LANES, LEVELS, OLDEST, POINT, share
+from .byte_transfer import LANES, LEVELS, OLDEST, POINT, amount, share
 from .counter_random import random_bits
 from .stepper import Population, advance, starting_at
 
-_random_bits, _share = jit.inline(random_bits), jit.inline(share)
+_amount, _random_bits, _share = jit.inline(amount), jit.inline(random_bits), jit.inline(share)
 BLOCK = 16
 
 
@@ -132,9 +132,7 @@ def _learn(
     gain = loss = 0
     for lane in range(lanes):
         gain, loss = gain + totals[0, lane], loss + totals[1, lane]
-    moved = np.int64(
-        lesson.rate * min(gain, loss) + (_random_bits(lesson.key, 3 * counter) >> 31) / 2**32
-    )
+    moved = _amount(lesson.rate, min(gain, loss), _random_bits(lesson.key, 3 * counter))
     if moved == 0:
         return
     up, gained = _share(moved, gain, _random_bits(lesson.key, 3 * counter + 1))

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...backends import Unfusable
 from ..compiler.graph import is_binary
-from ..compiler.ops import Unfusable
 from ..compiler.tape import State, Step
 from ..cpu import jit, jobs
 from ..cpu.intrinsics import call_native, copy_bytes
+from ..fused import why_not
 from ..programs import prepare
 
 
@@ -38,6 +39,8 @@ class Stepper:
 
     def __init__(self, step: Step, state: State, shape: Sequence[int] = (1,)) -> None:
         first = torch.zeros(shape, dtype=torch.float32, device="cpu")
+        if refusal := why_not(first):
+            raise Unfusable(refusal)
         with torch.no_grad():
             passes, traced = prepare(step, first, state, (), torch.float32)
         if any(leaf.role == "stream" for leaf in traced.tape.leaves[1:]):

@@ -2,17 +2,15 @@
 
 import math
 import threading
-from collections.abc import Iterator
-from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._torch_internals import in_transform
+from ..._internals import in_transform
+from ...backends import Unfusable
 from ...containers import Sequential
 from ...encoding import PixelEncoder
-from ...kernels.compiler.ops import Unfusable
 from ...kernels.cpu import buffers
 from ...kernels.cpu.threads import map_in_threads
 from ...kernels.events import conv as conv_events
@@ -26,35 +24,12 @@ from ...neurons.state import State
 from ...synapses.decay import DecayCurrent
 from ...synapses.double_exponential import DoubleExponential
 from ...synapses.filters import FilterBank
-from ...synapses.recurrent import LateralInhibition
 from ..classifier import Response
+from ..conv_parts import Parts
 from .dense import DenseLayer, check_stock
 
 _GROUP = 24  # images in one thread's task: their events stay in its cache
 _ROUNDING = 1e-2  # of the distance to the threshold: far more than float32 can add to the bound
-
-
-class Parts(Protocol):
-    """What the kernels need to know of the network."""
-
-    variant: Any
-    steps: int
-    classes: int
-    image_size: tuple[int, int]
-    hidden_shape: tuple[int, ...]
-    encoder: PixelEncoder
-    input: LIF
-    filters: FilterBank
-    hidden: Sequential
-    output: nn.Linear
-    output_neurons: LateralInhibition
-
-    @property
-    def target(self) -> Tensor: ...
-
-    def parameters(self) -> Iterator[Tensor]: ...
-
-    def buffers(self) -> Iterator[Tensor]: ...
 
 
 class EventPath:

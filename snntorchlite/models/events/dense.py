@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._torch_internals import has_forward_hooks
-from ...kernels.compiler.ops import Unfusable
+from ..._internals import has_forward_hooks
+from ...backends import Unfusable
 from ...kernels.cpu import buffers
 from ...kernels.cpu.threads import map_in_threads
 from ...kernels.events import dense as dense_events

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.compiler.ops import Unfusable
+from ...backends import Unfusable
 from ...kernels.cpu.threads import run_in_step
 from ...kernels.events import sparse as kernel
 from ...kernels.events.counter_random import key_of, normal_quantiles

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._torch_internals import cpu_has_bfloat16
+from ..._internals import cpu_has_bfloat16
 from ...data import Images
 from ...errors import InputError
 from ...learning import losses
@@ -86,7 +86,7 @@ class GradientLearner(Learner):
         loss, right = self.step(batch, progress)
         gradients = [p.grad for p in self.model.parameters() if p.grad is not None]
         # A NaN potential fires no spike, so a broken network can have a finite loss.
-        health = torch.stack([loss, right, nn.utils.get_total_norm(gradients)]).double().cpu()
+        health = torch.stack([loss, right, nn.utils.get_total_norm(gradients)]).cpu().double()
         loss_sum, right_sum, norm = team.total(health).tolist()
         if not math.isfinite(loss_sum + norm):
             raise InputError(

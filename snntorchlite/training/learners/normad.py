@@ -20,7 +20,7 @@ class NormADLearner(Learner):
 
     def __init__(self, recipe: NormADRecipe, model: Classifier) -> None:
         super().__init__(recipe, model)
-        self.total = torch.zeros_like(self.model.output.weight, dtype=torch.float64)
+        self.total = torch.zeros_like(self.model.output.weight, dtype=torch.float64, device="cpu")
         self.terms = 0
 
     @staticmethod
@@ -50,7 +50,7 @@ class NormADLearner(Learner):
         rate = schedule.learning_rate * schedule.decay ** (epoch // schedule.decay_every)
         spikes = self.model.learn(batch.pixels, batch.labels, rate)
         if epoch >= self.recipe.epochs - schedule.average_epochs:
-            self.total += self.model.output.weight
+            self.total += self.model.output.weight.cpu()
             self.terms += 1
         labels = self.model.readouts[self.model.readout](spikes).labels.cpu()
         return {"train_accuracy": (labels == batch.labels).double().mean().item()}
@@ -59,7 +59,7 @@ class NormADLearner(Learner):
         if not self.terms:
             return self.model
         averaged = copy.deepcopy(self.model)
-        averaged.output.weight.copy_(self.total / self.terms)
+        averaged.output.weight.copy_((self.total / self.terms).to(averaged.output.weight.dtype))
         return averaged
 
     def state(self) -> dict[str, Tensor]:

@@ -3,6 +3,7 @@
 import multiprocessing
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,6 +11,7 @@ import torch
 
 import snntorchlite as snn
 from snntorchlite.kernels.cpu import jobs as cpu
+from snntorchlite.kernels.cpu import threads as cpu_threads
 
 # Each child is new to numba and the cache, but is spared the seconds that importing torch takes.
 PROCESSES = multiprocessing.get_context("forkserver")
@@ -88,3 +90,38 @@ def test_torchs_thread_count_is_respected(count, threads, monkeypatch):
     threads(count)
     snn.LIF.from_decay(0.9)(torch.rand(30, 8, 5000))
     assert teams == [count]
+
+
+FORK = """
+import os, signal, torch
+{early}
+torch.set_num_threads(2)
+x = torch.rand(30, 8, 2000)
+x.exp()  # starts OpenMP's threads, which the child will lack
+if not (child := os.fork()):
+    signal.alarm(60)
+    import snntorchlite as snn
+    snn.LIF.from_decay(0.9)(x)
+    os._exit(0)
+print(os.waitpid(child, 0)[1])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux borrows OpenMP's threads")
+@pytest.mark.parametrize("early", ["import snntorchlite", ""])
+def test_a_child_forked_before_the_first_kernel(early):
+    code = FORK.format(early=early)
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "0\n"
+
+
+def test_off_linux_one_pool_serves_every_launch(threads, monkeypatch):
+    lif, x = snn.LIF.from_decay(0.9), torch.rand(30, 8, 5000)
+    cortex = snn.models.Cortex(10_000, 10)
+    expected = lif(x), cortex(20)
+    threads(3)
+    monkeypatch.setattr(cpu_threads, "_openmp_parallel", lambda: None)
+    started, start = [], threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda own: (started.append(own), start(own)))
+    for _ in range(30):
+        torch.testing.assert_close((lif(x), cortex(20)), expected, rtol=0, atol=0)
+    assert len(started) < 15  # a new one starts only when all are busy

@@ -1,73 +1,26 @@
 """What can be shown of the CUDA kernels without a GPU."""
 
-import re
-import types
-
-import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import snntorchlite as snn
-from snntorchlite.kernels import passes, programs
+from scripts.benchmarks.cuda_route import counting
+from snntorchlite.kernels import programs
 from snntorchlite.kernels.cache import import_source
-from snntorchlite.kernels.cuda import coupled, self_check
+from snntorchlite.kernels.cuda import coupled
 from snntorchlite.kernels.cuda import launcher as cuda
 from snntorchlite.kernels.cuda.emitter import OTHERS, emit
+from snntorchlite.neurons.base import bound
 from tests.kernels.random_steps import SEEDS, RandomNeuron
 from tests.kernels.test_coupled import COUPLINGS, NEURONS, inhibited, recurrent
-from tests.zoo import QIF, assert_fused_matches, every, results_and_gradients
+from tests.zoo import QIF, InPlace, assert_fused_matches, every, learned, results_and_gradients
 
 triton = pytest.importorskip("triton")
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # numpy's, on masked lanes
+# numpy warns of masked lanes.
+pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
 TYPES = {"bool": "i1", "bfloat16": "bf16", "uint8": "u8"}
-NUMPY_NAMES = {"atan": "arctan", "pow": "power", "div_rn": "divide", "sqrt_rn": "sqrt"}
-
-
-class NumpyLibdevice:
-    """The interpreter has no libdevice. The real one is linked in the tests that compile."""
-
-    def __getattr__(self, name):
-        from triton.runtime.interpreter import TensorHandle
-
-        def call(*args):
-            data = getattr(np, NUMPY_NAMES.get(name, name))(*(arg.handle.data for arg in args))
-            return triton.language.tensor(TensorHandle(data, args[0].handle.dtype), args[0].type)
-
-        return call
-
-
-@pytest.fixture
-def interpreted(monkeypatch):
-    """Sends CPU tensors down the CUDA path, to Triton's interpreter. Yields the scans that ran."""
-    from triton.runtime.interpreter import InterpretedFunction
-
-    scans = {}
-
-    def interpret(scan, closed=None):
-        scans[scan, closed] = None
-        return interpreted_function(getattr(import_source(emit(scan, closed)), scan.name).fn)
-
-    def interpreted_function(plain):
-        scope = plain.__globals__ | {"libdevice": NumpyLibdevice()}
-        function = types.FunctionType(plain.__code__, scope)
-        function.__annotations__ = plain.__annotations__
-        return InterpretedFunction(function)
-
-    # Triton's own library, such as tl.sum, was not made for the interpreter when it was imported.
-    monkeypatch.setattr(
-        triton.JITFunction,
-        "__call__",
-        lambda f, *a, **k: InterpretedFunction(f.fn).rewrite()(*a, **k),
-    )
-    monkeypatch.setitem(passes.LAUNCHERS, "cpu", "cuda")
-    monkeypatch.setattr(cuda, "compiled", interpret)
-    others = interpreted_function(import_source(OTHERS).others.fn)
-    monkeypatch.setattr(coupled, "others_kernel", lambda: others)
-    monkeypatch.setattr(self_check, "_faults", {})
-    return scans
 
 
 def assert_compiles(scan, closed=None):
@@ -75,9 +28,9 @@ def assert_compiles(scan, closed=None):
     pointers = {}
     for port in scan.ports:
         name = str(port.dtype).removeprefix("torch.")
-        pointers[f"{port.name}_at"] = "*" + TYPES.get(
-            name, name.replace("float", "fp").replace("int", "i")
-        )
+        kind = "*" + TYPES.get(name, name.replace("float", "fp").replace("int", "i"))
+        pointers[f"{port.name}_at"] = kind
+        pointers |= {f"final_{port.name}_at": kind} if port.role == "carry" else {}
     if closed:
         own = ("source_at", "weight_at", "bias_at", "before_at")
         pointers |= dict.fromkeys(own, pointers[f"{closed.entry}_at"])
@@ -94,7 +47,7 @@ def assert_builds(function, pointers, constants, options):
         dict.fromkeys(function.arg_names, "i32") | pointers | dict.fromkeys(constants, "constexpr")
     )
     source = triton.compiler.ASTSource(function, signature, constants)
-    for architecture in (80, 90):
+    for architecture in (75, 80, 90):
         binary = triton.compile(source, GPUTarget("cuda", architecture, 32), options)
         assert binary.asm["cubin"].startswith(b"\x7fELF")
         assert f"sm_{architecture}" in binary.asm["ptx"]
@@ -148,19 +101,6 @@ def test_a_bad_kernel_is_caught_on_first_use(broken, fault, interpreted, monkeyp
         torch.testing.assert_close(results_and_gradients(lif, x), expected)
 
 
-def test_the_mnist_network_runs_on_them_in_chunks(interpreted, monkeypatch, digits):
-    net = snn.models.ConvSpikeNet(image_size=6, dt=1.0, duration=16.0)
-    images = digits.pixels[:2, 10:16, 10:16]
-    with snn.backend("reference"):
-        expected = net.hidden_counts(images)
-    monkeypatch.setattr(net, "_event_path", lambda pixels: None)
-    monkeypatch.setattr(snn.models.conv_spike, "_CHUNK_ELEMENTS", 16 * 192)
-    with snn.backend("fused"):
-        assert torch.equal(net.hidden_counts(images), expected)
-    assert interpreted
-    assert expected.sum() > 0
-
-
 def test_the_launcher_keeps_every_buffer_on_the_gpu(monkeypatch):
     lif, first, seen = snn.LIF(), torch.zeros(6), []
     both, _ = programs.prepare(lif.step, first, lif.initial_state(first), ["v"], first.dtype)
@@ -208,33 +148,15 @@ def test_the_kernel_for_wide_inhibition_compiles(reverse):
     ("couple", "size", "each_step"),
     [(recurrent, 128, 0), (recurrent, 129, 2), (inhibited, 4096, 0), (inhibited, 4097, 2)],
 )
-def test_launches_for_each_step(couple, size, each_step, monkeypatch):
-    launches = []
-
-    class Counting(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            launches.extend(
-                [] if func.is_view or re.search("empty|set_|resize_", str(func)) else [func]
-            )
-            return func(*args, **(kwargs or {}))
-
-        def __getitem__(self, grid):
-            return lambda *_, **__: launches.append(grid)
-
-    layer = couple(snn.LIF.from_decay(0.9), size)
-    monkeypatch.setitem(passes.LAUNCHERS, "cpu", "cuda")
-    monkeypatch.setattr(self_check, "fault", lambda *_: None)
-    monkeypatch.setattr(cuda, "compiled", lambda *_: Counting())
-    monkeypatch.setattr(coupled, "others_kernel", Counting)
-    counts = []
+def test_launches_for_each_step(couple, size, each_step):
+    layer, counts = couple(snn.LIF.from_decay(0.9), size), []
     for steps in (2, 5, 15):
         x = torch.rand(steps, 2, size, requires_grad=True)
-        with Counting():
+        with counting() as counter:
             output = layer(x)
-            forward = len(launches)
+            forward = counter.operations
             output.sum().backward()
-        counts.append(torch.tensor([forward, len(launches) - forward]))
-        launches.clear()
+        counts.append(torch.tensor([forward, counter.operations - forward]))
     assert (counts[2] - counts[1]).tolist() == [10 * each_step] * 2
 
 
@@ -248,3 +170,56 @@ def test_a_bad_coupled_kernel_is_caught_on_first_use(interpreted, monkeypatch):
         expected = results_and_gradients(layer, x)
     with pytest.warns(snn.SlowPathWarning, match="wrong"):
         torch.testing.assert_close(results_and_gradients(layer, x), expected)
+
+
+def test_a_bound_layer_is_one_launch_and_reads_nothing():
+    lif, x = snn.LIF(refractory=2.0), torch.rand(5, 2, 7)
+    with counting() as counter:
+        call = bound(lif, x, None)
+        counter.operations = counter.reads = 0
+        call(x)
+    assert (counter.operations, counter.reads) == (1, 0)
+
+
+@pytest.mark.parametrize("drive", [0.0, 1e-3])
+@pytest.mark.parametrize("threshold", [1.0, 5e4])
+@pytest.mark.parametrize("broken", ["output", "grad_x"])
+def test_the_trial_is_not_fooled_by_a_quiet_first_call(
+    broken, threshold, drive, interpreted, monkeypatch
+):
+    launch = cuda.launch
+
+    def silence(scans, buffers, like):
+        launch(scans, buffers, like)
+        if broken in buffers:
+            buffers[broken].zero_()
+
+    monkeypatch.setattr(cuda, "launch", silence)
+    lif = snn.LIF.from_decay(0.9, v_threshold=threshold)
+    x = torch.full((1, 2, 3), drive, requires_grad=True)
+    with pytest.warns(snn.SlowPathWarning, match="wrong"):
+        lif(x).backward(torch.zeros_like(x))
+
+
+def test_the_trial_passes_a_gradient_that_is_truly_zero(interpreted):
+    class Cancelling(QIF):
+        def __init__(self):
+            super().__init__()
+            self.shift = learned(0.3)
+
+        def step(self, x, state):
+            return super().step((x + self.shift) * 3 - self.shift * 2 - self.shift, state)
+
+    neuron = Cancelling()
+    with snn.backend("fused"):
+        neuron(torch.rand(9, 4, 50) * 3).sum().backward()
+    assert neuron.shift.grad.abs() < 1e-3
+
+
+def test_the_trial_leaves_the_callers_state_and_random_numbers_alone(interpreted):
+    neuron, x, state = InPlace(), torch.rand(6, 2, 5), {"v": torch.full((2, 5), 0.25)}
+    draws = torch.get_rng_state()
+    with snn.backend("fused"):
+        neuron.run(x, state)
+    assert (state["v"] == 0.25).all()
+    assert torch.equal(torch.get_rng_state(), draws)

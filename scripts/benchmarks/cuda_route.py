@@ -1,0 +1,96 @@
+"""Sends CPU tensors down the CUDA route, and counts what a GPU would be asked to do."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest.mock import patch
+
+import torch
+
+from snntorchlite import backends
+from snntorchlite._internals import QuickDispatchMode
+from snntorchlite.kernels.cpu import coupled as cpu_coupled
+from snntorchlite.kernels.cpu import launcher as cpu_launcher
+from snntorchlite.kernels.cuda import coupled, launcher, self_check
+
+# These launch nothing: they allocate, or look at shapes.
+_FREE = {"empty", "new_empty", "empty_like", "empty_strided", "set_", "resize_", "_unsafe_view"}
+# These make the host wait for the device: for a value, or for the size of their result.
+_READS = {"_local_scalar_dense", "equal", "allclose", "nonzero", "repeat_interleave", "bincount"}
+
+
+class Counter(QuickDispatchMode):
+    """`operations` are torch's, with views left out, and Triton's launches."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations = self.reads = 0
+        self.is_paused = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        if not (self.is_paused or func.is_view or name in _FREE or func.namespace == "profiler"):
+            has_mask = name.startswith("index") and _has_mask(args[1])
+            self.reads += name in _READS or has_mask
+            self.operations += name != "_local_scalar_dense"
+        return func(*args, **(kwargs or {}))
+
+    def __getitem__(self, grid: Any) -> Callable[..., None]:
+        """As a Triton kernel, which does nothing but count."""
+
+        def launch(*_: Any, **__: Any) -> None:
+            self.operations += 1
+
+        return launch
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        before, self.is_paused = self.is_paused, True
+        try:
+            yield
+        finally:
+            self.is_paused = before
+
+
+def _has_mask(indices: Any) -> bool:
+    return isinstance(indices, list) and any(
+        i is not None and i.dtype == torch.bool for i in indices
+    )
+
+
+@contextmanager
+def counting() -> Iterator[Counter]:
+    """The CUDA launchers run, but their kernels only count; the CPU's then fill in the results."""
+    counter, is_nested = Counter(), False
+
+    def both(on_gpu: Any, on_cpu: Any) -> Any:
+        def launch(scans: Any, buffers: Any, where: Any) -> Any:
+            nonlocal is_nested
+            is_outer, is_nested = not is_nested, True
+            try:
+                result = on_gpu(scans, buffers, where)
+            finally:
+                is_nested = not is_outer
+            if is_outer:
+                with counter.paused(), patch.dict(backends.ROUTES, cpu="cpu"):
+                    on_cpu(scans, buffers, where)
+            return result
+
+        return launch
+
+    def copy_to_host(tensor: torch.Tensor, *_: Any, **__: Any) -> torch.Tensor:
+        counter.reads += 1
+        return tensor
+
+    with ExitStack() as stack:
+        for owner, name, stand_in in (
+            (launcher, "launch", both(launcher.launch, cpu_launcher.launch)),
+            (coupled, "launch", both(coupled.launch, cpu_coupled.launch)),
+            (launcher, "compiled", lambda *_: counter),
+            (coupled, "others_kernel", lambda: counter),
+            (self_check, "fault", lambda *_: None),
+            (torch.Tensor, "cpu", copy_to_host),
+        ):
+            stack.enter_context(patch.object(owner, name, stand_in))
+        stack.enter_context(patch.dict(backends.ROUTES, cpu="cuda"))
+        yield stack.enter_context(counter)
