@@ -9,7 +9,7 @@ from .. import data
 from .._memory import keep_freed_memory
 from ..errors import InputError
 from ..runs import folder as run_folder
-from ..runs.recipe_files import apply_override, keys
+from ..runs.recipe_files import apply_override, earlier_form, keys
 from ..training import loop, team
 from ..training.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from ..training.recipe import Recipe, read_recipe, to_recipe
@@ -36,7 +36,7 @@ def train(
         saved = None
         if team.is_leader():  # the folder may exist on its machine alone
             stack.enter_context(run_folder.claimed(out))
-            saved = None if overwrite else _saved_run(out, recipe, overrides, resume)
+            saved = None if overwrite else _saved_run(out, name, overrides, resume)
         saved = team.gathered(saved)[0]
         if saved and saved.progress.finished:
             show(f"The run in {out} has finished. To test it, run: snntorchlite evaluate {out}")
@@ -57,7 +57,7 @@ def train(
 
 
 def _saved_run(
-    out: Path, asked: Recipe | None, overrides: list[str], resume: bool
+    out: Path, name: str | None, overrides: list[str], resume: bool
 ) -> Checkpoint | None:
     if not (out / FILE_NAME).exists():
         if resume:
@@ -69,8 +69,18 @@ def _saved_run(
             "or choose another --out"
         )
     saved = read_checkpoint(out / FILE_NAME)
-    _check_same(saved, asked or _overridden(saved.recipe, overrides), out)
-    return saved
+    asked = read_recipe(name, overrides) if name else _overridden(saved.recipe, overrides)
+    if not (difference := _difference(saved.recipe, asked)):
+        return saved
+    if (earlier := earlier_form(name)) and not _difference(
+        saved.recipe, read_recipe(earlier, overrides)
+    ):
+        note(f"{out} was started by an earlier form of {name}, and keeps to that.")
+        return saved
+    raise InputError(
+        f"{out} was started with {difference}; resume it with only --resume and --out, or choose "
+        "another --out"
+    )
 
 
 def _overridden(recipe: Recipe, overrides: list[str]) -> Recipe:
@@ -80,12 +90,10 @@ def _overridden(recipe: Recipe, overrides: list[str]) -> Recipe:
     return to_recipe(values, "--set")
 
 
-def _check_same(saved: Checkpoint, asked: Recipe, out: Path) -> None:
+def _difference(saved: Recipe, asked: Recipe) -> str | None:
     for key in keys(type(asked)):
-        old, new = (attrgetter(key)(recipe) for recipe in (saved.recipe, asked))
+        old, new = (attrgetter(key)(recipe) for recipe in (saved, asked))
         from_data = new is None and key in ("model.image_size", "model.classes", "class_names")
         if old != new and not from_data:
-            raise InputError(
-                f"{out} was started with {key} = {old!r}, not {new!r}; resume it with only "
-                "--resume and --out, or choose another --out"
-            )
+            return f"{key} = {old!r}, not {new!r}"
+    return None

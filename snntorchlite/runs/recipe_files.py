@@ -30,6 +30,12 @@ def shipped_recipes() -> list[str]:
     return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
 
 
+def earlier_form(name: str | None) -> Path | None:
+    """What a shipped recipe was in the first release, if it has changed."""
+    path = _SHIPPED / "earlier" / f"{name}.toml"
+    return path if name in shipped_recipes() and path.is_file() else None
+
+
 def read_table(source: str | Path) -> dict[str, Any]:
     path = _SHIPPED / f"{source}.toml" if source in shipped_recipes() else Path(source)
     if not path.is_file():

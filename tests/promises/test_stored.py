@@ -73,3 +73,10 @@ def test_a_stored_patch_network_fires_as_it_did(digits):
 @pytest.mark.parametrize("network", ["cortex", "patch"])
 def test_stored_simulation_recipes_open(network):
     assert read_simulation(str(STORED / f"{network}.toml"), []).network == network
+
+
+def test_a_shipped_recipe_that_has_changed_still_knows_its_earlier_runs(run, refused, folder):
+    options = "--data", folder, "--out", "r", "--set", "epochs=1", "--set", "limit=20"
+    run("train", "paper", *options, "--set", "target_start=10")  # as the first release had it
+    assert "has finished" in run("train", "paper", *options, "--resume").out
+    assert "was started with" in refused("train", "mnist", *options, "--resume")

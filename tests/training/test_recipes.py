@@ -46,7 +46,7 @@ def test_each_shipped_model_was_made_by_its_recipe(name):
 
 
 LEAST = {
-    "paper": 0.977,
+    "paper": 0.98,
     "mnist": 0.982,
     "decay": 0.975,
     "learned": 0.988,
