@@ -3,7 +3,8 @@
 Any release may drop one of these. It then goes into `missing`, and the plain loop runs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from importlib import import_module
 from typing import Any, TypeVar
@@ -81,6 +82,23 @@ def in_transform() -> bool:
 @_or_else(True)
 def in_forward_mode() -> bool:
     return torch.autograd.forward_ad._current_level >= 0
+
+
+def is_exporting() -> bool:
+    """Inside `torch.compile`, some releases' public function always says True."""
+    flag = getattr(torch.compiler, "_is_exporting_flag", None)
+    return torch.compiler.is_exporting() if flag is None else flag
+
+
+@contextmanager
+def as_compiling() -> Iterator[None]:
+    """For code that the compiler calls for real. Newer releases say so by themselves."""
+    before = torch.compiler.is_compiling()
+    torch.compiler._is_compiling_flag = True
+    try:
+        yield
+    finally:
+        torch.compiler._is_compiling_flag = before
 
 
 def is_fake(tensor: Tensor) -> bool:

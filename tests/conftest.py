@@ -13,6 +13,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 import hypothesis
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 from snntorchlite.commands import cli
 from tests import routes
@@ -35,6 +36,17 @@ def route(request, monkeypatch):
         (routes.with_interpreter if chosen == "triton" else routes.without_triton)(monkeypatch)
         monkeypatch.setattr(routes.self_check, "_faults", verdicts)  # one trial for each kernel
     return chosen
+
+
+@pytest.fixture
+def fake_cuda():
+    """A mode in which CUDA tensors are made without a GPU."""
+    try:
+        with FakeTensorMode():
+            torch.zeros(2, 2, device="cuda")[0].to(torch.float64)
+    except RuntimeError:
+        pytest.skip("this torch needs a driver even for fake CUDA tensors")
+    return FakeTensorMode()
 
 
 @pytest.fixture

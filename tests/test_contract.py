@@ -8,7 +8,6 @@ import weakref
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import snntorchlite as snn
@@ -124,8 +123,8 @@ def test_to_leaves_no_tensor_behind(case):
 
 
 @every()
-def test_fake_cuda_tensors_stay_on_the_device_and_are_never_read(case):
-    with FakeTensorMode(), torch.no_grad():
+def test_fake_cuda_tensors_stay_on_the_device_and_are_never_read(case, fake_cuda):
+    with fake_cuda, torch.no_grad():
         with torch.device("cuda"):
             module, x = case.build(), torch.rand(3, 2, WIDTH)
         out = module.run(x, module.run(x).state)

@@ -5,7 +5,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import snntorchlite as snn
@@ -27,9 +26,13 @@ def test_shape_dtype_and_zero(encoder, dtype):
 
 
 @pytest.mark.parametrize("encoder", ALL)
-def test_encoders_follow_the_device_and_compile(encoder):
-    with FakeTensorMode():
+def test_encoders_follow_the_device(encoder, fake_cuda):
+    with fake_cuda:
         assert encoder()(torch.rand(2, 3, device="cuda"), 4).is_cuda
+
+
+@pytest.mark.parametrize("encoder", ALL)
+def test_encoders_compile(encoder):
     x, outputs = torch.rand(2, 3), []
     for module in (encoder(), torch.compile(encoder(), fullgraph=True, backend="eager")):
         torch.manual_seed(0)

@@ -53,7 +53,7 @@ def _watching_axes(layer: nn.Module, folded: Tensor) -> Any:
             f"{type(layer).__name__} needs input [T, batch, channels, ...], and would take steps "
             "and samples for its channels; add that axis with x.unsqueeze(2)"
         )
-    if isinstance(layer, nn.Softmax | nn.LogSoftmax) and layer.dim in (0, -folded.dim()):
+    if isinstance(layer, (nn.Softmax, nn.LogSoftmax)) and layer.dim in (0, -folded.dim()):
         _warn_of_mixing(layer)
     watch = partial(_check_sequence_axis, folded.shape[0])
     with ExitStack() as hooks:

@@ -106,8 +106,9 @@ def stored(x: Tensor, working: torch.dtype, coupling: Coupling | None) -> Tensor
 
 def named(results: Sequence[Tensor], state: State, record: Sequence[str]) -> Results:
     output, *others = results
-    final = dict(zip(state, others[len(record) :], strict=False))
-    return output, final, dict(zip(record, others, strict=False))
+    traces, last = others[: len(record)], others[len(record) :]
+    final = dict(zip(state, last, strict=True)) if last else {}
+    return output, final, dict(zip(record, traces, strict=True))
 
 
 def apply(

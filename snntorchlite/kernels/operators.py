@@ -5,6 +5,7 @@ to parameters alone is noted too. Those calls are then made again inside the com
 their results go to the operator. Importing this file loads the compiler.
 """
 
+import ctypes
 import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._internals import number_guard
+from .._internals import as_compiling, number_guard
 from ..backends import Unfusable, fall_back, reporter
 from . import fused
 from .compiler.coupling import Coupling, Kind
@@ -49,7 +50,7 @@ def run(
     if any(value.shape != first.shape for value in state.values()):
         return None
     signature = first.dtype, x.dtype, first.dim(), str(x.device), dtypes, tuple(record), final, kind
-    answer = _enrol(owner, stepping, signature, torch.is_grad_enabled())
+    answer = _enrol(id(owner), id(stepping), signature, torch.is_grad_enabled())
     if not answer:
         return None
     # Dead code, which has the compiler guard all that the step reads: no kernel goes stale.
@@ -78,10 +79,12 @@ def _looked_up(module: Any, path: str) -> Any:
 
 
 @torch.compiler.assume_constant_result
-def _enrol(owner: nn.Module, stepping: Any, signature: Any, differentiating: bool) -> str:
+def _enrol(owner_id: int, stepping_id: int, signature: Any, differentiating: bool) -> str:
     """The program's key and the paths of the tensors that it takes; or nothing, with a warning."""
+    # Not every release can pass a module here. Both are alive, in the frame that is being compiled.
+    owner, stepping = (ctypes.cast(n, ctypes.py_object).value for n in (owner_id, stepping_id))
     try:
-        with torch.set_grad_enabled(differentiating):
+        with torch.set_grad_enabled(differentiating), as_compiling():
             program = _traced(stepping, reporter(owner), *signature)
     except Unfusable as refusal:
         if not getattr(owner, "loops_by_design", False):

@@ -267,7 +267,7 @@ def starting_state(
 
 
 def _check_broadcast(name: str, constant: Tensor, first: Tensor) -> None:
-    sizes = zip(reversed(constant.shape), reversed(first.shape), strict=False)
+    sizes = zip(constant.shape, first.shape[first.dim() - constant.dim() :], strict=False)
     if constant.dim() > first.dim() or any(own != 1 and own != size for own, size in sizes):
         raise ValueError(
             f"{name} has shape {list(constant.shape)}, which does not broadcast to one step of "

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._internals import in_transform, is_fake
+from .._internals import in_transform, is_exporting, is_fake
 from .constants import NON_NEGATIVE, POSITIVE, WHOLE, Range
 
 _LOWEST = {POSITIVE.description: 1e-9, NON_NEGATIVE.description: 0.0, WHOLE.description: 0.0}
@@ -33,7 +33,7 @@ def put_back(value: Tensor, within: Tensor) -> Tensor:
     """`value` on its bound, from where its gradient can move it in again."""
     is_own = isinstance(value, nn.Parameter) and not in_transform()
     if torch.compiler.is_compiling():
-        if is_own and not torch.compiler.is_exporting():
+        if is_own and not is_exporting():
             within = torch.ops.snntorchlite.put_back(value.detach(), within)
     elif is_own and not (torch.jit.is_tracing() or is_fake(value)):
         value.data.copy_(within)

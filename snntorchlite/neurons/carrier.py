@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -28,7 +27,7 @@ def carried(
     is_stepwise: bool = True,
 ) -> Output:
     """`call(x)`, with the state and traces of the neurons below `model`."""
-    if not isinstance(state, Mapping | None):
+    if state is not None and not isinstance(state, Mapping):
         raise ValueError(f"the state must be a dict, as in out.state; got {type(state).__name__}")
 
     outer = context.carrier
@@ -92,14 +91,19 @@ class Carrier:
                     *paths,
                     *(joined(p, n) for p in paths for n in part(p, dict.fromkeys(asked))),
                 }
-        with within(carrier=self), ExitStack() as hooks:
-            for module, paths in self.paths.items() if asked else ():
-                if not asked.isdisjoint(paths):
-                    hooks.enter_context(module.register_forward_hook(self._note_call))
-            if self._has_compiled_parts and not torch.compiler.is_compiling():
-                # A compiled graph cannot take part in a run that began outside it.
-                hooks.enter_context(torch.compiler.set_stance("force_eager"))
-            output = call(x)
+        hooked = [m for m, paths in self.paths.items() if asked and not asked.isdisjoint(paths)]
+        hooks = [module.register_forward_hook(self._note_call) for module in hooked]
+        try:  # with no ExitStack, which an older torch.compile cannot follow
+            with within(carrier=self):
+                if self._has_compiled_parts and not torch.compiler.is_compiling():
+                    # A compiled graph cannot take part in a run that began outside it.
+                    with torch.compiler.set_stance("force_eager"):
+                        output = call(x)
+                else:
+                    output = call(x)
+        finally:
+            for hook in hooks:
+                hook.remove()
         self.traces = {
             name: torch.cat(own) if len(own) > 1 else own[0] for name, own in self._pieces.items()
         }

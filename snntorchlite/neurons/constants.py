@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._internals import is_fake
+from .._internals import is_exporting, is_fake
 
 Value = float | Tensor
 
@@ -81,7 +81,7 @@ def check(name: str, value: Any, allowed: Range | tuple[Any, ...]) -> None:
     elif isinstance(value, Tensor):
         if has_values(value) and not (admitted := allowed.admits(value)).all():
             raise ValueError(f"{name} must be {allowed.description}, got {value[~admitted][0]:g}")
-    elif not isinstance(value, int | float) and not hasattr(value, "__float__"):
+    elif not isinstance(value, (int, float)) and not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, got {value!r}")
     elif not allowed.admits(value):
         raise ValueError(f"{name} must be {allowed.description}, got {value}")
@@ -90,7 +90,7 @@ def check(name: str, value: Any, allowed: Range | tuple[Any, ...]) -> None:
 def check_count(name: str, value: int, least: int = 1) -> int:
     if torch.jit.is_tracing() and isinstance(value, Tensor):  # a size, as the tracer gives it
         return value
-    if not isinstance(value, Integral | torch.SymInt) or value < least:
+    if not isinstance(value, (Integral, torch.SymInt)) or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}")
     return value
 
@@ -103,4 +103,4 @@ def has_values(tensor: Tensor) -> bool:
 
 def is_compiled() -> bool:
     """Inside `torch.compile`, as opposed to an export, whose graph must stand without us."""
-    return torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+    return torch.compiler.is_dynamo_compiling() and not is_exporting()

@@ -121,7 +121,7 @@ def _computable(neuron: Any, x: Tensor) -> Tensor:
 
 def _check_batch(neuron: Any, x: Tensor, state: Mapping[str, Any]) -> None:
     """State of another batch would broadcast. The full check is dear, so it needs a suspect."""
-    value = next(iter(state.values()), None)
+    value = next(iter(state.values())) if state else None
     if isinstance(value, Tensor) and value.dim() >= x.dim() and value.shape[0] != x.shape[0]:
         try:
             with within(carrier=None):

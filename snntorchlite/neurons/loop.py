@@ -12,19 +12,20 @@ from .taps import Step
 
 def plain_loop(step: Step, x: Tensor, first: Tensor, state: State, record: Sequence[str]) -> Output:
     """The reference: every fast path is tested against this."""
+    state = {name: value.clone() for name, value in state.items()}  # a step may work in place
     if x.shape[0] == 0:
-        output, _ = step(first, state)
+        output, _ = step(first, {name: value.clone() for name, value in state.items()})
         traces = {name: state[name].unsqueeze(0)[:0] for name in record}
         return in_dtype(x.dtype, output.unsqueeze(0)[:0], state, traces)
     outputs, states = [], []
-    state = {name: value.clone() for name, value in state.items()}  # a step may work in place
     for x_t in x.to(first.dtype).unbind():
         output, new_state = step(x_t, dict(state))
         state = {
             name: value.to(output_dtype(value.dtype, state.get(name, value).dtype))
             for name, value in new_state.items()
         }
-        outputs.append(output)
+        is_state = [value for value in state.values() if value is output]
+        outputs.append(output.clone() if is_state else output)
         states.append({name: state[name].clone() for name in record})
     traces = {name: torch.stack([past[name] for past in states]) for name in record}
     return in_dtype(x.dtype, torch.stack(outputs), state, traces)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_variadic
 
-from .._internals import in_transform
+from .._internals import in_transform, is_exporting
 
 __all__ = ["ArcTan", "FastSigmoid", "Rectangle", "Sigmoid", "Triangle"]
 
@@ -106,7 +106,7 @@ def spike(x: Tensor, surrogate: Surrogate) -> Tensor:
     is_traced = torch.jit.is_tracing()  # which must give one graph, with gradients or without
     if not ((torch.is_grad_enabled() or is_traced) and x.is_floating_point()):
         return (x >= 0).to(x.dtype)
-    if is_traced or torch.compiler.is_exporting():  # they keep no custom gradient; spell it out
+    if is_traced or is_exporting():  # they keep no custom gradient; spell it out
         return (x >= 0).to(x.dtype) + ((x - x.detach()) * surrogate(x).detach()).nan_to_num(0)
     if not (x.requires_grad or in_transform()):
         return (x >= 0).to(x.dtype)

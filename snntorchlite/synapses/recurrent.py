@@ -58,6 +58,8 @@ class Feedback(Neuron):
 
     def _without_trace(self, x: Tensor) -> Tensor | None:
         kind = {Recurrent: "matrix", LateralInhibition: "others"}.get(type(self))
+        if torch.compiler.is_compiling():
+            return None
         is_own = {"step", "initial_state"} & {*vars(self), *vars(type(self))}
         if kind is None or is_own or (call := remembered(self.neuron, x, bound, kind)) is None:
             return None

@@ -121,6 +121,7 @@ def test_it_trains_streams_and_reports(build, batches, least, digits):
         optimiser.zero_grad()
         snn.losses.potential_loss(net(encoded(x)), y).backward()
         optimiser.step()
+    torch.optim.swa_utils.update_bn([encoded(images[:128])], net)  # so few steps leave it behind
     x = encoded(digits.pixels[:200])
     with torch.no_grad():
         assert (net.eval()(x).mean(0).argmax(1) == digits.labels[:200]).float().mean() > least

@@ -287,3 +287,14 @@ def test_pooled_memory_is_used_again_but_never_under_an_alias():
     assert all(
         torch.as_tensor(alias).any() for alias in (*kept[:2], kept[3], torch.empty(0).set_(kept[2]))
     )
+
+
+def test_an_output_that_is_changed_in_place_later_keeps_each_steps_value():
+    class Summing(QIF):
+        def step(self, x, state):
+            state["v"] += x
+            return state["v"], state
+
+    for name in ("fused", "reference"):
+        with snn.backend(name):
+            assert Summing()(torch.ones(3, 1)).flatten().tolist() == [1, 2, 3]

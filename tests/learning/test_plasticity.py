@@ -7,7 +7,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import snntorchlite as snn
@@ -149,8 +148,8 @@ def test_other_dtypes_and_a_strict_load(rule, dtype):
 
 
 @RULES
-def test_rules_run_on_fake_cuda_tensors(rule):
-    with FakeTensorMode(), torch.device("cuda"):
+def test_rules_run_on_fake_cuda_tensors(rule, fake_cuda):
+    with fake_cuda, torch.device("cuda"):
         state = rule(nn.Linear(7, 4))(*random_trains(steps=2))
     assert all(value.is_cuda for value in state.values())
 

@@ -3,7 +3,6 @@ import copy
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import snntorchlite as snn
@@ -172,8 +171,8 @@ def test_the_plain_path_holds_only_a_chunk_of_time(digits):
     assert hidden.nbytes <= 16 << 20
 
 
-def test_it_predicts_and_learns_on_fake_cuda_tensors():
-    with FakeTensorMode():
+def test_it_predicts_and_learns_on_fake_cuda_tensors(fake_cuda):
+    with fake_cuda:
         with torch.device("cuda"):
             net = ConvSpikeNet(image_size=5, dt=1.0, duration=3.0, target_start=1.0)
         images = torch.zeros(1, 5, 5, dtype=torch.uint8)

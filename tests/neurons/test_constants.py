@@ -51,7 +51,8 @@ def test_onnx_export_with_learned_constants():
     neuron = snn.LIF.from_decay(learned(0.9), v_threshold=learned(0.4))
     net = snn.Sequential(nn.Linear(4, 4), snn.Residual(neuron), snn.Dropout()).eval()
     x = torch.rand(3, 2, 4) * 3
-    (output,) = torch.onnx.export(net, (torch.rand(2, 4).expand_as(x),), verbose=False)(x)
+    example = torch.rand(2, 4).expand_as(x)
+    (output,) = torch.onnx.export(net, (example,), dynamo=True, verbose=False)(x)
     assert_close(output, net(x))
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import snntorchlite as snn
@@ -68,11 +67,11 @@ def test_nan_stops_the_run_and_keeps_the_checkpoint(refused, folder, monkeypatch
 
 @pytest.mark.parametrize("name", ["learned", "deep"])
 @pytest.mark.parametrize("device", ["cuda", "meta"])
-def test_the_training_step_stays_on_its_device(name, device):
+def test_the_training_step_stays_on_its_device(name, device, request):
     """With no GPU, autograd refuses even fake CUDA tensors, so the backward pass runs on meta."""
     recipe = read_recipe(name, [*SMALL[name], *["train_duration=6"] * (name == "learned")])
     kind = gradient.DeepLearner if name == "deep" else gradient.ConvSpikeLearner
-    with FakeTensorMode() if device == "cuda" else contextlib.nullcontext():
+    with request.getfixturevalue("fake_cuda") if device == "cuda" else contextlib.nullcontext():
         with torch.device(device):
             learner = kind(recipe, kind.build(recipe))
         labels = torch.zeros(4, dtype=torch.int64, device=device)

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 import snntorchlite as snn
 from scripts.benchmarks.cuda_route import counting
@@ -101,7 +100,7 @@ def test_a_bad_kernel_is_caught_on_first_use(broken, fault, interpreted, monkeyp
         torch.testing.assert_close(results_and_gradients(lif, x), expected)
 
 
-def test_the_launcher_keeps_every_buffer_on_the_gpu(monkeypatch):
+def test_the_launcher_keeps_every_buffer_on_the_gpu(monkeypatch, fake_cuda):
     lif, first, seen = snn.LIF(), torch.zeros(6), []
     both, _ = programs.prepare(lif.step, first, lif.initial_state(first), ["v"], first.dtype)
     both.backward_scans(frozenset("x"), frozenset(["output"]))
@@ -112,7 +111,7 @@ def test_the_launcher_keeps_every_buffer_on_the_gpu(monkeypatch):
 
     monkeypatch.setattr(cuda, "compiled", lambda scan: Spy())
     monkeypatch.setattr(torch.cuda, "device_of", lambda tensor: torch.no_grad())
-    with FakeTensorMode():
+    with fake_cuda:
         shapes = {"stream": (4, 6), "state": (6,), "uniform": ()}
         buffers = {
             name: torch.zeros(shapes[leaf.role], device="cuda")
