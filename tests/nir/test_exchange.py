@@ -1,3 +1,7 @@
+import itertools
+
+import hypothesis
+import hypothesis.strategies as st
 import numpy as np
 import pytest
 import torch
@@ -5,6 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import snntorchlite as snn
+from tests.zoo import Skipping
 
 nir = pytest.importorskip("nir")
 
@@ -25,6 +30,7 @@ NEURONS = {
     "exact": lambda: snn.LIF(4.0, 5.0, -0.1, -0.3, dt=0.5),
     "heun": lambda: snn.LIF(4.0, 5.0, method="heun"),
     "decay": lambda: snn.LIF.from_decay(0.8),
+    "if": lambda: snn.LIF.from_decay(1.0, v_reset=-0.2),
     "cuba": lambda: snn.CubaLIF(6.0, 3.0, resistance=3.0, reset="value"),
     "cuba-euler": lambda: snn.CubaLIF(12.0, 10.0, method="euler", reset="value"),
     "cuba-decay": lambda: snn.CubaLIF.from_decay(0.7, tau_syn=2.0, reset="value"),
@@ -71,11 +77,113 @@ def test_what_nir_cannot_express_is_refused(layer, message):
         snn.nir.to_nir(snn.Sequential(layer), (1, 4, 4))
 
 
-def test_a_branching_graph_is_refused():
-    graph = snn.nir.to_nir(snn.Sequential(nn.Linear(2, 2), snn.LIF()), [2])
-    graph.edges.append(("input", "layer1"))
-    with pytest.raises(ValueError, match="branches"):
-        snn.nir.from_nir(graph)
+def lif():
+    return snn.LIF.from_decay(0.8)
+
+
+def linear():
+    return nn.Linear(4, 4)
+
+
+WIRINGS = {
+    "skip": lambda: [snn.Residual(linear(), lif()), linear()],
+    "skips in a row": lambda: [snn.Residual(linear(), lif()), snn.Residual(linear(), lif())],
+    "nested": lambda: [
+        snn.Residual(snn.Residual(lif(), linear()), lif(), shortcut=linear()),
+        lif(),
+    ],
+    "doubled": lambda: [snn.Residual(nn.Identity()), lif()],
+    "a loop inside": lambda: [snn.Residual(snn.Recurrent(lif(), linear())), lif()],
+    "a long loop": lambda: [snn.Recurrent(snn.Sequential(lif(), linear(), lif()), linear())],
+    "a loop around a skip": lambda: [snn.Recurrent(snn.Residual(lif()), nn.Sequential(linear()))],
+    "delays": lambda: [snn.Delay(torch.tensor([0.0, 0.5, 1.0, 3.5]), dt=0.5), lif()],
+    "integrator": lambda: [snn.McCullochPitts(0.5), snn.LeakyIntegrator.from_decay(1.0)],
+    "conv1d": lambda: [nn.Conv1d(4, 3, 3, stride=2, padding=1), lif(), nn.Flatten()],
+}
+
+
+@pytest.mark.parametrize("name", WIRINGS)
+def test_every_wiring_and_node_goes_both_ways_twice(name, tmp_path):
+    shape = (4, 9) if name == "conv1d" else (4,)
+    again = net = snn.Sequential(*WIRINGS[name]())
+    x = torch.rand(20, 3, *shape)
+    assert net(x).std() > 0
+    for _ in range(2):
+        again = snn.nir.from_nir(through_a_file(snn.nir.to_nir(again, shape), tmp_path))
+        assert_close(again(x), net(x))
+    if name.startswith("skip"):
+        assert [type(layer) for layer in again] == [type(layer) for layer in net]
+
+
+def graph_of(edges, **nodes):
+    ends = {"input": nir.Input(np.array([1])), "output": nir.Output(np.array([1]))}
+    pairs = [tuple(edge.split(">")) for edge in edges.split()]
+    return nir.NIRGraph(ends | nodes, pairs, type_check=False)
+
+
+def number(value):
+    return np.array([value], np.float32)
+
+
+@hypothesis.given(st.sets(st.tuples(st.integers(0, 5), st.integers(0, 5))))
+def test_any_graph_without_loops_sums_what_meets(pairs):
+    """With scales alone, the output is the sum over all ways of the product along each."""
+    names, scales = ["input", "a", "b", "c", "d", "output"], [1, 2, 3, 5, 7, 1]
+    pairs = {(a, b) for a, b in pairs if a < b} | set(itertools.pairwise(range(6)))
+    totals = [1]
+    for end in range(1, 6):
+        totals.append(scales[end] * sum(totals[a] for a, b in pairs if b == end))
+    nodes = {
+        name: nir.Scale(number(scale)) for name, scale in zip(names[1:5], scales[1:5], strict=True)
+    }
+    net = snn.nir.from_nir(graph_of(" ".join(f"{names[a]}>{names[b]}" for a, b in pairs), **nodes))
+    for module in (net, snn.nir.from_nir(snn.nir.to_nir(net, [1]))):
+        assert module(torch.ones(2, 1, 1)).tolist() == [[[totals[-1]]]] * 2
+
+
+def test_crossing_branches_stream():
+    nodes = {name: nir.IF(number(1), number(1)) for name in "abc"}
+    net = snn.nir.from_nir(graph_of("input>a input>b a>b a>c b>c b>output c>output", **nodes))
+    x = torch.rand(20, 3, 1)
+    first = net.run(x[:7])
+    assert torch.equal(torch.cat([first.spikes, net.run(x[7:], first.state).spikes]), net(x))
+
+
+@pytest.mark.parametrize(
+    ("node", "options", "expected"),
+    [
+        (lambda: nir.IF(number(1), number(1)), {}, [0, 0, 1, 0, 0, 1]),  # only above the threshold
+        (lambda: nir.IF(number(1e3), number(1)), {"source": "spikingjelly"}, [0, 1, 0, 1, 0, 1]),
+        (lambda: nir.IF(number(2e3), number(1)), {"dt": 1.0}, [0, 1, 0, 1, 0, 1]),
+        (lambda: nir.IF(number(1), number(0.7)), {"reset": "subtract"}, [0, 1, 1, 0, 1, 1]),
+        (lambda: nir.I(number(2e3)), {"dt": 1.0}, [1, 2, 3, 4, 5, 6]),
+        (lambda: nir.Threshold(number(0.5)), {}, [0] * 6),
+        (lambda: nir.Delay(number(2e-3)), {"dt": 1.0}, [0, 0, 0.5, 0.5, 0.5, 0.5]),
+    ],
+)
+def test_nodes_by_their_definitions(node, options, expected):
+    net = snn.nir.from_nir(graph_of("input>a a>output", a=node()), **options)
+    assert net(torch.full((6, 1, 1), 0.5)).flatten().tolist() == expected
+
+
+def test_a_threshold_of_zero_is_not_reached_by_silence():
+    net = snn.nir.from_nir(graph_of("input>a a>output", a=nir.IF(number(1), number(0))))
+    assert not net(torch.zeros(3, 1, 1)).any()
+
+
+@pytest.mark.parametrize(
+    ("edges", "message"),
+    [
+        ("input>a a>output a>b", "'b' is on no way"),
+        ("input>a a>b b>a a>output", "come back through weights alone"),
+        ("input>a input>b a>b b>a a>output b>output", "one way in and one way out"),
+        ("input>a a>c c>output", "'c', which is no node"),
+    ],
+)
+def test_graphs_that_cannot_be_imported_are_named(edges, message):
+    nodes = {name: nir.IF(number(1), number(1)) for name in "ab"}
+    with pytest.raises(ValueError, match=message):
+        snn.nir.from_nir(graph_of(edges, **nodes))
 
 
 def stepped(peer, x):
@@ -135,6 +243,6 @@ def test_pruned_and_parametrised_layers_export_the_weights_that_they_would_use()
         layer.weight_orig.data *= 3
     again, x = snn.nir.from_nir(snn.nir.to_nir(net, [4])), torch.rand(20, 3, 4)
     torch.testing.assert_close(again(x), net(x))
-    for layer in (nn.ConvTranspose2d(1, 1, 2), snn.Residual(lif)):
+    for layer in (nn.ConvTranspose2d(1, 1, 2), Skipping(lif)):
         with pytest.raises(ValueError, match=type(layer).__name__):
             snn.nir.to_nir(snn.Sequential(layer), [1, 4, 4])
