@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
-from ..errors import InputError
+from ..errors import InputError, printable
 
 # torch has a class for only one of these.
 _OUT_OF_MEMORY = re.compile(
@@ -41,8 +41,8 @@ DataOption = Annotated[
     typer.Option(
         "--data",
         metavar="PATH",
-        help="IDX files' folder, an .npz, a CSV, or picture folders; or sample, mnist or fashion. "
-        "Default: the recipe's data.",
+        help="IDX files, an .npz, a CSV, parquet or picture folders, zipped or not; or sample, "
+        "mnist or fashion. Default: the recipe's data.",
     ),
 ]
 DeviceOption = Annotated[
@@ -101,11 +101,11 @@ def evaluate(
 @app.command()
 def predict(
     model: ModelArgument,
-    pictures: Annotated[list[str], typer.Argument(help="Pictures of one digit each, or folders.")],
+    pictures: Annotated[list[str], typer.Argument(help="Pictures, or folders of them.")],
     device: DeviceOption = Device.auto,
     as_json: JsonOption = False,
     raw: Annotated[
-        bool, typer.Option("--raw", help="Only resize; do not find, invert or centre a digit.")
+        bool, typer.Option("--raw", help="Only resize; do not find, invert or centre anything.")
     ] = False,
     plot: Annotated[
         Path | None,
@@ -146,23 +146,29 @@ def doctor(
         raise typer.Exit(1)
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(printable(f"warning: {message}"), file=sys.stderr)
+
+
+def _fail(message: str) -> NoReturn:
+    sys.exit(printable(f"error: {message}"))
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="snntorchlite")
         except (InputError, MemoryError) as error:
-            sys.exit(f"error: {str(error) or 'out of memory; use a smaller model or data set'}")
+            _fail(str(error) or "out of memory; use a smaller model or data set")
         except RuntimeError as error:
             if not (found := _OUT_OF_MEMORY.search(str(error))):
                 raise
             whose, remedy = ("the GPU is ", ", or use --device cpu") if found["gpu"] else ("", "")
-            sys.exit(
-                f"error: {whose}out of memory; close other programs, lower the batch_size or the "
+            _fail(
+                f"{whose}out of memory; close other programs, lower the batch_size or the "
                 f"model's size{remedy}"
             )
         except OSError as error:
             place = f" at {error.filename}" if error.filename else ""
-            sys.exit(
-                f"error: {error.strerror or error}{place}; check the path, its rights and the disk"
-            )
+            _fail(f"{error.strerror or error}{place}; check the path, its rights and the disk")

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..metrics import activity
 from ..models.classifier import Classifier
 from ..quantization import quantize
-from ..training import evaluation, results, team
+from ..training import evaluation, inputs, results, team
 from ..training.checkpoint import locate_model, read_checkpoint
 from .devices import device_for, resolve_device
 from .reports import SAMPLE_NOTICE, describe_activity, describe_report
@@ -31,13 +31,9 @@ def evaluate(
         if not progress.finished:
             note(f"This run is unfinished: {len(progress.metrics)} of {recipe.epochs} epochs.")
         model = _altered(model, bits, duration).to(device_for(recipe.method, device, where))
-        path = data.locate(source or progress.data or results.data_of(file.parent) or recipe.data)
-        images = data.read_split(path, "test", recipe.class_names, model.image_size)
-        if not data.has_test_set(path):
-            training, held_out = data.hold_out(images)
-            if training.fingerprint() == progress.fingerprint:
-                note("The model was trained on this data, so only the images held out then count.")
-                images = held_out
+        progress.data = progress.data or results.data_of(file.parent)
+        path = data.locate(source or progress.data or recipe.data)
+        images = inputs.for_testing(path, recipe, model.image_size, progress, Terminal())
         with Terminal().progress("Testing", len(images.labels)) as advance:
             report = evaluation.evaluate(model, images, advance)
         text = describe_report(report)

@@ -4,7 +4,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from .._files import write_atomically
-from ..errors import InputError
+from ..errors import InputError, printable
 from ..runs import folder as run_folder
 from ..runs.recipe_files import to_toml
 from ..simulation.networks import run_cortex, run_patch
@@ -41,4 +41,4 @@ def simulate(
         rates.append(f"{count / (last - first) / seconds:.1f} Hz")
     which = "mean rate by layer" if len(rates) > 1 else "mean rate"
     print(f"{len(result.steps):,} spikes; {which}: {', '.join(rates)}")
-    print(*result.remarks, f"Saved in {out}", sep="\n")
+    print(*result.remarks, printable(f"Saved in {out}"), sep="\n")

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress
 
+from ..errors import printable
 from ..runs.observer import Observer
 from ..training import team
 from .reports import describe_epoch
@@ -14,12 +15,12 @@ from .reports import describe_epoch
 
 def note(message: str) -> None:
     if team.is_leader():
-        print(message, file=sys.stderr, flush=True)
+        print(printable(message), file=sys.stderr, flush=True)
 
 
 def show(result: str) -> None:
     if team.is_leader():
-        print(result, flush=True)
+        print(*map(printable, result.split("\n")), sep="\n", flush=True)
 
 
 class Terminal(Observer):

@@ -2,17 +2,17 @@
 
 from .images import MOST_CLASSES, Images, hold_out
 from .locations import SAMPLE, locate, name_of
-from .reading import class_names, has_test_set, mnist_sample, read_split
+from .reading import DataSet, mnist_sample, opened, read_split
 
 __all__ = [
     "MOST_CLASSES",
     "SAMPLE",
+    "DataSet",
     "Images",
-    "class_names",
-    "has_test_set",
     "hold_out",
     "locate",
     "mnist_sample",
     "name_of",
+    "opened",
     "read_split",
 ]

@@ -1,5 +1,6 @@
 """Where a data set lies: inside the package, in the cache after a download, or the user's own."""
 
+import re
 import shutil
 import sys
 import tempfile
@@ -20,11 +21,20 @@ def locate(source: str) -> Path:
     if source in _DOWNLOADS:
         return _downloaded(_DOWNLOADS[source])
     path = Path(source).expanduser()
-    if not path.exists():
+    if not path.exists() and not _names_a_set(path):
         raise InputError(
             f"there is no {source}; --data takes a file or folder, or sample, mnist or fashion"
         )
     return path
+
+
+def _names_a_set(path: Path) -> bool:
+    """As gzip/emnist-digits does, for the files that have those words in their names."""
+    if path.parent.is_file():
+        return True  # a zip file
+    words = re.escape(path.name).replace(r"\-", "[-_]")
+    found = path.parent.iterdir() if path.parent.is_dir() else ()
+    return any(re.search(rf"(^|[-_]){words}[-_.]", file.name, re.I) for file in found)
 
 
 def name_of(path: Path) -> str:

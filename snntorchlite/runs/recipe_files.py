@@ -13,6 +13,13 @@ from ..data.text import encoding_of
 from ..errors import InputError, suggestion
 
 _LARGEST_FILE = 1 << 20
+_DEEPEST_KEY = 8
+# One that is never closed runs to the end, so that no text is scanned twice.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+(?:"{3,5})?|"(?:[^"\\\n]|\\.)*+"?|#[^\n]*|'
+    r"'''(?:[^']|'(?!''))*+(?:'{3,5})?|'[^'\n]*'?",
+    re.DOTALL,
+)
 _PACKAGE = Path(__file__).parent.parent
 # The wheel holds the recipes inside the package; a checkout has them beside it.
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -50,11 +57,22 @@ def read_table(source: str | Path) -> dict[str, Any]:
     if not text.strip():
         raise InputError(f"{source} is empty; start from a shipped recipe, or a run's recipe.toml")
     try:
-        return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        return parse_toml(text)
+    except ValueError as error:
         raise InputError(
             f'{source} is not valid TOML: {error}; write lines such as dt = 0.5 or data = "mnist"'
         ) from None
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Raises `ValueError`. tomllib's memory grows with the square of a dotted key's length."""
+    keys = re.split(r"[\n=,\[\]{}]", _STRING_OR_COMMENT.sub("", text))
+    if any(key.count(".") > _DEEPEST_KEY for key in keys):
+        raise ValueError(f"a key has over {_DEEPEST_KEY} dots")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("its values are nested too deeply") from None
 
 
 def apply_override(values: dict[str, Any], override: str, known: list[str]) -> None:
@@ -66,8 +84,8 @@ def apply_override(values: dict[str, Any], override: str, known: list[str]) -> N
     if len(matches) != 1:
         raise InputError(f"unknown recipe key {key!r}; {_key_suggestion(key, matches or known)}")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+        value = parse_toml(f"value = {text}")["value"]
+    except ValueError:
         value = text  # the shell has eaten the quotes
     *tables, name = matches[0].split(".")
     for table in tables:

@@ -5,7 +5,6 @@ metadata has "format_version", "recipe" (TOML) and "progress" (JSON).
 """
 
 import os
-import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from torch import Tensor
 from .._files import write_atomically
 from ..errors import InputError, suggestion
 from ..models.classifier import Classifier
-from ..runs.recipe_files import to_toml
+from ..runs.recipe_files import parse_toml, to_toml
 from .learners import build_model
 from .recipe import Recipe, to_recipe
 
@@ -32,6 +31,7 @@ class Progress(BaseModel):
     finished: bool = False
     fingerprint: str = ""  # of the training data
     data: str | None = None  # where that is, until the run has finished
+    reader: int = 1  # which release's rules read it; see inputs.py
 
 
 class Checkpoint(NamedTuple):
@@ -102,7 +102,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         group, _, name = key.partition(".")
         groups.setdefault(group, {})[name] = tensor
     try:
-        recipe = to_recipe(tomllib.loads(metadata["recipe"]), "its recipe")
+        recipe = to_recipe(parse_toml(metadata["recipe"]), "its recipe")
         progress = Progress.model_validate_json(metadata.get("progress", "{}"))
         model = build_model(recipe)
         model.load_state_dict(groups["model"])

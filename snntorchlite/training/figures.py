@@ -7,7 +7,28 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..runs.figures import MOST_LABELLED_CLASSES, png
+from ..data import Images
+from ..runs.figures import MOST_LABELLED_CLASSES, caption, png
+
+_SHEET_CLASSES, _SHEET_EXAMPLES = 30, 8
+
+
+def examples(images: Images, names: list[str] | None) -> bytes:
+    """A row for each class, so that wrong labels or turned images show at a glance."""
+    found = images.labels.unique().tolist()
+    labels, (height, width) = found[:_SHEET_CLASSES], images.pixels.shape[1:]
+    sheet = np.full((len(labels), height + 1, _SHEET_EXAMPLES, width + 1), np.nan)
+    for row, label in zip(sheet, labels, strict=True):
+        for place, index in enumerate((images.labels == label).nonzero()[:_SHEET_EXAMPLES, 0]):
+            row[:height, place, :width] = images.pixels[index]
+    figure = Figure(figsize=(5.6, 0.7 + 0.45 * len(labels)), layout="constrained")
+    ax = figure.subplots()
+    ax.imshow(sheet.reshape(len(labels) * (height + 1), -1), cmap="gray", vmin=0, vmax=255)
+    middles = (np.arange(len(labels)) + 0.5) * (height + 1) - 1
+    ax.set_yticks(middles, [caption(label, names) for label in labels])
+    shown = f": {len(labels)} of {len(found)} classes" * (len(labels) < len(found))
+    ax.set(xticks=[], title=f"Training images by label{shown}", frame_on=False)
+    return png(figure)
 
 
 def learning_curve(metrics: list[dict[str, float]]) -> bytes:
@@ -31,7 +52,7 @@ def learning_curve(metrics: list[dict[str, float]]) -> bytes:
     return png(figure)
 
 
-def confusion_matrix(report: dict[str, Any]) -> bytes:
+def confusion_matrix(report: dict[str, Any], names: list[str] | None) -> bytes:
     counts = np.array(report["confusion"])
     classes = len(counts)
     figure = Figure(figsize=(6.4, 5.6), layout="constrained")
@@ -39,8 +60,10 @@ def confusion_matrix(report: dict[str, Any]) -> bytes:
     shade = PowerNorm(0.4, 0, counts.max())  # so that a few errors show beside the diagonal
     ax.imshow(counts, cmap="Blues", norm=shade)
     if classes <= MOST_LABELLED_CLASSES:
-        ax.set_xticks(range(classes + 1), [*map(str, range(classes)), "silent"])
-        ax.set_yticks(range(classes))
+        labels = [caption(label, names) for label in range(classes)]
+        slanted: Any = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if names else {}
+        ax.set_xticks(range(classes + 1), [*labels, "silent"], **slanted)
+        ax.set_yticks(range(classes), labels)
         for row, column in zip(*counts.nonzero(), strict=True):
             colour = "white" if shade(counts[row, column]) > 0.6 else "black"
             text = str(counts[row, column])

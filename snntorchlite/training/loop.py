@@ -15,12 +15,12 @@ from ..data import Images
 from ..data.augment import distort
 from ..errors import InputError
 from ..runs.observer import Observer
-from . import results, team
+from . import inputs, results, team
 from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
 from .evaluation import check_fit, evaluate
 from .learners import LEARNERS, build_model
 from .learners.base import Learner
-from .recipe import Recipe, to_recipe
+from .recipe import Recipe, class_names, to_recipe
 
 
 def train(
@@ -32,15 +32,14 @@ def train(
     saved: Checkpoint | None = None,
 ) -> dict[str, Any]:
     """Train, or go on from `saved`, with the data at `source`. Returns the test set's report."""
-    recipe = recipe.model_copy(
-        update={"class_names": recipe.class_names or data.class_names(source)}
+    everything, given, test, names = inputs.for_training(
+        source, recipe, saved and saved.progress, observer
     )
-    everything, test = _read(source, recipe, observer)
-    recipe = _sized(recipe, everything, test)
+    recipe = _sized(recipe.model_copy(update={"class_names": names}), everything, given, test)
     model = (saved.model if saved else build_model(recipe)).to(device)
-    check_fit(model, everything)
-    check_fit(model, test)
-    training, validation = _split(everything, recipe)
+    for images in filter(None, (everything, given, test)):
+        check_fit(model, images)
+    training, validation = _split(everything, recipe, given)
     if team.size() > 1 and not LEARNERS[recipe.method].distributes:
         raise InputError(
             f"{recipe.method} learns image by image in one process; run it without torchrun"
@@ -49,14 +48,15 @@ def train(
     for remark in learner.remarks:
         observer.note(remark)
     fingerprint, place = everything.fingerprint(), data.name_of(source)
-    if saved and saved.progress.fingerprint != fingerprint:
+    reader = saved.progress.reader if saved else inputs.READER
+    if saved and not inputs.is_same(saved.progress, everything, source):
         raise InputError(f"{out} was trained on other data than {source}; pass its own --data")
     metrics = list(saved.progress.metrics) if saved else []
 
     def save() -> None:
         if not team.is_leader():
             return
-        progress = Progress(metrics=metrics, fingerprint=fingerprint, data=place)
+        progress = Progress(metrics=metrics, fingerprint=fingerprint, data=place, reader=reader)
         write_checkpoint(out / FILE_NAME, Checkpoint(recipe, model, progress, learner.state()))
         results.write_metrics(out, metrics)
 
@@ -68,7 +68,7 @@ def train(
         learner.begin(training)
         save()
         if team.is_leader():
-            results.start(out, recipe)
+            results.start(out, recipe, training, class_names(recipe, fingerprint))
     count = len(training.labels)
     with observer.progress("Training", recipe.epochs * count, len(metrics) * count) as advance:
         for epoch in range(len(metrics), recipe.epochs):
@@ -85,27 +85,13 @@ def train(
     with observer.progress("Testing", len(test.labels)) as advance:
         report = evaluate(result, test, advance)
     if team.is_leader():
-        results.write_results(out, metrics, report | {"data": place})
+        results.write_results(
+            out, metrics, report | {"data": place}, class_names(recipe, fingerprint)
+        )
         # Last, so that a run which calls itself finished has all its files.
-        progress = Progress(metrics=metrics, finished=True, fingerprint=fingerprint)
+        progress = Progress(metrics=metrics, finished=True, fingerprint=fingerprint, reader=reader)
         write_checkpoint(out / FILE_NAME, Checkpoint(recipe, result, progress, {}))
     return report
-
-
-def _read(source: Path, recipe: Recipe, observer: Observer) -> tuple[Images, Images]:
-    size = recipe.model.image_size
-    training = data.read_split(source, "train", recipe.class_names, tuple(size) if size else None)
-    if data.has_test_set(source):
-        return training, data.read_split(
-            source, "test", recipe.class_names, training.pixels.shape[1:]
-        )
-    if len(training.labels) < 3:
-        raise InputError(f"{source} has too few images to train and test on; give at least 3")
-    training, test = data.hold_out(training)
-    observer.note(
-        f"The data has no test set, so {len(test.labels):,} of its images are held out as one."
-    )
-    return training, test
 
 
 def _epoch(
@@ -135,14 +121,17 @@ def _seed(recipe: Recipe, stream: int) -> torch.Generator:
     return torch.Generator().manual_seed(for_data)
 
 
-def _split(everything: Images, recipe: Recipe) -> tuple[Images, Images]:
+def _split(everything: Images, recipe: Recipe, given: Images | None) -> tuple[Images, Images]:
+    """Nothing is held out of data that has a validation split."""
     order = torch.randperm(len(everything.labels), generator=_seed(recipe, stream=0))
-    held_out = int(len(order) * recipe.validation)
-    return everything.take(order[held_out:][: recipe.limit]), everything.take(order[:held_out])
+    held_out = 0 if given else int(len(order) * recipe.validation)
+    training = everything.take(order[held_out:][: recipe.limit])
+    return training, given or everything.take(order[:held_out])
 
 
-def _sized(recipe: Recipe, training: Images, test: Images) -> Recipe:
+def _sized(recipe: Recipe, training: Images, *others: Images | None) -> Recipe:
     values = recipe.model_dump(exclude_none=True)
+    highest = max(int(images.labels.max()) for images in (training, *others) if images)
     values["model"].setdefault("image_size", list(training.pixels.shape[1:]))
-    values["model"].setdefault("classes", int(max(training.labels.max(), test.labels.max())) + 1)
+    values["model"].setdefault("classes", highest + 1)
     return to_recipe(values, "the recipe, with the data's size and classes")

@@ -7,16 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from .._files import discard, write_atomically
+from ..data import Images
 from ..runs.recipe_files import Table, to_toml
 
 REPORT = "result.json"
 _RESULTS = (REPORT, "learning_curve.png", "confusion_matrix.png")
 
 
-def start(folder: Path, recipe: Table) -> None:
+def start(folder: Path, recipe: Table, training: Images, names: list[str] | None) -> None:
+    from . import figures  # loads matplotlib
+
     for name in _RESULTS:  # of a run that is being overwritten
         discard(folder / name)
     write_atomically(folder / "recipe.toml", to_toml(recipe).encode())
+    write_atomically(folder / "examples.png", figures.examples(training, names))
 
 
 def data_of(folder: Path) -> str | None:
@@ -35,13 +39,15 @@ def write_metrics(folder: Path, metrics: list[dict[str, float]]) -> None:
     write_atomically(folder / "metrics.csv", text.getvalue().encode())
 
 
-def write_results(folder: Path, metrics: list[dict[str, float]], report: dict[str, Any]) -> None:
+def write_results(
+    folder: Path, metrics: list[dict[str, float]], report: dict[str, Any], names: list[str] | None
+) -> None:
     from . import figures  # loads matplotlib
 
     contents = (
         json.dumps(report).encode() + b"\n",
         figures.learning_curve(metrics),
-        figures.confusion_matrix(report),
+        figures.confusion_matrix(report, names),
     )
     for name, content in zip(_RESULTS, contents, strict=True):
         write_atomically(folder / name, content)

@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from PIL import Image, ImageDraw, ImageOps
+from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageOps
 
 import snntorchlite as snn
-from snntorchlite.data.pictures.centring import prepared
+from snntorchlite import data
+from snntorchlite.data.pictures.centring import centred, prepared
 from snntorchlite.data.pictures.decoding import grey
+from snntorchlite.data.pictures.marks import characters
 
 
 def saved(image, kind, **options):
@@ -124,3 +126,117 @@ def test_an_absurd_header_is_refused(run):
     content[18:26] = (60_000).to_bytes(4, "little") * 2
     Path("huge.bmp").write_bytes(content)
     assert "million pixels" in run("predict", "mnist", "huge.bmp").out
+
+
+def on_paper(pixels, side=84):
+    return ImageOps.invert(
+        Image.fromarray(pixels.numpy()).resize((side, side), Image.Resampling.BICUBIC)
+    )
+
+
+def marked(*lines, fill=40, width=2):
+    def draw(page):
+        for line in lines:
+            ImageDraw.Draw(page).line(line, fill, width)
+        return page
+
+    return draw
+
+
+def shaded(page):
+    shade = Image.new("L", page.size, 255)
+    ImageDraw.Draw(shade).polygon([(0, 0), (70, 0), (50, 130), (0, 130)], 170)
+    return ImageChops.multiply(page, shade.filter(ImageFilter.GaussianBlur(3)))
+
+
+SURROUNDINGS = {
+    "a box's edge": marked((108, 0, 109, 130)),
+    "a piece of one": marked((3, 60, 3, 125), (20, 128, 70, 128)),
+    "its corner": marked((0, 8, 100, 10, 98, 130), width=4),
+    "a whole box": marked((12, 12, 100, 12, 100, 118, 12, 118, 12, 12)),
+    "ruled paper": marked(*((0, y, 110, y + 3) for y in range(9, 130, 26)), fill=150, width=1),
+    "a shadow": shaded,
+}
+
+
+@pytest.mark.parametrize("way", SURROUNDINGS)
+def test_what_surrounds_a_digit_is_no_ink(way, digits):
+    pixels, labels = digits.take(slice(40))
+    seen = []
+    for digit in pixels:
+        page = SURROUNDINGS[way](Image.new("L", (110, 130), 255))
+        page.paste(ImageChops.darker(page.crop((13, 23, 97, 107)), on_paper(digit)), (13, 23))
+        (found,) = characters(grey(page))
+        seen.append(centred(found.ink, (28, 28), is_digit=True))
+    assert (snn.load("deep").predict(torch.from_numpy(np.stack(seen))) == labels).sum() >= 39
+
+
+@pytest.mark.parametrize(
+    ("stroke", "label"),
+    [
+        ((20, 90, 80, 20, 85, 110), 1),
+        ((30, 60, 60, 48, 85, 15, 65, 115), 1),
+        ((10, 100, 55, 70, 95, 15, 85, 110), 1),
+        ((25, 25, 90, 20, 50, 115), 7),
+        ((25, 45, 28, 22, 90, 20, 70, 115), 7),
+        ((25, 35, 85, 18, 80, 115), 7),
+    ],
+)
+def test_a_long_upstroke_makes_no_seven(stroke, label, run):
+    marked(stroke, width=5)(Image.new("L", (110, 130), 255)).save("one.png")
+    assert run("predict", "deep", "one.png").out == f"one.png: {label}\n"
+
+
+def test_several_digits_are_read_row_by_row(run, digits):
+    page, places = Image.new("L", (520, 330), 255), []
+    for number, pixels in enumerate(digits.pixels[:14]):  # the rows slope down
+        places.append((30 + number % 5 * 88, 10 + number // 5 * 95 + number % 5 * 9))
+        page.paste(on_paper(pixels), places[-1])
+    page.resize((2600, 1650)).save("page.jpg")
+    (result,) = json.loads(run("predict", "deep", "page.jpg", "--json", "--plot", "drawn").out)
+    labels = digits.labels[:14].tolist()
+    assert (result["status"], result["label"]) == ("several", None)
+    assert [digit["label"] for digit in result["digits"]] == labels
+    for digit, pixels, place in zip(result["digits"], digits.pixels, places, strict=False):
+        box = 5 * (np.array(Image.fromarray(pixels.numpy() > 60).getbbox()) * 3 + place * 2)
+        assert np.abs(digit["box"] - box).max() < 20
+    assert Image.open(result["plot"]).width > 500
+    rows = ("".join(map(str, labels[first : first + 5])) for first in (0, 5, 10))
+    assert run("predict", "deep", "page.jpg").out == f"page.jpg: {' / '.join(rows)} (14 digits)\n"
+
+
+@pytest.mark.accuracy
+def test_real_pictures(run, external):
+    one, several, clothes = (
+        json.loads(run("predict", model, external / "files" / folder, "--json").out)
+        for model, folder in (("deep", "digits"), ("deep", "several"), ("fashion", "clothes"))
+    )
+    assert sum(str(r["label"]) == Path(r["file"]).name[0] for r in one) >= 0.98 * len(one) > 0
+    for result in several:
+        assert "".join(str(d["label"]) for d in result["digits"]) == Path(result["file"]).stem
+    names = {Path(result["file"]).stem: result["name"] for result in clothes}
+    assert (names["t-shirt"], names["bag"]) == ("T-shirt/top", "Bag")
+
+
+def on_a_sheet(pixels, generator):
+    """A garment of some colour on an unevenly lit sheet, off the middle."""
+    shape = np.zeros((400, 300))
+    shape[90:314, 30:254] = np.asarray(Image.fromarray(pixels.numpy()).resize((224, 224), 3)) / 255
+    sheet = np.linspace(0.75, 0.9, 400)[:, None, None] * generator.uniform(0.94, 1, 3)
+    photo = sheet * (1 - shape[..., None] * generator.uniform(0.6, 0.95, 3))
+    return Image.fromarray(
+        ((photo + generator.normal(0, 0.01, photo.shape)).clip(0, 1) * 255).astype(np.uint8)
+    )
+
+
+def test_garments_on_a_sheet_get_their_names(run, external):
+    pixels, labels = data.read_split(external / "data" / "FashionMNIST", "test").take(slice(40))
+    Path("in").mkdir()
+    for number, garment in enumerate(pixels):
+        on_a_sheet(garment, np.random.default_rng(number)).save(f"in/{number}.jpg")
+    results = json.loads(run("predict", "fashion", "in", "--json").out)
+    assert (torch.tensor([result["label"] for result in results]) == labels).sum() >= 30
+    Image.fromarray(pixels[0].numpy()).save("as it is.png")
+    Image.new("RGB", (90, 90), "beige").save("sheet.png")
+    out = run("predict", "fashion", "as it is.png", "sheet.png", "--plot", "drawn").out
+    assert out == "as it is.png: Ankle boot\nsheet.png: blank\n"

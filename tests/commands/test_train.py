@@ -26,7 +26,7 @@ def test_a_run_writes_its_folder_and_evaluate_confirms_it(run):
     assert "small sample" in out
     assert "snntorchlite train mnist" in out
     files = {path.name for path in Path("runs/sample").iterdir()}
-    pictures = {"learning_curve.png", "confusion_matrix.png"}
+    pictures = {"learning_curve.png", "confusion_matrix.png", "examples.png"}
     assert files == {FILE_NAME, "recipe.toml", "metrics.csv", "result.json", *pictures}
     assert len(Path("runs/sample/metrics.csv").read_text().splitlines()) == 3
     report = json.loads(run("evaluate", "runs/sample", "--json").out)

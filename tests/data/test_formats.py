@@ -2,9 +2,13 @@ import gzip
 import io
 import json
 import shutil
+import tempfile
+import tracemalloc
 import zipfile
 from pathlib import Path
 
+import hypothesis
+import hypothesis.strategies as st
 import numpy as np
 import pytest
 import torch
@@ -72,6 +76,25 @@ def lines(text, change):
     return "".join(change(number, line) + "\n" for number, line in enumerate(text.splitlines()))
 
 
+def last(text):
+    return lines(text, lambda _, line: ",".join(line.split(",", 1)[::-1]))
+
+
+def numbers(count):
+    return ",".join(map(str, range(count))) + "\n"
+
+
+def indexed(text):
+    return lines(text, lambda n, line: f"{n - 1 if n else ''},{line}")
+
+
+def scaled(text, change):
+    rows = (line.split(",") for line in text.splitlines())
+    return "".join(
+        ",".join([f"{row[0]}.0", *(change(int(c)) for c in row[1:])]) + "\n" for row in rows
+    )
+
+
 SAVED = {
     "plain": lambda text: text.encode(),
     "header and mark": lambda text: (HEADER + text).encode("utf-8-sig"),
@@ -91,14 +114,37 @@ SAVED = {
     "columns reversed, and a note": lambda text: lines(
         HEADER + text, lambda _, line: ",".join(["note", *line.split(",")[::-1]])
     ).encode(),
+    "label last, no header": lambda text: last(text).encode(),
+    "label last, under pandas' numbers": lambda text: (numbers(785) + last(text)).encode(),
+    "and with its index": lambda text: indexed(numbers(785) + last(text)).encode(),
+    "an index, and no header": lambda text: lines(
+        text, lambda n, line: f"{n + 300},{line}"
+    ).encode(),
+    "label last, by any name": lambda text: (HEADER[6:-1] + ",kind\n" + last(text)).encode(),
+    "category": lambda text: (numbers(784)[:-1] + ",category\n" + last(text)).encode(),
+    "R": lambda text: (
+        "V"
+        + numbers(785).replace(",", ",V")
+        + lines(last(text), lambda n, line: f'"{n + 1}",{line}')
+    ).encode(),
+    "file names": lambda text: lines(last(text), lambda n, line: f"img_{n}.png,{line}").encode(),
+    "joined files": lambda text: (
+        numbers(785) + text.replace("\n", "\n" + numbers(785), 1)
+    ).encode(),
+    "fractions": lambda text: scaled(text, lambda level: f"{level / 255:.4g}").encode(),
+    "USPS": lambda text: (
+        scaled(text, lambda level: f"{level / 127.5 - 1:.4f}").replace(",", " ").encode()
+    ),
     "comments": lambda text: f"# {HEADER}{text}# the end\n".encode(),
     "gzipped": lambda text: gzip.compress(text.encode()),
 }
 
 
 @pytest.mark.parametrize("way", SAVED)
-def test_csv_as_people_save_it(way, tmp_path, digits):
-    some = digits.take(slice(12))
+@pytest.mark.parametrize("rows", [12, 40])
+def test_csv_as_people_save_it(way, rows, tmp_path, digits, monkeypatch):
+    monkeypatch.setattr(data.formats.table, "_BLOCK_VALUES", 785 * 15)
+    some = digits.take(slice(rows))
     (tmp_path / "digits.csv").write_bytes(SAVED[way](table(some)))
     assert_reads(tmp_path / "digits.csv", "test", some)
 
@@ -111,7 +157,11 @@ def test_csv_as_people_save_it(way, tmp_path, digits):
         (lambda text: text.replace(",0,", ",,", 1), "line 1, column 2: ''"),
         (lambda text: text.replace(",0,", ",300,", 1), "pixel value 300"),
         (lambda text: lines(text, lambda _, line: line[2:]), "784 columns"),
-        (lambda text: lines(text, lambda _, line: f"{line[2:]},{line[0]}"), "labels first"),
+        (
+            lambda text: lines(text, lambda n, line: f"{n / 8}{line[1:]}"),
+            "first column holds 0.125",
+        ),
+        (lambda text: text.replace(",0,", ",nan,", 1), "line 1, column 2: 'nan'"),
         (lambda text: "#DIV/0!" + text[1:], "line 1, column 1: '#DIV/0!'"),
         (lambda text: HEADER, "not a data set"),
     ],
@@ -147,3 +197,56 @@ def test_picture_folders_keep_their_class_names(run, tmp_path, digits):
     assert "100.00%" in run("train", "--data", "set", "--set", "epochs=3", "--out", "r").out
     results = json.loads(run("predict", "r", "set/pngs/testing/one", "--json").out)
     assert {(result["label"], result["name"]) for result in results} == {(0, "one")}
+
+
+@hypothesis.given(
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from([2, 10, 25]),
+    st.sampled_from([16, 255]),
+    st.integers(0, 99),
+)
+def test_the_label_is_found_where_corners_are_not_black(is_last, has_index, classes, white, seed):
+    """As in photos: every pixel varies, and a corner holds small whole numbers too."""
+    generator = np.random.default_rng(seed)
+    pixels = (
+        (generator.random((200, 1)) * white + generator.normal(0, 1, (200, 16)))
+        .clip(0, white)
+        .astype(int)
+    )
+    labels = generator.integers(classes, size=200)
+    columns = [generator.permutation(200)] * has_index + [labels, pixels][:: -1 if is_last else 1]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(path := Path(folder, "t.csv"), np.column_stack(columns), "%d", ",")
+        found = data.read_split(path, "all")
+    assert np.array_equal(found.labels, labels)
+    assert np.array_equal(found.pixels.flatten(1), pixels)
+
+
+def test_row_numbers_are_no_labels(tmp_path, digits):
+    text = lines(table(digits.take(slice(50))), lambda n, line: f"{n}{line[1:]}")
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(InputError, match="row number"):
+        data.read_split(tmp_path / "t.csv", "test")
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"), [("digits", (1797, 8, 8)), ("mnist_5k", (5000, 28, 28))]
+)
+def test_scikit_learns_and_mlxtends_files(name, shape, external):
+    path = external / "files" / "tables" / f"{name}.csv.gz"
+    found, rows = data.read_split(path, "all"), np.loadtxt(path, delimiter=",")
+    assert found.pixels.shape == shape
+    assert np.array_equal(found.labels, rows[:, -1])
+    assert np.array_equal(found.pixels.flatten(1), rows[:, :-1])
+
+
+@pytest.mark.parametrize("ending", ["", ".0"])
+def test_a_csv_takes_little_more_memory_than_its_images(ending, tmp_path, digits, monkeypatch):
+    monkeypatch.setattr(data.formats.table, "_BLOCK_VALUES", 785 * 20)
+    (path := tmp_path / "t.csv").write_text(table(digits).replace(",", f"{ending},"))
+    tracemalloc.start()
+    assert_reads(path, "all", digits)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * path.stat().st_size

@@ -29,6 +29,10 @@ def test_recipes_as_editors_save_them(encoding, newline, tmp_path):
         ("epochs = true", "valid integer"),
         ("[model]\ndt = nan", "finite"),
         ("[model]\ndt = 0,5", "line 2"),
+        pytest.param("a." * 20_000 + "a = 1", "over 8 dots", id="dotted"),
+        pytest.param("[" + '"a" . ' * 20_000 + "a]", "over 8 dots", id="quoted"),
+        pytest.param('a = "' + '\\"' * 400_000, "not valid TOML", id="unclosed"),
+        ("# " + "." * 30 + "\nepoch = '" + "a." * 30 + "'", "did you mean 'epochs'"),
     ],
 )
 def test_mistakes_are_named(text, message, tmp_path):

@@ -1,14 +1,27 @@
 """A folder of pictures for each class."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 
 from ...errors import InputError
-from ..pictures.centring import border, prepared
-from ..pictures.decoding import grey, is_hidden, natural_order, opened, pictures_in
+from ..pictures.decoding import (
+    border,
+    grey,
+    has_pictures,
+    is_hidden,
+    natural_order,
+    opened,
+    pictures_in,
+)
 from .limits import check_size
+
+Opener = Callable[[], AbstractContextManager[Image.Image]]
 
 _LARGEST_KEPT_SIDE = 64
 
@@ -17,7 +30,7 @@ def class_folders(folder: Path) -> list[Path]:
     visible = (
         path for path in folder.iterdir() if path.is_dir() and not is_hidden(Path(path.name))
     )
-    return sorted((path for path in visible if pictures_in(path)), key=natural_order)
+    return sorted((path for path in visible if has_pictures(path)), key=natural_order)
 
 
 def class_names(folders: list[Path]) -> list[str] | None:
@@ -31,7 +44,6 @@ def class_names(folders: list[Path]) -> list[str] | None:
 def read_class_folders(
     folder: Path, names: list[str] | None, shape: tuple[int, ...] | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Small pictures on black, of the commonest size, stay as they are. The rest are prepared."""
     files, labels = [], []
     for path in class_folders(folder):
         if not (path.name in names if names else path.name.isdecimal()):
@@ -39,23 +51,35 @@ def read_class_folders(
             raise InputError(f"{path} is none of the model's classes ({known}); rename the folder")
         files += (pictures := pictures_in(path))
         labels += [names.index(path.name) if names else min(int(path.name), 2**31)] * len(pictures)
-    height, width = shape or _commonest_shape(files[:: len(files) // 200 + 1])
-    check_size(len(files) * height * width, folder)
-    images = np.zeros((len(files), height, width), np.uint8)
-    for image, file in zip(images, files, strict=True):
-        with opened(file) as picture:
+    return as_pixels([partial(opened, file) for file in files], shape, folder), np.array(labels)
+
+
+def as_pixels(
+    pictures: Sequence[Opener],
+    shape: tuple[int, ...] | None,
+    origin: Path,
+    any_ground: bool = False,
+) -> np.ndarray:
+    """Small pictures on black, of the commonest size, stay as they are. The rest are prepared."""
+    from ..pictures.centring import prepared  # loads scipy
+
+    height, width = shape or _commonest_shape(pictures[:: len(pictures) // 200 + 1])
+    check_size(len(pictures) * height * width, origin)
+    images = np.zeros((len(pictures), height, width), np.uint8)
+    for image, opener in zip(images, pictures, strict=True):
+        with opener() as picture:
             levels = grey(picture)
-        if levels.shape == image.shape and np.median(border(levels)) < 0.1:
+        if levels.shape == image.shape and (any_ground or np.median(border(levels)) < 0.1):
             image[:] = np.round(levels * 255)
         elif (pixels := prepared(levels, (height, width))) is not None:
             image[:] = pixels
-    return images, np.array(labels)
+    return images
 
 
-def _commonest_shape(files: list[Path]) -> tuple[int, ...]:
+def _commonest_shape(pictures: Sequence[Opener]) -> tuple[int, ...]:
     shapes: Counter[tuple[int, int]] = Counter()
-    for file in files:
-        with opened(file) as picture:
+    for opener in pictures:
+        with opener() as picture:
             shapes[picture.height, picture.width] += 1
     shape, count = shapes.most_common(1)[0]
-    return shape if max(shape) <= _LARGEST_KEPT_SIDE and 2 * count > len(files) else (28, 28)
+    return shape if max(shape) <= _LARGEST_KEPT_SIDE and 2 * count > len(pictures) else (28, 28)

@@ -1,9 +1,12 @@
-"""Keras's mnist.npz: the arrays x_train, y_train, x_test and y_test."""
+"""numpy's .npy, and its archive of several, .npz. Nothing is ever unpickled."""
 
 import math
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -11,35 +14,60 @@ from ...errors import InputError
 from .limits import check_size
 
 
-def read_npz(path: Path, split: str) -> tuple[np.ndarray, np.ndarray]:
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            return _array(archive, f"x_{split}", path), _array(archive, f"y_{split}", path)
+        yield
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError):
         raise InputError(f"{path} is truncated or damaged; download or copy it again") from None
 
 
-def _array(archive: zipfile.ZipFile, name: str, path: Path) -> np.ndarray:
-    member = next((m for m in archive.namelist() if m.lower() == f"{name}.npy"), None)
-    if member is None:
+def members(path: Path) -> list[str]:
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        return archive.namelist()
+
+
+def holds_arrays(path: Path) -> bool:
+    names = members(path)
+    return bool(names) and all(name.lower().endswith(".npy") and "/" not in name for name in names)
+
+
+def unknown_arrays(path: Path) -> InputError:
+    names = [path.name] if path.suffix.lower() == ".npy" else members(path)
+    listed = ", ".join(name.removesuffix(".npy") for name in names[:8])
+    return InputError(
+        f"{path} holds {listed}, which does not name both images and labels; call the arrays "
+        "x_train, y_train, x_test and y_test"
+    )
+
+
+def read_array(path: Path, member: str | None) -> np.ndarray:
+    with _reading(path):
+        if member is None:
+            with path.open("rb") as raw:
+                return _array(raw, path.name, path)
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            return _array(file, member.removesuffix(".npy"), path)
+
+
+def _array(file: IO[bytes], name: str, path: Path) -> np.ndarray:
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    read_header = (
+        np.lib.format.read_array_header_1_0
+        if is_first_version
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read_header(file)
+    if dtype.kind not in "buifU":  # OpenML's labels are digits as text
         raise InputError(
-            f"{path} has no array {name}; an .npz needs x_train, y_train, x_test and y_test, and "
-            "any other archive must be unpacked first"
+            f"{path}: {name} holds {dtype} values, which are never unpickled; save numbers"
         )
-    with archive.open(member) as file:
-        is_first_version = np.lib.format.read_magic(file) == (1, 0)
-        read_header = (
-            np.lib.format.read_array_header_1_0
-            if is_first_version
-            else np.lib.format.read_array_header_2_0
-        )
-        shape, _, dtype = read_header(file)
-        if dtype.kind not in "buif":
-            raise InputError(
-                f"{path}: {name} holds {dtype} values, which are never unpickled; save numbers"
-            )
-        check_size(math.prod(shape) * dtype.itemsize, path)
-        file.seek(0)
-        return np.lib.format.read_array(file, allow_pickle=False)
+    check_size(math.prod(shape) * dtype.itemsize, path)
+    file.seek(0)
+    array = np.lib.format.read_array(file, allow_pickle=False)
+    try:
+        return array.astype(np.float32) if dtype.kind == "U" else array
+    except ValueError:
+        raise InputError(f"{path}: {name} holds text; number the classes from 0") from None

@@ -1,86 +1,130 @@
-"""CSV: a row for each image, with its label and then its pixels."""
+"""CSV: a row for each image, with its label and its pixels."""
 
 import csv
 import gzip
 import io
 import math
 import re
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ..text import encoding_of
+from .columns import LABEL_NAME, Table, columns_used, is_square, readings, to_table
 from .limits import check_size
 
 _LONGEST_LINE = 1 << 24
 _LINES_ABOVE = 20  # titles and comments before the data
-_LABEL_NAMES = {"label", "labels", "class", "target", "digit", "y"}
+_BLOCK_VALUES = 1 << 18
 _AS_TYPED = str.maketrans(
     {"\ufeff": None, "\x1a": None, "\u200b": None, "\xa0": " ", "\ufffd": " ", "'": '"', "−": "-"}
 )
 
+Line = tuple[int, str]
 
-def read_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
+
+class _Form(NamedTuple):
+    path: Path
+    delimiter: str
+    header: list[str]
+    width: int
+    columns: list[int]  # that are read
+    texts: set[int]  # of those, the ones that may hold a name in place of a number
+
+
+def read_table(path: Path, most_blocks: int | None = None) -> Table:
     check_size(path.stat().st_size, path)
     lines = _lines(path)
     start = list(islice(lines, _LINES_ABOVE))
     longest = max((line for _, line in start), key=len, default="")
     delimiter = next((mark for mark in "\t;|," if longest.count(mark) >= 4), " ")
     header: list[str] = []
-    columns: list[int] = []
-    rows: list[np.ndarray] = []
-    width = last = 0
-    for number, line in chain(start, lines):
-        cells = _cells(line, delimiter)
-        # A spreadsheet's #DIV/0! starts like a comment, but has a whole row behind it.
-        if not cells or cells == header or (line.startswith("#") and len(cells) < max(width, 5)):
+    for first in chain(start, lines):
+        cells = _cells(first[1], delimiter)
+        if _is_no_row(first[1], cells, header, 0):
             continue
-        if not rows and (len(cells) < 5 or _is_header(cells)) and number <= start[-1][0]:
-            header = cells if len(cells) >= 5 else header
-            continue
-        if not rows:
-            width, columns = len(cells), _columns(header, len(cells), path)
-            last = max(columns)
-        if not last < len(cells) <= max(width, len(header)):
-            raise InputError(
-                f"{path}, line {number}: {len(cells)} values, where the first row has {width}; "
-                "remove the line, or save the file again if it was cut short"
-            )
-        rows.append(_numbers(cells, columns, f"{path}, line {number}"))
-        check_size(len(rows) * width, path)
-    if not rows:
+        if first[0] > start[-1][0] or not (len(cells) < 5 or _is_header(cells)):
+            break
+        header = cells if len(cells) >= 5 else header
+    else:
         raise InputError(f"{path} is not a data set; a CSV needs rows of a label and then pixels")
-    table = np.stack(rows)
-    if len(rows) > 1 and not table[:, 0].any() and table[:, -1].any() and not header:
-        raise InputError(
-            f"{path}: the first column is all 0; put the labels first, or head their column `label`"
-        )
-    return table[:, 1:], table[:, 0]
+    width = len(cells)
+    if len(header) == width - 1 and not is_square(width - 1):  # R gives its row names no heading
+        header = ["", *header]
+    found = readings(header, width, path)
+    pixels = set.intersection(*(set(reading.pixels) for reading in found))
+    is_spare = width - len(pixels) > 2 or len({r.pixels for r in found}) < len(found)
+    texts = {i for i in range(width) if is_spare and i not in pixels and not _is_number(cells[i])}
+    texts &= {*columns_used(found)}
+    form = _Form(path, delimiter, header, width, columns_used(found), texts)
+    rows = chain([first], (line for line in start if line[0] > first[0]), lines)
+    return to_table(islice(_blocks(rows, form), most_blocks), found, header, width, path)
 
 
-def _columns(header: list[str], width: int, path: Path) -> list[int]:
-    """The label's column, then the pixels'. Numbered headings give the order, and others go."""
-    names = [name.strip(" #").lower() for name in header] if len(header) >= width else []
-    label = next((i for i, name in enumerate(names) if name in _LABEL_NAMES), 0)
-    numbered = [
-        i for i, name in enumerate(names) if i != label and re.fullmatch(r"[^:]*\d\W*", name)
-    ]
-    for pixels in (
-        sorted(numbered, key=lambda i: [int(n) for n in re.findall(r"\d+", names[i])]),
-        [i for i in range(width) if i != label],
-    ):
-        if len(pixels) > width / 2 and math.isqrt(len(pixels)) ** 2 == len(pixels):
-            return [label, *pixels]
-    raise InputError(
-        f"{path} has {width} columns; it needs a label and then a square image, "
-        "such as 785 for 28 × 28"
-    )
+def _blocks(rows: Iterator[Line], form: _Form) -> Iterator[np.ndarray]:
+    while lines := list(islice(rows, _BLOCK_VALUES // form.width + 1)):
+        block = _regular(lines, form)
+        if len(block := _line_by_line(lines, form) if block is None else block):
+            yield block
+
+
+def _regular(lines: list[Line], form: _Form) -> np.ndarray | None:
+    """By numpy's parser, which is ten times as fast, if every line is plainly a row."""
+    texts = [text for _, text in lines]
+    delimiter = None if form.delimiter == " " else form.delimiter
+    is_all = len(form.columns) == form.width and not form.texts
+    if not is_all and (not delimiter or any(t.count(delimiter) != form.width - 1 for t in texts)):
+        return None
+    options: dict[str, Any] = {
+        "comments": None,
+        "quotechar": '"',
+        "ndmin": 2,
+        "delimiter": delimiter,
+    }
+    options["usecols"] = None if is_all else form.columns
+    options["converters"] = dict.fromkeys(form.texts, lambda text: math.nan) or None
+    for dtype in (np.int32, np.float32)[bool(form.texts) :]:
+        # Some versions of numpy cut 0.5 down to an integer, with only a warning.
+        with suppress(ValueError, DeprecationWarning), warnings.catch_warnings(action="error"):
+            block = np.loadtxt(texts, dtype, **options)
+            is_plain = block.shape == (len(texts), len(form.columns)) and not _has_header(
+                block, texts, form
+            )
+            return block if is_plain and (form.texts or np.isfinite(block).all()) else None
+    return None
+
+
+def _has_header(block: np.ndarray, texts: list[str], form: _Form) -> bool:
+    """Joined files repeat theirs, and 0, 1, 2, ... parses as a row."""
+    counting = np.flatnonzero((np.diff(block[:, 1:6]) == 1).all(1) & bool(form.header))
+    return any(_cells(texts[row], form.delimiter) == form.header for row in counting)
+
+
+def _line_by_line(lines: list[Line], form: _Form) -> np.ndarray:
+    rows = []
+    for number, line in lines:
+        if _is_no_row(line, cells := _cells(line, form.delimiter), form.header, form.width):
+            continue
+        if not form.columns[-1] < len(cells) <= max(form.width, len(form.header)):
+            raise InputError(
+                f"{form.path}, line {number}: {len(cells)} values, where the first row has "
+                f"{form.width}; remove the line, or save the file again if it was cut short"
+            )
+        rows.append(_numbers(cells, form, number))
+    return np.array(rows)
+
+
+def _is_no_row(line: str, cells: list[str], header: list[str], width: int) -> bool:
+    # A spreadsheet's #DIV/0! starts like a comment, but has a whole row behind it.
+    return not cells or cells == header or (line.startswith("#") and len(cells) < max(width, 5))
 
 
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
@@ -112,25 +156,34 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r'[\s\d.,eE+"-]*', cell))
+
+
 def _is_header(cells: list[str]) -> bool:
-    words = sum(not re.fullmatch(r"[\s\d.,eE+-]*", cell) for cell in cells)
-    counting = all(cell.strip() == str(i) for i, cell in enumerate(cells[1:]))
-    from_one = all(cell.strip() == str(i) for i, cell in enumerate(cells[1:], 1))
-    return (
-        words > len(cells) / 2 or counting or from_one or cells[0].strip().lower() in _LABEL_NAMES
-    )
+    words = sum(not _is_number(cell) for cell in cells)
+    # As pandas writes it, perhaps after an index, and with a name at either end.
+    inner = [
+        int(cell) if cell.strip().isdecimal() and len(cell) < 9 else -1 for cell in cells[1:-1]
+    ]
+    is_counting = inner[0] in (0, 1, 2) and inner == list(range(inner[0], inner[0] + len(inner)))
+    is_named = any(LABEL_NAME.fullmatch(cell.strip().lower()) for cell in (*cells[:2], cells[-1]))
+    return words > len(cells) / 2 or is_counting or is_named
 
 
-def _numbers(cells: list[str], columns: list[int], place: str) -> np.ndarray:
+def _numbers(cells: list[str], form: _Form, number: int) -> np.ndarray:
     with suppress(ValueError):
-        return np.array(itemgetter(*columns)(cells), np.float32)
+        if np.isfinite(row := np.array(itemgetter(*form.columns)(cells), np.float32)).all():
+            return row
     values = []
-    for column in columns:
-        try:
-            values.append(float(cells[column].strip(' "').replace(",", ".")))  # none reaches 1,000
-        except ValueError:
+    for column in form.columns:
+        value = math.nan
+        with suppress(ValueError):
+            value = float(cells[column].strip(' "').replace(",", "."))  # none reaches 1,000
+        if column not in form.texts and not math.isfinite(value):
             raise InputError(
-                f"{place}, column {column + 1}: {cells[column].strip()[:20]!r} is not a number; "
-                "labels are 0, 1, 2, ... and pixels 0 to 255"
-            ) from None
+                f"{form.path}, line {number}, column {column + 1}: {cells[column].strip()[:20]!r} "
+                "is not a number; labels are 0, 1, 2, ... and pixels 0 to 255"
+            )
+        values.append(math.nan if column in form.texts else value)
     return np.array(values, np.float32)

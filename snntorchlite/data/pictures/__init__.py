@@ -1,1 +1,1 @@
-"""Picture files: decoding them to grey levels, and centring a digit as MNIST did."""
+"""Picture files: decoding them, finding the digits or the garment, and preparing each."""

@@ -1,5 +1,6 @@
 """Reading picture files as grey levels, whatever their mode."""
 
+import io
 import re
 import warnings
 from collections.abc import Iterator
@@ -35,11 +36,18 @@ def pictures_in(folder: Path) -> list[Path]:
     found = [
         path
         for path in folder.rglob("*")
-        if path.suffix.lower() in _SUFFIXES
-        and path.is_file()
-        and not is_hidden(path.relative_to(folder))
+        if is_picture(path) and not is_hidden(path.relative_to(folder))
     ]
     return sorted(found, key=natural_order)
+
+
+def has_pictures(folder: Path) -> bool:
+    found = (path for path in folder.rglob("*") if is_picture(path))
+    return any(not is_hidden(path.relative_to(folder)) for path in found)
+
+
+def is_picture(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES and path.is_file()
 
 
 def is_hidden(path: Path) -> bool:
@@ -52,11 +60,12 @@ def natural_order(path: Path) -> list[str | int]:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Image.Image]:
+def opened(path: Path | str, content: bytes | None = None) -> Iterator[Image.Image]:
     """The picture; whatever goes wrong in decoding it within the block becomes an `InputError`."""
     too_large = InputError(f"{path} has over {MOST_PIXELS // 10**6} million pixels; scale it down")
+    file = path if content is None else io.BytesIO(content)
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as image:
+        with warnings.catch_warnings(action="ignore"), Image.open(file, formats=_FORMATS) as image:
             if image.width * image.height > MOST_PIXELS:
                 raise too_large
             yield image
@@ -90,6 +99,23 @@ def grey(image: Image.Image) -> np.ndarray:
     is_light = (values * opacity).sum() > opacity.sum() / 2
     is_ground = opacity.mean() > 0.5  # mostly opaque: that is the paper, and the rest a margin
     return values * opacity + float(is_light == is_ground) * (1 - opacity)
+
+
+def colour(image: Image.Image) -> np.ndarray:
+    """As `grey`, but RGB [H, W, 3], and at most 1,000 pixels a side."""
+    if image.mode not in ("RGB", "CMYK", "YCbCr", "P") or image.has_transparency_data:
+        levels = grey(image)
+        return reduced(levels, -(-max(levels.shape) // 1000))[..., None].repeat(3, 2)
+    upright = ImageOps.exif_transpose(image).convert("RGB")
+    return np.asarray(upright.reduce(-(-max(upright.size) // 1000)), np.float32) / 255
+
+
+def border(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
+
+
+def reduced(values: np.ndarray, factor: int) -> np.ndarray:
+    return np.asarray(Image.fromarray(np.ascontiguousarray(values, np.float32)).reduce(factor))
 
 
 def resized(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

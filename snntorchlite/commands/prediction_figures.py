@@ -1,17 +1,22 @@
-"""The picture that `predict --plot` draws."""
+"""The pictures that `predict --plot` draws."""
 
 import math
-import warnings
+import textwrap
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from .. import plot
+from ..data.pictures.decoding import reduced
 from ..models.classifier import Response
-from ..runs.figures import MOST_LABELLED_CLASSES, png
+from ..runs.figures import MOST_LABELLED_CLASSES, caption, png
 
 
-def draw_layers(pixels: np.ndarray, response: Response, dt: float, title: str) -> bytes:
+def layers(
+    pixels: np.ndarray, response: Response, dt: float, title: str, names: list[str] | None
+) -> bytes:
     """What the network saw of one image, how each layer fired, and its output over time."""
     counts = {name: values[0] for name, values in response.counts.items() if name != "output"}
     panels = len(counts) + 2
@@ -35,8 +40,23 @@ def draw_layers(pixels: np.ndarray, response: Response, dt: float, title: str) -
         last.barh(range(output.shape[1]), output.mean(0))
         last.set(title="mean output", ylabel="class")
     if output.shape[1] <= MOST_LABELLED_CLASSES:
-        last.set_yticks(range(output.shape[1]))
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # a file's name may need glyphs that the font lacks
-        return png(figure)
+        classes = range(output.shape[1])
+        last.set_yticks(classes, [caption(label, names) for label in classes])
+    return png(figure)
+
+
+def boxes(grey: np.ndarray, digits: list[dict[str, Any]], title: str) -> bytes:
+    """The picture, with each digit's box and label."""
+    height, width = grey.shape
+    figure = Figure(figsize=(8, min(10, 1.2 + 7.5 * height / width)), layout="constrained")
+    figure.suptitle(textwrap.shorten(title, 90), parse_math=False)
+    ax, shown = figure.subplots(), reduced(grey, math.ceil(max(grey.shape) / 2000))
+    ax.imshow(shown, cmap="gray", vmin=0, vmax=1, extent=(0, width, height, 0))
+    for digit in digits:
+        left, top, right, bottom = digit["box"]
+        ax.add_patch(
+            Rectangle((left, top), right - left, bottom - top, fill=False, color="crimson")
+        )
+        text, tag = str(digit["label"]).replace("None", "?"), {"color": "crimson", "pad": 1}
+        ax.text(left, top, text, color="white", va="bottom", bbox=tag)
+    return png(figure)
