@@ -69,6 +69,12 @@ def test_a_setting_survives_an_average_and_a_cast(gain):
         assert encoder.gain == gain
 
 
+def test_a_setting_may_be_merged_over_a_long_one():
+    encoder = snn.PixelEncoder(1 / 3)
+    encoder.load_state_dict(encoder.state_dict() | snn.PixelEncoder(0.1).state_dict())
+    assert encoder.gain == 0.1
+
+
 def test_activity_and_patch_learning_need_no_float64():
     net = snn.Sequential(nn.Linear(4, 4), snn.LIF.from_decay(0.9))
     x = torch.rand(5, 2, 4) * 3

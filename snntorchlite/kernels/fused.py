@@ -59,7 +59,7 @@ def run(
 def bound(
     step: Step, x: Tensor, first: Tensor, state: State, fall_back: Any, kind: Kind | None
 ) -> Callable[..., Tensor] | None:
-    """From input with contiguous steps like x's, and a coupling of that `kind`, to the output.
+    """From input with steps like x's, and a coupling of that `kind`, to the output.
 
     The state and the step's operands stay as they are now. None if it draws noise, or cannot fuse.
     """
@@ -84,7 +84,7 @@ def _call(
     x: Tensor,
     coupling: Coupling | None = None,
 ) -> Tensor:
-    return _results(passes, fall_back, [x, *operands], coupling)[0]
+    return _results(passes, fall_back, [in_rows(x), *operands], coupling)[0]
 
 
 def why_not(x: Tensor) -> str | None:

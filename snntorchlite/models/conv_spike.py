@@ -94,7 +94,11 @@ class ConvSpikeNet(Classifier):
 
         self.encoder = PixelEncoder()
         self.input = _neuron(dt)
-        own = None if filters is None else torch.as_tensor(filters).detach().clone()
+        own = (
+            None
+            if filters is None
+            else torch.as_tensor(filters).detach().to(target.device, copy=True)
+        )
         if own is not None and isinstance(filters, nn.Parameter):
             own = nn.Parameter(own)
         self.filters = FilterBank(own, padding)

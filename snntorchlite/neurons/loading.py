@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .constants import Range, has_values
 
-_REMAINDER = "_remainder"  # ends the key of what float32 leaves of a long number
+_TERMS = "_terms"  # ends the key of three numbers that add up to a long one
 _AVERAGING = 2e-6  # how far sums in float32 may take a number
 
 
@@ -20,8 +20,8 @@ def saved_setting(key: str, number: float) -> dict[str, Tensor]:
     entries = {key: torch.tensor(number, dtype=torch.float32, device="cpu")}
     if number != _short(number):
         left = number - _single(number)
-        parts = [_single(left), left - _single(left)]
-        entries[key + _REMAINDER] = torch.tensor(parts, dtype=torch.float32, device="cpu")
+        parts = [_single(number), _single(left), left - _single(left)]
+        entries[key + _TERMS] = torch.tensor(parts, dtype=torch.float32, device="cpu")
     return entries
 
 
@@ -34,10 +34,10 @@ def _single(number: float) -> float:
     return float(np.float32(number))
 
 
-def _number(saved: Tensor, remainder: Tensor | None, current: float) -> float:
+def _number(saved: Tensor, terms: Tensor | None, current: float) -> float:
     number = saved.item()
-    if remainder is not None:
-        number = math.fsum([number, *remainder.tolist()])
+    if terms is not None and terms[0].item() == number:  # or they are left from another dict
+        number = math.fsum(terms.tolist())
         is_averaged = current != _short(current) and math.isclose(
             number, current, rel_tol=_AVERAGING
         )
@@ -61,7 +61,7 @@ def loaded_setting(
     """Takes out the setting that was saved as a number, or as its place among the choices."""
     saved = state_dict.pop(name)
     if isinstance(allowed, Range):
-        return _number(saved, state_dict.pop(name + _REMAINDER, None), current)
+        return _number(saved, state_dict.pop(name + _TERMS, None), current)
     number = saved.item()
     if abs(number - round(number)) > 0.01 or not 0 <= round(number) < len(allowed):
         raise ValueError(

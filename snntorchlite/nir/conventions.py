@@ -9,7 +9,7 @@ import numpy as np
 from ..neurons.constants import POSITIVE, check
 from .wiring import Edges, Nodes
 
-Source = Literal["norse", "sinabs", "snntorch", "spikingjelly"]
+Source = Literal["nir", "norse", "sinabs", "snntorch", "spikingjelly"]
 
 SECONDS_PER_MS = 1e-3
 _USUAL_DT = 0.1  # ms, as snnTorch and SpikingJelly assume
@@ -36,7 +36,7 @@ class Conventions(NamedTuple):
     def gain(self, r: np.ndarray) -> np.ndarray:
         """What one step of an integrator adds for an input of 1."""
         gain = r * self.dt * SECONDS_PER_MS
-        is_small = self.is_strict and np.abs(gain).max() < _LEAST_GAIN
+        is_small = self.is_strict and self.source != "nir" and np.abs(gain).max() < _LEAST_GAIN
         is_per_step = self.source in ("norse", "sinabs") or is_small
         return r if is_per_step else np.where(np.isclose(gain, 1), 1, gain)
 
@@ -54,8 +54,8 @@ def conventions(
     if dt is not None:
         check("dt", dt, POSITIVE)
     foreign = [node for node in nodes.values() if not _noted(node)]
-    reset = reset or ("subtract" if source == "sinabs" else "value")
     source = source or _recognised(foreign, _has_batch(nodes, edges, first), dt)
+    reset = reset or ("subtract" if source == "sinabs" else "value")
     found = {}
     for name, node in nodes.items():
         if noted := _noted(node):
@@ -112,5 +112,7 @@ def _step(nodes: list[Any], source: Source | None) -> float:
     if source in ("norse", "sinabs"):
         return 1.0
     rates = {float(r) for node in nodes if isinstance(node, nir.IF) for r in np.unique(node.r)}
-    is_inverse = len(rates) == 1 and (source or min(rates) >= 100)  # SpikingJelly's r is 1 / dt
+    is_inverse = len(rates) == 1 and (
+        source == "spikingjelly" or min(rates) >= 100
+    )  # SpikingJelly's r is 1 / dt
     return round(1 / min(rates) / SECONDS_PER_MS, 9) if is_inverse else _USUAL_DT

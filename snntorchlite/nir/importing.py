@@ -15,6 +15,7 @@ from ..neurons.cuba import CubaLIF
 from ..neurons.integrator import LeakyIntegrator
 from ..neurons.lif import LIF
 from ..neurons.mcculloch_pitts import McCullochPitts
+from ..neurons.membrane import relaxation
 from ..synapses.delay import Delay
 from .conventions import SECONDS_PER_MS, Conventions, Source, conventions
 from .wiring import Scale, flattened, wired
@@ -36,7 +37,8 @@ def from_nir(
         graph: or its file, which is then read without the type check that some exports fail.
         dt: the time step, ms. By default the one that the file implies, or else 0.1.
         reset: how the network was trained to reset, which no file records; to a "value" by default.
-        source: "norse", "sinabs", "snntorch" or "spikingjelly", for that library's conventions.
+        source: "norse", "sinabs", "snntorch" or "spikingjelly", for that library's conventions;
+            or "nir", to assume none.
     """
     if isinstance(graph, str | os.PathLike):
         graph = nir.read(graph, type_check=False)
@@ -133,6 +135,8 @@ def _leaky(node: Any, own: Conventions) -> Neuron:
             f"a time constant is below the step of {dt:g} ms; pass a smaller dt, or the `source`"
         )
     if isinstance(node, nir.LI):
+        if own.source == "sinabs":  # its ExpLeak adds the input as it is
+            options["resistance"] = options["resistance"] / relaxation(dt / tau_mem, own.method)
         return LeakyIntegrator(tau_mem, **options)
     options |= {"v_threshold": _threshold(node.v_threshold, own), "v_reset": _tensor(node.v_reset)}
     if isinstance(node, nir.LIF):

@@ -80,6 +80,10 @@ def hooked(net):
     net.output.register_forward_hook(lambda layer, x, y: 2 * y)
 
 
+def turned(net):
+    net.filters.register_forward_hook(lambda layer, x, y: y.mT)
+
+
 def encoded(net):
     net.encoder = snn.ConstantEncoder(3e4)
 
@@ -88,7 +92,9 @@ def shortened(net):
     net.steps = 20
 
 
-@pytest.mark.parametrize("alter", [uneven, hooked, encoded, shortened, torch.nn.Module.double])
+@pytest.mark.parametrize(
+    "alter", [uneven, hooked, turned, encoded, shortened, torch.nn.Module.double]
+)
 def test_an_altered_net_runs_as_its_plain_path(alter, digits):
     net, *data = tiny(digits, 3)
     alter(net)
@@ -96,6 +102,14 @@ def test_an_altered_net_runs_as_its_plain_path(alter, digits):
         expected = lesson(net, *data)
     with snn.backend("fused"), counting():
         assert_same(lesson(net, *data), expected)
+
+
+def test_images_in_any_memory_layout(digits):
+    net, images, labels = tiny(digits, 3)
+    expected = lesson(net, images, labels)
+    for other in (images.mT.contiguous().mT, images.permute(2, 1, 0).contiguous().permute(2, 1, 0)):
+        with counting():
+            assert_same(lesson(net, other, labels), expected)
 
 
 def counted(work, *arguments):

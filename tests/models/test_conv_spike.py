@@ -206,3 +206,10 @@ def test_the_callers_filters_are_copied():
     assert ConvSpikeNet("raw", filters=filters).filters.weight.requires_grad
     assert not copy.deepcopy(ConvSpikeNet(filters=filters * 2)).filters.weight.requires_grad
     assert (filters == 1).all()
+
+
+def test_filters_from_a_gpu_go_to_the_nets_device(fake_cuda):
+    with fake_cuda:
+        assert ConvSpikeNet(
+            filters=torch.ones(2, 3, 3, device="cuda"), dt=1.0
+        ).filters.weight.is_cpu

@@ -49,6 +49,7 @@ def sinabs(x):
     cells = {
         "iaf": peer.IAFSqueeze(**options),
         "lif": peer.LIFSqueeze(tau_mem=each(10.0), spike_threshold=each(0.4), **options),
+        "leak": peer.ExpLeakSqueeze(tau_mem=each(5.0), batch_size=1),
     }
     for name, cell in cells.items():
         net, spikes = nn.Sequential(linear(), cell), []

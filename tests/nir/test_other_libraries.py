@@ -15,12 +15,12 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 def test_real_exports_give_their_librarys_spikes(file):
     arrays, source = np.load(FOLDER / "spikes.npz"), file.stem.partition("_")[0]
     x, expected = (torch.from_numpy(arrays[name]) for name in ("x", file.stem))
-    assert 0 < expected.mean() < 1
-    least = {"sinabs_iaf": {"reset": "subtract"}, "sinabs_lif": {"source": source}}.get(
-        file.stem, {}
-    )
-    for options in ({"source": source}, least):
-        assert torch.equal(snn.nir.from_nir(file, **options)(x), expected)
+    assert expected.std() > 0
+    least = {"reset": "subtract"} if file.stem == "sinabs_iaf" else {}
+    for options in [{"source": source}] + [least] * (
+        file.stem not in ("sinabs_lif", "sinabs_leak")
+    ):
+        torch.testing.assert_close(snn.nir.from_nir(file, **options)(x), expected)
 
 
 @pytest.mark.parametrize("dt", [1.0, 0.001])
@@ -35,6 +35,7 @@ def test_a_file_that_may_be_norses_says_so():
     graph = nir.NIRGraph.from_list(nir.CubaLIF(ones / 200, ones / 100, ones, 0 * ones, ones))
     with pytest.warns(UserWarning, match='source="norse"'):
         snn.nir.from_nir(graph)
+    snn.nir.from_nir(graph, source="nir")
 
 
 @pytest.fixture(scope="module")
