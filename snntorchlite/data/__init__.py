@@ -1,5 +1,6 @@
 """From files to tensors. It knows no recipe and no model."""
 
+from .formats.class_folders import Wanted
 from .images import MOST_CLASSES, Images, hold_out
 from .locations import SAMPLE, locate, name_of
 from .reading import DataSet, mnist_sample, opened, read_split
@@ -9,6 +10,7 @@ __all__ = [
     "SAMPLE",
     "DataSet",
     "Images",
+    "Wanted",
     "hold_out",
     "locate",
     "mnist_sample",

@@ -83,6 +83,13 @@ def levels_of(
     if -1.001 <= low <= -0.99 and high <= 1.001:
         values = ((values + 1) / 2).clip(0, 1)
         remarks += {"pixels taken from −1 to 1"}.difference(remarks)
+    elif 1 < high < 1.5 and low > -0.3:  # as resampling leaves them
+        values = values.clip(0, 1)
+    elif low < -0.05 and high < 32:
+        raise InputError(
+            f"{origin} has negative values, down to {low:.3g}, as after normalising; save the "
+            "pixels as 0 to 255, or 0 to 1"
+        )
     elif high > 1:
         values = values / 255
     try:

@@ -1,5 +1,6 @@
 """What some data sets do not say of themselves."""
 
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -24,9 +25,9 @@ def is_emnist(part: Part) -> bool:
 
 def class_names(part: Part) -> list[str] | None:
     """EMNIST's, from the mapping file: a label and its character's code on each line."""
-    if is_emnist(part):
+    for folder in part.path.parents[:2] if is_emnist(part) else ():  # Kaggle's is one folder up
         with suppress(OSError, ValueError, OverflowError):
-            with part.path.with_name(f"{part.name.stem}-mapping.txt").open() as file:
+            with (folder / f"{part.name.stem}-mapping.txt").open() as file:
                 rows = (line.split() for line in file.read(4096).splitlines())
             names = {int(row[0]): chr(int(row[1])) for row in rows if len(row) > 1}
             listed = [names.get(label, "none") for label in range(min(max(names), 99) + 1)]
@@ -38,3 +39,13 @@ def classes_of(labels: np.ndarray) -> np.ndarray:
     """From an IDX file's labels, which in QMNIST are a row for each image."""
     is_qmnist = labels.shape[1:] == (_QMNIST_COLUMNS,) and labels.dtype == np.int32
     return labels[:, 0] if is_qmnist else labels
+
+
+def as_garments(folders: list[str]) -> list[str]:
+    """Fashion-MNIST's classes as the folders spell them, such as t-shirt or Ankle_Boot."""
+
+    def letters(name: str) -> str:
+        return re.sub("[^a-z]", "", name.lower()).removesuffix("top")
+
+    spelled = {letters(name): name for name in folders}
+    return [spelled.get(letters(name), name) for name in FASHION_CLASSES]

@@ -1,5 +1,6 @@
 """Working out what kind of data set lies at a path, and which file is which part of it."""
 
+import filecmp
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -105,11 +106,14 @@ def _candidates(folder: Path, files: list[Path]) -> Iterator[tuple[Kind, list[Pa
 
     yield "arrays", placed(_IDX_NAME)
     yield "arrays", arrays(".npz")
-    yield "pictures", _picture_parts(folder)
+    pictures = _picture_parts(folder)
+    is_stray = len(pictures) == 1 and len(class_folders(pictures[0].path)) == 1  # as assets/ is
+    yield "pictures", [] if is_stray else pictures
     yield "table", placed(_TABLE_NAME)
     yield "parquet", placed(re.compile(r"\.parquet$", re.I))
     yield "arrays", arrays(".npy")
     yield "table", [part for part in placed(_OTHER_TABLE_NAME) if part.name.split]
+    yield "pictures", pictures
     if unknown := [file for file in files if file.suffix.lower() == ".npz"]:
         raise npz.unknown_arrays(unknown[0])
 
@@ -136,6 +140,10 @@ def _arrays_in(path: Path) -> Iterator[Part]:
 
 def _one_set(kind: Kind, parts: list[Part], wanted: str | None, place: Path) -> list[Part]:
     """Files of different stems are one set, unless two of them would be the same part of it."""
+    if kind == "table" and {part.name.role for part in parts} >= {"images", "labels"}:
+        labels = next(part.path for part in parts if part.name.role == "labels")
+        if all(part.name.role for part in parts if part.name.split == parsed(labels.name).split):
+            raise InputError(f"{labels} holds the labels apart; join them to the pixels' table")
     if kind != "arrays":
         parts = [part._replace(name=part.name._replace(role=None)) for part in parts]
     if wanted is not None:
@@ -146,9 +154,9 @@ def _one_set(kind: Kind, parts: list[Part], wanted: str | None, place: Path) -> 
         if not named:
             raise InputError(f"{place} has no data set {wanted!r}; {_choices(parts, place)}")
         parts = named if kind != "arrays" or _is_whole(named) else parts
-    parts = [part for part in parts if part.name.split] or [
-        part._replace(name=part.name._replace(split="all")) for part in parts
-    ]
+    parts = _with_splits(
+        kind, [part for part in parts if "submission" not in part.name.stem] or parts
+    )
     if len({part.name for part in parts}) > len({part.name[:2] for part in parts}):
         sets = {p.name.stem: [q for q in parts if q.name.stem == p.name.stem] for p in parts}
         whole = [found for found in sets.values() if _is_whole(found)]
@@ -157,9 +165,21 @@ def _one_set(kind: Kind, parts: list[Part], wanted: str | None, place: Path) -> 
         (parts,) = whole
     if kind == "table":
         for split in {part.name.split for part in parts}:
-            copies = [part.path for part in parts if part.name.split == split]
-            _only([path for path in copies if path.with_suffix("") not in copies])
+            first, *copies = (part.path for part in parts if part.name.split == split)
+            others = (path for path in copies if path.with_suffix("") != first)
+            _only(
+                [first, *(path for path in others if not filecmp.cmp(first, path, shallow=False))]
+            )
     return parts
+
+
+def _with_splits(kind: Kind, parts: list[Part]) -> list[Part]:
+    """Beside mnist_test.csv, mnist.csv is the training split."""
+    named = [part for part in parts if part.name.split]
+    if named and (kind == "arrays" or any(part.name.split == "train" for part in named)):
+        return named
+    split: Split = "train" if named else "all"
+    return [p._replace(name=p.name._replace(split=p.name.split or split)) for p in parts]
 
 
 def _is_whole(parts: list[Part]) -> bool:
@@ -177,15 +197,35 @@ def _picture_parts(folder: Path) -> list[Part]:
     inner = class_folders(folder)
     names = {path: parsed(path.name) for path in inner}
     splits = [path for path in inner if names[path].split]
-    # Beside car/ and ship/, train/ is a class.
-    is_split = len({names[path].split for path in splits}) > 1 or len(inner) - len(splits) < 2
-    if is_split and any(map(_labelled, splits)):
+    labelled = [path for path in splits if _labelled(path)]
+    others = [path for path in inner if path not in splits]
+    if labelled and {path.name for path in class_folders(labelled[0])} & {p.name for p in others}:
+        raise InputError(f"{folder} has both classes and {labelled[0].name}; move them into train")
+    # Beside car/ and ship/, which have folders of their own too, train/ is a class.
+    is_class = len(splits) == 1 and sum(bool(class_folders(path)) for path in others) > 1
+    if (
+        labelled
+        and not is_class
+        and (len(splits) > 1 or len(others) < 2 or _is_all_folders(splits[0]))
+    ):
         return [Part(_labelled(path) or path, names[path]) for path in inner]
+    if len(holders := [path for path in inner if _holds_splits(path)]) == 1:
+        return _picture_parts(holders[0])
     if len(splits) == len(inner) > 1:
         return []  # the labels may be in a table
     if len(inner) == 1 and (nested := _picture_parts(inner[0])):  # as unzip tools leave them
         return nested
     return [Part(folder, Name("all", None, ""))] if inner else []
+
+
+def _is_all_folders(folder: Path) -> bool:
+    return not any(map(is_picture, folder.iterdir()))
+
+
+def _holds_splits(folder: Path) -> bool:
+    return (
+        sum(bool(parsed(path.name).split and _labelled(path)) for path in class_folders(folder)) > 1
+    )
 
 
 def _labelled(split: Path) -> Path | None:
@@ -216,7 +256,7 @@ def _pictures(parts: list[Part], wanted: str | None, place: Path) -> Source:
 def _doubts(part: Part) -> Iterator[str]:
     """Splits under names that mean nothing here look like classes."""
     folders = class_folders(part.path)
-    if part.name.split != "all" or any(map(is_picture, (f for p in folders for f in p.iterdir()))):
+    if part.name.split != "all" or not all(map(_is_all_folders, folders)):
         return
     inner = {frozenset(path.name for path in class_folders(folder)) for folder in folders}
     if len(inner) == 1 and len(min(inner)) > len(folders):

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..neurons.constants import check
 from . import known
 from .formats import archive, class_folders, npz, parquet
+from .formats.class_folders import Wanted
 from .formats.columns import NoLabels, Table
 from .formats.idx import read_idx
 from .formats.table import read_table
@@ -23,6 +24,7 @@ from .locations import SAMPLE
 from .naming import Role, Split
 
 _MOST_ZIPS = 8
+_ANY = Wanted()
 
 
 class DataSet:
@@ -51,7 +53,7 @@ class DataSet:
             assert split is not None
             try:
                 if source.kind in ("table", "parquet") and split in ("validation", "test"):
-                    self._table(split, None, most=1)
+                    self._table(split, _ANY, most=1)
                 found.append(split)
             except NoLabels:
                 if len(source.parts) == len(source.of(split)):
@@ -64,7 +66,10 @@ class DataSet:
     @property
     def test_split(self) -> Split | None:
         """What to measure a model on. None for data in one piece, whatever its name."""
-        if len(self.splits) == 1 and (self._source.kind != "arrays" or "all" in self.splits):
+        first = self._source.parts[0]
+        is_numpy = first.member or first.path.suffix.lower() == ".npy"
+        may_be_whole = self._source.kind != "arrays" or (is_numpy and self.splits == ["train"])
+        if len(self.splits) == 1 and (may_be_whole or "all" in self.splits):
             return None
         return "validation" if "validation" in self.splits and "test" not in self.splits else "test"
 
@@ -85,10 +90,8 @@ class DataSet:
             parquet.class_names(parts[0].path) if kind == "parquet" else known.class_names(parts[0])
         )
 
-    def read(
-        self, split: Split, names: list[str] | None = None, shape: tuple[int, ...] | None = None
-    ) -> Images:
-        """A split, or all of data that is in one piece. `names` and `shape` are for pictures."""
+    def read(self, split: Split, wanted: Wanted = _ANY) -> Images:
+        """A split, or all of data that is in one piece."""
         split = split if self.test_split else self.splits[0]
         source, remarks = self._source, []
         if source.kind == "arrays":
@@ -99,12 +102,10 @@ class DataSet:
                 f"{self.path} has no {split} split; add one, or point --data at a part"
             )
         elif source.kind == "pictures":
-            pixels, labels = class_folders.read_class_folders(
-                source.of(split)[0].path, names, shape
-            )
+            pixels, labels = class_folders.read_class_folders(source.of(split)[0].path, wanted)
             remarks.append("labels from the folders' names")
         else:
-            pixels, labels, remarks = self._table(split, shape)
+            pixels, labels, remarks = self._table(split, wanted)
         origin = (source.of(split, "images") or source.of(split))[0].path
         images = as_images(pixels, labels, origin, remarks)
         if self.is_transposed:
@@ -113,10 +114,10 @@ class DataSet:
         self.remarks += [remark for remark in remarks if remark not in self.remarks]
         return images
 
-    def _table(self, split: Split, shape: tuple[int, ...] | None, most: int | None = None) -> Table:
+    def _table(self, split: Split, wanted: Wanted, most: int | None = None) -> Table:
         paths = [part.path for part in self._source.of(split)]
         if self._source.kind == "parquet":
-            return parquet.read_parquet(paths, shape, most)
+            return parquet.read_parquet(paths, wanted, most)
         return read_table(paths[0], most)
 
     def _array(self, split: Split, role: Role) -> np.ndarray:
@@ -129,7 +130,7 @@ class DataSet:
                 other.path.suffix == ".gz"
                 and other._replace(path=other.path.with_suffix("")) in copies
             )
-            if not is_archive and not np.array_equal(array, _read(other)):
+            if not is_archive and not np.array_equal(array.ravel(), _read(other).ravel()):
                 names = (
                     f"{p.path} ({p.member})" if p.member else p.path for p in (copies[0], other)
                 )
@@ -189,7 +190,7 @@ def _missing(other: Part, split: Split, role: Role, place: Path) -> InputError:
 
 def read_split(path: Path, split: Split) -> Images:
     with opened(path) as data:
-        return data.read(split, data.class_names())
+        return data.read(split, Wanted(data.class_names()))
 
 
 def mnist_sample(split: Literal["train", "test"] = "train") -> tuple[Tensor, Tensor]:

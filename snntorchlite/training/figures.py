@@ -23,7 +23,12 @@ def examples(images: Images, names: list[str] | None) -> bytes:
             row[:height, place, :width] = images.pixels[index]
     figure = Figure(figsize=(5.6, 0.7 + 0.45 * len(labels)), layout="constrained")
     ax = figure.subplots()
-    ax.imshow(sheet.reshape(len(labels) * (height + 1), -1), cmap="gray", vmin=0, vmax=255)
+    ax.imshow(
+        sheet.reshape(len(labels) * (height + 1), -1),
+        cmap="gray",
+        vmin=0,
+        vmax=max(1, np.nanmax(sheet)),
+    )
     middles = (np.arange(len(labels)) + 0.5) * (height + 1) - 1
     ax.set_yticks(middles, [caption(label, names) for label in labels])
     shown = f": {len(labels)} of {len(found)} classes" * (len(labels) < len(found))

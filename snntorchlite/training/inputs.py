@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 
 from .. import data
-from ..data import DataSet, Images
+from ..data import DataSet, Images, Wanted, known
 from ..errors import InputError
 from ..runs.observer import Observer
 from .checkpoint import Progress
-from .recipe import Recipe
+from .recipe import Recipe, is_of_garments
 
 # The first release, reader 1, left EMNIST transposed, ignored validation splits, and prepared
 # photos slightly otherwise. What it trained goes on as it began, as far as that can be.
@@ -28,12 +28,15 @@ def for_training(path: Path, recipe: Recipe, saved: Progress | None, observer: O
     size = recipe.model.image_size
     with data.opened(path) as source:
         names = recipe.class_names or source.class_names()
-        training = source.read("train", names, tuple(size) if size else None)
-        splits = {"training": training}
-        if "validation" in source.splits and not (saved and saved.reader < READER):
-            splits["validation"] = source.read("validation", names, training.pixels.shape[1:])
+        is_current = not saved or saved.reader == READER
+        are_garments = is_current and is_of_garments(recipe, "")
+        wanted = Wanted(names, tuple(size) if size else None, are_garments)
+        splits = {"training": (training := source.read("train", wanted))}
+        wanted = wanted._replace(shape=training.pixels.shape[1:])
+        if "validation" in source.splits and is_current:
+            splits["validation"] = source.read("validation", wanted)
         if source.test_split == "test":
-            splits["test"] = source.read("test", names, training.pixels.shape[1:])
+            splits["test"] = source.read("test", wanted)
         if saved and _was_transposed(source, saved, training):
             splits = {name: images.transposed() for name, images in splits.items()}
         observer.note(_summary(splits, source))
@@ -61,7 +64,16 @@ def for_testing(
 ) -> Images:
     """`saved.data` is where the model was trained, if that is known."""
     with data.opened(path) as source:
-        images = source.read(source.test_split or "all", recipe.class_names, shape)
+        is_fashion = saved.fingerprint == known.FASHION
+        are_garments = is_fashion or (
+            saved.reader == READER and is_of_garments(recipe, saved.fingerprint)
+        )
+        own = source.class_names()
+        names = recipe.class_names or (known.as_garments(own) if is_fashion and own else None)
+        images = source.read(source.test_split or "all", Wanted(names, shape, are_garments))
+        if names and not source.is_pictures and own != names:
+            first = ", ".join(f"{label} for {name}" for label, name in enumerate(names[:3]))
+            observer.note(f"The data's labels must be numbered as the model's are: {first}, ...")
         kind = source.test_split or "labelled"
         observer.note(_summary({kind: images}, source))
         if source.is_transposed and saved.reader < READER and _was_transposed(source, saved, None):

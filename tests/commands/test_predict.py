@@ -9,6 +9,7 @@ from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageOps
 
 import snntorchlite as snn
 from snntorchlite import data
+from snntorchlite.data.known import FASHION_CLASSES
 from snntorchlite.data.pictures.centring import centred, prepared
 from snntorchlite.data.pictures.decoding import grey
 from snntorchlite.data.pictures.marks import characters
@@ -236,7 +237,47 @@ def test_garments_on_a_sheet_get_their_names(run, external):
         on_a_sheet(garment, np.random.default_rng(number)).save(f"in/{number}.jpg")
     results = json.loads(run("predict", "fashion", "in", "--json").out)
     assert (torch.tensor([result["label"] for result in results]) == labels).sum() >= 30
+    for number, label in enumerate(labels.tolist()):
+        (folder := Path("named", FASHION_CLASSES[label].lower().partition("/")[0])).mkdir(
+            parents=True, exist_ok=True
+        )
+        Path(f"in/{number}.jpg").rename(folder / f"{number}.jpg")
+    accuracy = json.loads(run("evaluate", "fashion", "--data", "named", "--json").out)["accuracy"]
+    assert accuracy == np.mean([result["label"] for result in results] == labels.numpy())
     Image.fromarray(pixels[0].numpy()).save("as it is.png")
     Image.new("RGB", (90, 90), "beige").save("sheet.png")
     out = run("predict", "fashion", "as it is.png", "sheet.png", "--plot", "drawn").out
     assert out == "as it is.png: Ankle boot\nsheet.png: blank\n"
+
+
+def row_of_boxes():
+    return [
+        (20 + 90 * n, 20, 110 + 90 * n, 20, 110 + 90 * n, 110, 20 + 90 * n, 110, 20 + 90 * n, 20)
+        for n in range(4)
+    ]
+
+
+FORMS = {
+    "boxes": marked(*row_of_boxes()),
+    "an underline": marked((20, 112, 380, 112)),
+    "squared paper": marked(
+        *((0, y, 600, y) for y in range(9, 240, 40)),
+        *((x, 0, x, 240) for x in range(9, 600, 40)),
+        fill=150,
+    ),
+    "tilted lines": marked(
+        *((5, y, 595, y - 30) for y in range(40, 240, 40)), (9, 20, 20, 235), fill=150
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_form_is_read_filled_in_and_blank_when_empty(form, run, digits):
+    page = FORMS[form](Image.new("L", (600, 240), 255))
+    page.save("empty.png")
+    for number, pixels in enumerate(digits.pixels[:4]):
+        box = (23 + 90 * number, 23, 107 + 90 * number, 107)
+        page.paste(ImageChops.darker(page.crop(box), on_paper(pixels)), box)
+    page.save("filled.png")
+    out = run("predict", "deep", "empty.png", "filled.png").out
+    assert out == "empty.png: blank\nfilled.png: 7210 (4 digits)\n"

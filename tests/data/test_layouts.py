@@ -255,3 +255,43 @@ def test_a_run_of_the_first_release_goes_on_with_its_own_reading(parts, run, mon
     expected = json.loads(Path("whole/result.json").read_text())["confusion"]
     assert json.loads(run("evaluate", "whole", "--json").out)["confusion"] == expected
     assert json.loads(run("evaluate", "deep", "--data", "set", "--json").out)["accuracy"] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("split", "strays"),
+    [("set/data/train", ["set/assets"]), ("set/train", ["set/predict", "set/samples"])],
+)
+def test_stray_pictures_beside_the_splits_are_no_classes(split, strays, parts):
+    in_folders(split, parts["train"])
+    if "data" in split:
+        in_folders("set/data/test", parts["test"])
+    for folder in map(Path, strays):
+        folder.mkdir()
+        (folder / "banner.png").write_bytes(png(parts["test"].pixels[0]))
+    assert_reads(Path("set"), "train", in_order(parts["train"]))
+
+
+def test_layouts_that_would_be_misread_are_refused(parts, refused):
+    in_folders("a", parts["train"])
+    in_folders("a/test", parts["test"])
+    assert "move them into train" in refused("train", "--data", "a")
+    np.savez("b.npz", x=(parts["train"].pixels / 255 - 0.13) / 0.31, y=parts["train"].labels)
+    assert "normalising" in refused("train", "--data", "b.npz")
+    for name in ("X_train", "y_train"):
+        Path(f"set/{name}.csv").write_text("0\n")
+    assert "join them" in refused("train", "--data", "set")
+
+
+def test_a_table_beside_a_test_table_and_its_copy(parts):
+    Path("set/mnist").mkdir()
+    for name, split in (("mnist", "train"), ("mnist/mnist", "train"), ("mnist_test", "test")):
+        Path(f"set/{name}.csv").write_text(table(parts[split]))
+    Path("set/sample_submission.csv").write_text("ImageId,Label\n1,0\n")
+    for split in ("train", "test"):
+        assert_reads(Path("set"), split, parts[split])
+
+
+def test_arrays_in_one_piece_that_overshoot_a_little(parts):
+    pixels, labels = parts["train"]
+    np.savez("a.npz", x_train=(pixels / 255).where(pixels < 255, 1.04), y_train=labels)
+    assert_reads(Path("a.npz"), "all", parts["train"])

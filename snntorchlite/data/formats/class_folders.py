@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -12,6 +13,7 @@ from PIL import Image
 from ...errors import InputError
 from ..pictures.decoding import (
     border,
+    colour,
     grey,
     has_pictures,
     is_hidden,
@@ -24,6 +26,14 @@ from .limits import check_size
 Opener = Callable[[], AbstractContextManager[Image.Image]]
 
 _LARGEST_KEPT_SIDE = 64
+
+
+class Wanted(NamedTuple):
+    """How pictures are to become images."""
+
+    names: list[str] | None = None  # the classes, in the order of their labels
+    shape: tuple[int, ...] | None = None
+    are_garments: bool = False
 
 
 def class_folders(folder: Path) -> list[Path]:
@@ -41,37 +51,38 @@ def class_names(folders: list[Path]) -> list[str] | None:
     return None if all(name.name.isdecimal() for name in names) else [name.name for name in names]
 
 
-def read_class_folders(
-    folder: Path, names: list[str] | None, shape: tuple[int, ...] | None
-) -> tuple[np.ndarray, np.ndarray]:
-    files, labels = [], []
+def read_class_folders(folder: Path, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
+    files, labels, names = [], [], wanted.names
     for path in class_folders(folder):
         if not (path.name in names if names else path.name.isdecimal()):
             known = ", ".join(names) if names else "0, 1, 2, ..."
             raise InputError(f"{path} is none of the model's classes ({known}); rename the folder")
         files += (pictures := pictures_in(path))
         labels += [names.index(path.name) if names else min(int(path.name), 2**31)] * len(pictures)
-    return as_pixels([partial(opened, file) for file in files], shape, folder), np.array(labels)
+    return as_pixels([partial(opened, file) for file in files], wanted, folder), np.array(labels)
 
 
 def as_pixels(
     pictures: Sequence[Opener],
-    shape: tuple[int, ...] | None,
+    wanted: Wanted,
     origin: Path,
     any_ground: bool = False,
 ) -> np.ndarray:
     """Small pictures on black, of the commonest size, stay as they are. The rest are prepared."""
-    from ..pictures.centring import prepared  # loads scipy
+    from ..pictures.centring import prepared  # these load scipy
+    from ..pictures.garments import prepared_garment
 
-    height, width = shape or _commonest_shape(pictures[:: len(pictures) // 200 + 1])
+    height, width = wanted.shape or _commonest_shape(pictures[:: len(pictures) // 200 + 1])
     check_size(len(pictures) * height * width, origin)
+    prepare = prepared_garment if wanted.are_garments else prepared
     images = np.zeros((len(pictures), height, width), np.uint8)
     for image, opener in zip(images, pictures, strict=True):
         with opener() as picture:
             levels = grey(picture)
+            photo = colour(picture) if wanted.are_garments else levels
         if levels.shape == image.shape and (any_ground or np.median(border(levels)) < 0.1):
             image[:] = np.round(levels * 255)
-        elif (pixels := prepared(levels, (height, width))) is not None:
+        elif (pixels := prepare(photo, (height, width))) is not None:
             image[:] = pixels
     return images
 

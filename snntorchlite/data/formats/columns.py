@@ -46,7 +46,7 @@ def readings(header: list[str], width: int, path: Path) -> list[Reading]:
     numbered = [i for i, name in enumerate(names) if re.fullmatch(r"[^:]*\d\W*", name)]
     numbered = [i for i in numbered if i not in indices]
     if len(numbered) > width / 2 and is_square(len(numbered)):  # which gives their order too
-        blocks = [sorted(numbered, key=lambda i: [int(n) for n in re.findall(r"\d+", names[i])])]
+        blocks = [sorted(numbered, key=lambda i: _place(names[i]))]
     else:
         rest = [
             i for i in range(width) if i not in named and (i not in indices or len(indices) > 2)
@@ -72,6 +72,12 @@ def readings(header: list[str], width: int, path: Path) -> list[Reading]:
             "labels, or give the file that has them"
         )
     return found
+
+
+def _place(name: str) -> list[int]:
+    """Rows come first, unless the heading says x3_y0."""
+    numbers = [int(number) for number in re.findall(r"\d+", name)]
+    return numbers[::-1] if re.fullmatch(r"x\D?\d+\D?y\D?\d+", name) else numbers
 
 
 def columns_used(found: list[Reading]) -> list[int]:
@@ -167,7 +173,9 @@ def _fault(
     reading: Reading, is_usual: bool, values: dict[int, np.ndarray], place: Callable[[int], str]
 ) -> str | None:
     labels = values[reading.label]
-    if len(labels) > _FEWEST_TO_JUDGE and _is_index(labels) and not reading.is_named:
+    is_counting = len(labels) > 10 and (np.diff(labels) == 1).all()
+    is_distinct = len(labels) > _FEWEST_TO_JUDGE and _is_index(labels)
+    if (is_counting or is_distinct) and not reading.is_named:
         return f"{place(reading.label)} differs in every row, as a row number does"
     if (wrong := ~np.isin(labels, np.arange(MOST_CLASSES))).any():
         value = labels[wrong][0]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..pictures.decoding import opened
-from .class_folders import as_pixels
+from .class_folders import Wanted, as_pixels
 from .columns import LABEL_NAME, NoLabels, Table, columns_used, readings, to_table
 from .limits import check_size
 
@@ -64,9 +64,7 @@ def class_names(path: Path) -> list[str] | None:
     return None
 
 
-def read_parquet(
-    paths: list[Path], shape: tuple[int, ...] | None, most: int | None = None
-) -> Table:
+def read_parquet(paths: list[Path], wanted: Wanted, most: int | None = None) -> Table:
     """The shards, joined; or their first `most` blocks of rows."""
     with _files(paths) as files:
         schema, rows = files[0].schema_arrow, sum(file.metadata.num_rows for file in files)
@@ -100,7 +98,7 @@ def read_parquet(
             pixels = _arrays(column, paths[0])
         else:
             pixels = _decoded(
-                [item for part in column for item in part.to_pylist()], shape, paths[0]
+                [item for part in column for item in part.to_pylist()], wanted, paths[0]
             )
     return Table(pixels, labels, [f"labels from the column {label!r}"])
 
@@ -119,9 +117,9 @@ def _arrays(parts: Iterator[Any], path: Path) -> np.ndarray:
         raise InputError(f"{path} has images of different sizes; resize them to one") from None
 
 
-def _decoded(items: list[Any], shape: tuple[int, ...] | None, path: Path) -> np.ndarray:
+def _decoded(items: list[Any], wanted: Wanted, path: Path) -> np.ndarray:
     contents = [item.get("bytes") if isinstance(item, dict) else item for item in items]
     if not all(isinstance(content, bytes) for content in contents):
         raise InputError(f"{path} only names some of its pictures; save it with them embedded")
     openers = [partial(opened, f"{path}, row {n}", c) for n, c in enumerate(contents, 1)]
-    return as_pixels(openers, shape, path, any_ground=True)
+    return as_pixels(openers, wanted, path, any_ground=True)
