@@ -19,6 +19,7 @@ NAMES = (
     "training",
     "events",
     "threads",
+    "tables",
     "launches",
 )
 

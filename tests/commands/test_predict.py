@@ -13,6 +13,7 @@ from snntorchlite.data.known import FASHION_CLASSES
 from snntorchlite.data.pictures.centring import centred, prepared
 from snntorchlite.data.pictures.decoding import grey
 from snntorchlite.data.pictures.marks import characters
+from snntorchlite.data.pictures.rulings import without_rulings
 
 
 def saved(image, kind, **options):
@@ -281,3 +282,9 @@ def test_a_form_is_read_filled_in_and_blank_when_empty(form, run, digits):
     page.save("filled.png")
     out = run("predict", "deep", "empty.png", "filled.png").out
     assert out == "empty.png: blank\nfilled.png: 7210 (4 digits)\n"
+
+
+def test_no_stroke_of_a_digit_is_taken_for_a_ruling(digits):
+    for pixels in digits.pixels[:200]:
+        ink = 1 - grey(on_paper(pixels))
+        assert np.array_equal(without_rulings(ink, 0.06), ink)

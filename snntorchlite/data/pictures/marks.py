@@ -148,22 +148,26 @@ def _around_the_largest(marks: list[_Mark]) -> _Mark:
 def _grouped(marks: list[_Mark], shape: tuple[int, ...]) -> list[_Mark]:
     """A mark for each character. What is in doubt stays together."""
     marks = _joined([mark for mark in marks if mark.count >= 0.02 * marks[0].count])
-    ordered = sorted(marks, key=lambda mark: -mark.count)
-    large = [mark for mark in ordered if mark.count >= 0.25 * ordered[0].count]
-    height = np.percentile([mark.height for mark in large], 70, method="higher")
-    ink = np.median([mark.count for mark in large])
-    whole = [m for m in ordered if m.height >= 0.5 * height and m.count >= 0.15 * ink] or ordered[
-        :1
-    ]
-    if _is_clear(whole[0], np.array(shape)):  # the crop may have caught a neighbour's edge
-        whole = [m for m in whole if _is_clear(m, np.array(shape)) or m.count > 0.5 * ink]
-    for mark in (mark for mark in ordered if mark not in whole and mark.count >= 0.06 * ink):
-        # A 5's hat is nearer to the next digit's box, at times, but never to the left of its own.
-        near = [i for i, own in enumerate(whole) if mark.gaps(own).max() <= 0.3 * own.size]
-        if near and (_is_clear(mark, np.array(shape)) or mark.gaps(whole[near[0]]).max() <= 0):
-            whole[min(near, key=lambda i: mark.distance(whole[i]))] |= mark
+    # Twice, since a character that has got its pieces back shows how tall one is.
+    whole = _gathered(_gathered(marks, np.array(shape)), np.array(shape))
     usual = np.median([mark.width for mark in whole])
     return [part for mark in whole for part in _parted(mark, usual if len(whole) > 2 else 0)]
+
+
+def _gathered(marks: list[_Mark], shape: np.ndarray) -> list[_Mark]:
+    """The marks of a character's size. Smaller ones join the nearest, as a 5's hat, or go."""
+    marks = sorted(marks, key=lambda mark: -mark.count)
+    large = [mark for mark in marks if mark.count >= 0.25 * marks[0].count]
+    height = np.percentile([mark.height for mark in large], 70, method="higher")
+    ink = np.median([mark.count for mark in large])
+    whole = [mark for mark in marks if mark.height >= 0.5 * height and mark.count >= 0.15 * ink]
+    if _is_clear(whole[0], shape):  # the crop may have caught a neighbour's edge
+        whole = [mark for mark in whole if _is_clear(mark, shape) or mark.count > 0.5 * ink]
+    for mark in [mark for mark in marks if mark not in whole and mark.count >= 0.06 * ink]:
+        near = [i for i, own in enumerate(whole) if mark.gaps(own).max() <= 0.3 * own.size]
+        if near and (_is_clear(mark, shape) or mark.gaps(whole[near[0]]).max() <= 0):
+            whole[min(near, key=lambda i: mark.distance(whole[i]))] |= mark
+    return whole
 
 
 def _joined(marks: list[_Mark]) -> list[_Mark]:

@@ -82,13 +82,12 @@ def _printed_in(piece: np.ndarray, tallest: int) -> tuple[np.ndarray, np.ndarray
     height, width = piece.shape
     if width < 32:
         return piece & False, piece & False
-    tilt = min(height / 2, abs(piece[:, 2].argmax() - piece[:, -3].argmax()))  # shortens the walls
-    level, upright = (
-        _level_lines(piece),
-        _level_lines(piece.T, _ACROSS * (len(piece) - tilt) / len(piece)).T,
-    )
+    # A tilted row of boxes is taller than its walls.
+    tilt = min(_SLOPES[-1] * width, abs(piece[:, 2].argmax() - piece[:, -3].argmax()))
+    level = _level_lines(piece)
+    upright = _level_lines(piece.T, _ACROSS * max(0.5, 1 - tilt / height)).T
     is_box = min(_count(level), _count(upright)) >= 2 and height >= 24
-    is_box = is_box and np.median(_run_lengths(level & piece, 0)) < 0.08 * height
+    is_box = is_box and np.median(_run_lengths(piece, 0)) < 0.08 * height
     is_underline = width > max(2.5 * height, 1.3 * tallest)  # and so no 5's hat
     return level & (is_box or is_underline), upright & is_box
 
