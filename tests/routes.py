@@ -1,6 +1,7 @@
 """Sends CPU tensors down the CUDA route: to Triton's interpreter, or as if Triton were absent."""
 
 import types
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -28,6 +29,21 @@ class NumpyLibdevice:
         return call
 
 
+@contextmanager
+def language_restored(tl):
+    """Triton 3.4's interpreter leaves its patches in the language, and then nothing compiles."""
+    before = {owner: dict(vars(owner)) for owner in (tl, tl.core, tl.math, tl.tensor, tl.dtype)}
+    try:
+        yield
+    finally:
+        for owner, names in before.items():
+            for name, value in list(vars(owner).items()):
+                if name not in names:
+                    delattr(owner, name)
+                elif value is not names[name]:
+                    setattr(owner, name, names[name])
+
+
 def without_triton(monkeypatch):
     monkeypatch.setitem(backends.ROUTES, "cpu", "cuda")
     monkeypatch.setattr(self_check, "find_spec", lambda name: None)
@@ -39,6 +55,10 @@ def with_interpreter(monkeypatch):
     triton = pytest.importorskip("triton")
     from triton.runtime.interpreter import InterpretedFunction
 
+    class Tidy(InterpretedFunction):
+        def __getitem__(self, grid):
+            return language_restored(triton.language)(super().__getitem__(grid))
+
     scans = {}
 
     def interpret(scan, closed=None):
@@ -49,7 +69,7 @@ def with_interpreter(monkeypatch):
         scope = plain.__globals__ | {"libdevice": NumpyLibdevice()}
         function = types.FunctionType(plain.__code__, scope)
         function.__annotations__ = plain.__annotations__
-        return InterpretedFunction(function)
+        return Tidy(function)
 
     # Triton's own library, such as tl.sum, was not made for the interpreter when it was imported.
     monkeypatch.setattr(

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._internals import in_transform
+from .._internals import in_transform, is_exporting
 from .constants import HALF_PRECISION, Value, check
 
 State = dict[str, Tensor]
@@ -38,7 +38,7 @@ def working_dtype(x: Tensor) -> torch.dtype:
 
 def filled_like(x: Tensor, value: Value = 0.0) -> Tensor:
     """A state variable for the input `x`, at `value`."""
-    if isinstance(value, Tensor) and (value.requires_grad or in_transform()):
+    if isinstance(value, Tensor) and (value.requires_grad or in_transform() or is_exporting()):
         return torch.zeros_like(x, dtype=working_dtype(x)) + value.to(working_dtype(x))
     state = torch.empty_like(x, dtype=working_dtype(x))  # in x's memory layout
     return state.copy_(value) if isinstance(value, Tensor) else state.fill_(value)
