@@ -18,6 +18,8 @@ NAMES = (
     "patch",
     "training",
     "events",
+    "ecg",
+    "conversion",
     "threads",
     "tables",
     "launches",
@@ -32,7 +34,7 @@ def main() -> None:
         "--device",
         choices=("auto", "cpu", "cuda"),
         default="auto",
-        help="for lif, recurrent, kernels, compile, training and events",
+        help="for lif, recurrent, kernels, compile, training, events, ecg and conversion",
     )
     options = parser.parse_args()
     sys.path.insert(0, str(Path(__file__).parent))

@@ -196,7 +196,7 @@ def forward_pre_hooks(module: nn.Module) -> list[Any]:
     return list(module._forward_pre_hooks.values())
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
+def map_tensors(function: Callable[[Tensor], Any], nested: Any) -> Any:
     """The same tuples, lists and dicts, with the function applied to each tensor in them."""
     return torch.utils._pytree.tree_map_only(Tensor, function, nested)
 

@@ -18,7 +18,10 @@ from .neurons.izhikevich import PRESETS, Izhikevich
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from .conversion.report import ConversionReport
+
 __all__ = [
+    "accuracy_over_steps",
     "event_raster",
     "heat_maps",
     "izhikevich_patterns",
@@ -121,6 +124,22 @@ def weights(weight: Tensor, *, ax: "Axes | None" = None) -> "Axes":
     maps = _maps(weight)
     limit = np.abs(maps).max() or 1
     return _mosaic(maps, _axes(ax), "weight", cmap="RdBu_r", vmin=-limit, vmax=limit)
+
+
+def accuracy_over_steps(report: "ConversionReport", *, ax: "Axes | None" = None) -> "Axes":
+    """A converted network's accuracy beside the ANN's or, with no labels, its agreement with it."""
+    ax, has_labels = _axes(ax), report.accuracy is not None
+    shares = 100 * _array(report.agreement if report.accuracy is None else report.accuracy)
+    best = 100 * (1 if report.ann_accuracy is None else report.ann_accuracy)
+    ax.plot(np.arange(1, len(shares) + 1), shares, ".-", label="spiking")
+    ax.axhline(best, color="grey", linestyle="--", label="ANN")
+    # The first steps are near chance, and would flatten the part that matters.
+    low, high = min(best, shares[len(shares) // 8 :].min()), max(best, shares.max())
+    ax.set_ylim(max(-1, low - 2), high + 1)
+    ax.set(xlabel="steps", ylabel="accuracy (%)" if has_labels else "agreement with the ANN (%)")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.legend(loc="lower right")
+    return ax
 
 
 def stdp_window(rule: STDP, *, ax: "Axes | None" = None) -> "Axes":

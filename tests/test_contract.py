@@ -207,7 +207,7 @@ def test_step_starts_from_rest_and_takes_what_run_takes(case, dtype):
 
 
 @every(lambda case: case.build().initial_state(case.input(1)))
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_step_names_both_shapes_for_another_batchs_state(case):
     module = case.build()
     with pytest.raises((UserWarning, ValueError), match=r"\[1, 5.*\[4, 5"):

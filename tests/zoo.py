@@ -73,6 +73,12 @@ class Skipping(snn.Sequential):
         return super().forward(x) * 0.5 + x
 
 
+def learned_delay(longest, dt=1.0):
+    delay = snn.LearnedDelay(WIDTH, longest, dt)
+    delay.delay.data = torch.linspace(0, longest, WIDTH)
+    return delay
+
+
 def recurrent(decay):
     return snn.Recurrent(snn.LIF.from_decay(decay), nn.Linear(WIDTH, WIDTH))
 
@@ -98,6 +104,9 @@ CASES = {
     "in-place": Case(InPlace),
     "cuba": Case(snn.CubaLIF, lambda: snn.CubaLIF(20.0, 30.0, 0.5, method="euler"), scale=2),
     "adaptive": Case(snn.AdaptiveLIF, lambda: snn.AdaptiveLIF(3.0, 9.0, 2.0), scale=12),
+    "symplectic": Case(
+        snn.SymplecticLIF, lambda: snn.SymplecticLIF(3.0, 9.0, 2.0, 1.0, dt=0.5), scale=30
+    ),
     "integer": Case(snn.IntegerLIF, lambda: snn.IntegerLIF(0, 3, 0, allow_negative=True), scale=8),
     "izhikevich": Case(
         lambda: snn.Izhikevich.preset("RS"),
@@ -111,6 +120,9 @@ CASES = {
     "perceptron": Case(perceptron, lambda: snn.Perceptron(WIDTH, WIDTH), fuses=False),
     "change": Case(snn.ChangeEncoder, lambda: snn.ChangeEncoder(0.4)),
     "delay": Case(lambda: snn.Delay(2.0), lambda: snn.Delay(1.0, dt=0.2), fuses=False),
+    "learned-delay": Case(
+        lambda: learned_delay(3.0), lambda: learned_delay(1.0, dt=0.2).train(), fuses=False
+    ),
     "residual": Case(
         lambda: snn.Residual(snn.LIF.from_decay(0.9), shortcut=snn.LeakyIntegrator()),
         lambda: snn.Residual(snn.LIF.from_decay(0.2), shortcut=snn.LeakyIntegrator(3.0)),

@@ -4,11 +4,11 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 import snntorchlite as snn
+from snntorchlite.data.formats.spikes import NMNIST_SENSOR, read_nmnist
 from snntorchlite.errors import InputError
 
 from .measuring import Figure, check_same, in_ms, race
@@ -23,11 +23,8 @@ def recordings() -> tuple[Tensor, Tensor]:
     if len(files := sorted(folder.glob("Train/[0-9]/*.bin"))) < BATCH:
         raise InputError(f"{folder} has no Train/<label>/*.bin; set NMNIST to N-MNIST's folder")
     files = files[:: len(files) // BATCH][:BATCH]
-    frames = torch.zeros(STEPS, BATCH, 2, 34, 34)
-    for sample, file in zip(frames.unbind(1), files, strict=True):
-        x, y, high, middle, low = torch.from_numpy(np.fromfile(file, np.uint8)).view(-1, 5).T.long()
-        time = (high & 127) << 16 | middle << 8 | low
-        sample.index_put_((time * STEPS // (time.max() + 1), high >> 7, y, x), torch.ones(()), True)
+    binned = [snn.bin_events(read_nmnist(file), NMNIST_SENSOR, steps=STEPS) for file in files]
+    frames = torch.stack(binned, dim=1)
     return frames, torch.tensor([int(file.parent.name) for file in files])
 
 

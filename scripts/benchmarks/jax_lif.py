@@ -40,7 +40,11 @@ def _both_passes(unroll: int, grad: Any, *inputs: Any) -> Any:
 def jax_passes(x: Tensor, grad: Tensor, *weights: Tensor) -> Callable[[], Any]:
     """At its best unrolling. With a weight and a bias it is recurrent, with their gradients."""
     arrays = [jnp.asarray(tensor.detach().cpu().numpy()) for tensor in (grad, x, *weights)]
-    programs = [jax.jit(partial(_both_passes, unroll)) for unroll in (1, 2, 4, 8)]
+    return fastest(lambda unroll: partial(_both_passes, unroll), *arrays)
+
+
+def fastest(unrolled: Callable[[int], Callable[..., Any]], *arrays: Any) -> Callable[[], Any]:
+    programs = [jax.jit(unrolled(unroll)) for unroll in (1, 2, 4, 8)]
     runs = [partial(lambda program: jax.block_until_ready(program(*arrays)), p) for p in programs]
     return min(runs, key=lambda run: min(seconds(run) for _ in range(4)))
 

@@ -22,11 +22,21 @@ from .measuring import Figure
 # NormAD's batch of 1,000 would spread the set-up wider still, but takes minutes on a CPU.
 _NORMAD_IMAGES, _TESTED_IMAGES, _STEPS = 100, 25, 20
 _SMALLER = {"patch_large": 15}  # sheets of this side: the count grows with the synapses
+# The shape of a step, their number, and whether each has a label.
+_SEQUENCES = {
+    "ecg": ([4], 1300, "true"),
+    "speech": ([40], 100, "false"),
+    "nmnist": ([2, 34, 34], 21, "false"),
+}
 
 
 def measure(device: torch.device) -> Iterator[Figure]:
     for name in shipped_recipes():
-        yield (_simulation if "network" in read_table(name) else _training)(name)
+        values = read_table(name)
+        is_sequence = values.get("method") == "sequence"
+        yield (_simulation if "network" in values else _sequence if is_sequence else _training)(
+            name
+        )
 
 
 def _counted(work: Callable[[], Any], warm_up: Callable[[], Any]) -> tuple[int, int]:
@@ -70,6 +80,21 @@ def _training(name: str) -> Figure:
             },
         },
     )
+
+
+def _sequence(name: str) -> Figure:
+    shape, steps, per_step = _SEQUENCES[name]
+    recipe: Any = read_recipe(name, [f"shape={shape}", "classes=6", f"per_step={per_step}"])
+    learner, count = (
+        LEARNERS[recipe.method](recipe, build_model(recipe)),
+        recipe.learning.batch_size,
+    )
+    label = torch.zeros(steps if recipe.model.per_step else (), dtype=torch.int64)
+    learn = partial(learner.learn, snn.pad_batch([(torch.rand(steps, *shape), label)] * count), 0.0)
+    operations, reads = _counted(learn, learn)
+    counts = {"sequences": count, "steps": steps, "operations": operations, "host_reads": reads}
+    detail = f"and {reads} host reads; {count} sequences of {steps:,} steps"
+    return Figure(name, operations, "operations for each trained batch", detail, counts)
 
 
 def _simulation(name: str) -> Figure:

@@ -41,8 +41,8 @@ DataOption = Annotated[
     typer.Option(
         "--data",
         metavar="PATH",
-        help="IDX files, an .npz, a CSV, parquet or picture folders, zipped or not; or sample, "
-        "mnist or fashion. Default: the recipe's data.",
+        help="Images, sound, events or arrays: a file or a folder, zipped or not; or sample, "
+        "mnist, fashion, speech or ecg. Default: the recipe's data.",
     ),
 ]
 DeviceOption = Annotated[
@@ -101,18 +101,23 @@ def evaluate(
 @app.command()
 def predict(
     model: ModelArgument,
-    pictures: Annotated[list[str], typer.Argument(help="Pictures, or folders of them.")],
+    pictures: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILES...", help="Pictures, sounds or sequences, or folders of them."
+        ),
+    ],
     device: DeviceOption = Device.auto,
     as_json: JsonOption = False,
     raw: Annotated[
-        bool, typer.Option("--raw", help="Only resize; do not find, invert or centre anything.")
+        bool, typer.Option("--raw", help="Only resize a picture, and take a sound whole.")
     ] = False,
     plot: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Draw what the network saw, and how each layer fired."),
     ] = None,
 ) -> None:
-    """Label photos, scans or drawings."""
+    """Label photos, scans, drawings, recordings or other sequences."""
     from . import predict as command
 
     if not command.predict(model, pictures, device.value, as_json, raw, plot):

@@ -15,7 +15,7 @@ _EVENT_DRIVEN = {
     "cortex": "the sparse engine",
     "patch": "the patch engine",
 }
-_NEEDS_TRITON = ("normad",)  # the others are mostly convolutions, over few steps
+_NEEDS_TRITON = ("normad", "sequence")  # the others are mostly convolutions, over few steps
 
 
 def resolve_device(name: str) -> torch.device:

@@ -3,6 +3,9 @@
 import json
 from shlex import quote
 
+import torch
+from torch import Tensor
+
 from .. import data
 from ..errors import InputError
 from ..metrics import activity
@@ -10,6 +13,7 @@ from ..models.classifier import Classifier
 from ..quantization import quantize
 from ..training import evaluation, inputs, results, team
 from ..training.checkpoint import locate_model, read_checkpoint
+from ..training.learners.base import Network
 from .devices import device_for, resolve_device
 from .reports import SAMPLE_NOTICE, describe_activity, describe_report
 from .terminal import Terminal, note, show
@@ -32,23 +36,36 @@ def evaluate(
             note(f"This run is unfinished: {len(progress.metrics)} of {recipe.epochs} epochs.")
         model = _altered(model, bits, duration).to(device_for(recipe.method, device, where))
         progress.data = progress.data or results.data_of(file.parent)
-        path = data.locate(source or progress.data or recipe.data)
-        images = inputs.for_testing(path, recipe, model.image_size, progress, Terminal())
-        with Terminal().progress("Testing", len(images.labels)) as advance:
-            report = evaluation.evaluate(model, images, advance)
+        path = data.locate(source, progress.data or recipe.data)
+        examples = inputs.for_testing(path, recipe, progress, Terminal())
+        with Terminal().progress("Testing", len(examples.labels)) as advance:
+            report = evaluation.evaluate(model, examples, advance)
         text = describe_report(report)
         if with_activity and team.is_leader():
-            seen = images.pixels[:: -(-len(images.labels) // _ACTIVITY_IMAGES)]
-            found = activity(model, seen)
-            report["activity"] = describe_activity(found) | {"images": len(seen)}
-            text += f"\n\nActivity on {len(seen)} test images\n{found}"
+            seen, count, what = _for_activity(examples)
+            found = activity(model, seen, samples=count)
+            report["activity"] = describe_activity(found) | {"images": count}
+            text += f"\n\nActivity on {count} test {what}\n{found}"
         show(json.dumps(report) if as_json else text)
         if path.resolve() == data.SAMPLE.resolve():
             note(SAMPLE_NOTICE.format(f"evaluate {quote(name)} --data mnist"))
 
 
-def _altered(model: Classifier, bits: int | None, duration: float | None) -> Classifier:
+def _for_activity(examples: data.Examples) -> tuple[Tensor, int, str]:
+    if isinstance(examples, data.Images):
+        seen = examples.pixels[:: -(-len(examples.labels) // _ACTIVITY_IMAGES)]
+        return seen, len(seen), "images"
+    # Of the commonest length, so that no padding is counted.
+    lengths = torch.tensor([len(examples.dense(item)) for item in examples.items])
+    alike = (lengths == lengths.mode().values).nonzero()[:, 0]
+    x = examples.batch(alike[:: -(-len(alike) // _ACTIVITY_IMAGES)]).x
+    return x, x.shape[1], f"sequences of {len(x):,} steps"
+
+
+def _altered(model: Network, bits: int | None, duration: float | None) -> Network:
     if duration is not None:
+        if not isinstance(model, Classifier):
+            raise InputError("--duration is for images; a sequence has its own, so leave it out")
         longest = round(model.steps * model.dt, 6)
         if not model.dt <= duration <= longest:
             raise InputError(

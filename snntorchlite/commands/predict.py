@@ -1,9 +1,7 @@
 """What `predict` does, once its arguments are parsed."""
 
 import json
-from collections.abc import Iterator
-from itertools import count, groupby
-from operator import itemgetter
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -17,11 +15,12 @@ from ..data.pictures.marks import characters
 from ..errors import InputError, printable
 from ..models.classifier import Classifier
 from ..training.checkpoint import locate_model, read_checkpoint
-from ..training.recipe import class_names, is_of_garments
+from ..training.recipe import SequenceRecipe, class_names, is_of_garments
+from .answers import Result, answers, line, saved, title_of
 from .devices import device_for
+from .predict_sequences import Listener
 
 Subject = Literal["raw", "digits", "character", "garment"]
-Result = dict[str, Any]
 
 
 class _Reader(NamedTuple):
@@ -35,34 +34,39 @@ class _Reader(NamedTuple):
 def predict(
     name: str, paths: list[str], device: str, as_json: bool, raw: bool, plot: Path | None
 ) -> bool:
-    """Print a result for each picture, and return whether all could be read."""
+    """Print a result for each picture or sequence, and return whether all could be read."""
+    model: Any
     recipe, model, progress, _ = read_checkpoint(locate_model(name))
     model = model.to(device_for(recipe.method, device)).eval()
     names = class_names(recipe, progress.fingerprint)
-    subject: Subject = "character" if names or model.classes != 10 else "digits"
-    subject = (
-        "raw" if raw else "garment" if is_of_garments(recipe, progress.fingerprint) else subject
-    )
+    if isinstance(recipe, SequenceRecipe):
+        listener = Listener(model, recipe.model, names, plot, raw)
+        labelled, files_in = listener.labelled, listener.files_in
+    else:
+        subject: Subject = "character" if names or model.classes != 10 else "digits"
+        subject = "garment" if is_of_garments(recipe, progress.fingerprint) else subject
+        reader = _Reader(model, "raw" if raw else subject, names, plot)
+        labelled, files_in = lambda path: [_classified(reader, path)], pictures_in
     if plot:
         plot.mkdir(parents=True, exist_ok=True)
-    results = []
-    for file in _files(paths):
-        result: Result = {"file": file, "label": None}
+    results: list[Result] = []
+    for file in _files(paths, files_in):
         try:
-            result |= _classified(_Reader(model, subject, names, plot), Path(file))
+            found = labelled(Path(file))
         except InputError as error:
-            result |= {"status": "error", "error": str(error)}
-        results.append(result)
-        if not as_json:
-            print(printable(_line(result)), flush=True)
+            found = [{"status": "error", "error": str(error)}]
+        for result in found:
+            results.append({"file": file, "label": None} | result)
+            if not as_json:
+                print(printable(line(results[-1])), flush=True)
     if as_json:
         print(json.dumps(results))
     return all(result["status"] != "error" for result in results)
 
 
-def _files(paths: list[str]) -> Iterator[str]:
+def _files(paths: list[str], files_in: Callable[[Path], list[Path]]) -> Iterator[str]:
     for path in paths:
-        found = pictures_in(Path(path)) if Path(path).is_dir() else []
+        found = files_in(Path(path)) if Path(path).is_dir() else []
         yield from map(str, found) if found else [path]
 
 
@@ -76,27 +80,24 @@ def _classified(reader: _Reader, path: Path) -> Result:
         return {"status": "blank"}
     if len(seen) == 1:
         response = reader.model.simulate(torch.from_numpy(seen[0])[None])
-        (result,) = _answers(reader, response.output)
+        (result,) = answers(reader.model, response.output, reader.names)
     else:
         batches = torch.from_numpy(np.stack(seen)).split(reader.model.images_at_a_time)
-        answers = (answer for batch in batches for answer in _answers(reader, reader.model(batch)))
+        found = (a for b in batches for a in answers(reader.model, reader.model(b), reader.names))
         digits = [
             {"label": a["label"], "box": list(box), "row": row} | a
-            for a, (box, row) in zip(answers, boxes, strict=True)
+            for a, (box, row) in zip(found, boxes, strict=True)
         ]
         result = {"status": "several", "digits": digits}
     if reader.plot:
         from . import prediction_figures as figures  # loads matplotlib
 
-        title, kind = printable(_line({"file": path.name, "label": None} | result)), "layers"
+        title, kind = title_of(path, result), "layers"
         if len(seen) == 1:
             content = figures.layers(seen[0], response, reader.model.dt, title, reader.names)
         else:
             content, kind = figures.boxes(picture, result["digits"], title), "digits"
-        # Never over an existing file, which may be one of the user's own pictures.
-        free = (reader.plot / f"{path.stem}-{kind}{f'-{n}' * (n > 1)}.png" for n in count(1))
-        result["plot"] = str(target := next(name for name in free if not name.exists()))
-        target.write_bytes(content)
+        result["plot"] = saved(content, reader.plot, f"{path.stem}-{kind}")
     return result
 
 
@@ -115,30 +116,3 @@ def _seen(
     else:
         pixels = (prepared_garment if subject == "garment" else prepared)(picture, shape)
     return [pixels] if pixels is not None and pixels.any() else [], []
-
-
-def _answers(reader: _Reader, output: torch.Tensor) -> Iterator[Result]:
-    decision = reader.model.readouts[reader.model.readout](output)
-    for label, scores, tied, silent in zip(*(part.tolist() for part in decision), strict=True):
-        status = "silent" if silent else "tied" if tied else "ok"
-        answer = {"label": None if silent else label, "status": status, "scores": scores}
-        names = dict(enumerate(reader.names or ()))
-        yield answer | ({"name": names[label]} if label in names else {})
-
-
-def _line(result: Result) -> str:
-    if result["status"] == "error":
-        return f"error: {result['error']}"
-    if result["status"] == "several":
-        rows = groupby(result["digits"], itemgetter("row"))
-        text = " / ".join(
-            "".join(str(d["label"]).replace("None", "?") for d in row) for _, row in rows
-        )
-        return f"{result['file']}: {text} ({len(result['digits'])} digits)"
-    label = result.get("name", result["label"])
-    outcome = {
-        "blank": "blank",
-        "silent": "no answer (no output neuron fired)",
-        "tied": f"{label} (tied)",
-    }
-    return f"{result['file']}: {outcome.get(result['status'], label)}"

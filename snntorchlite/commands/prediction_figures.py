@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from torch import Tensor
 
 from .. import plot
 from ..data.pictures.decoding import reduced
 from ..models.classifier import Response
-from ..runs.figures import MOST_LABELLED_CLASSES, caption, png
+from ..models.sequence import SequenceNet
+from ..runs.figures import MOST_LABELLED_CLASSES, caption, draw_input, draw_labels, png
 
 
 def layers(
@@ -42,6 +44,40 @@ def layers(
     if output.shape[1] <= MOST_LABELLED_CLASSES:
         classes = range(output.shape[1])
         last.set_yticks(classes, [caption(label, names) for label in classes])
+    return png(figure)
+
+
+def over_time(
+    x: Tensor,
+    trains: dict[str, Tensor],
+    output: Tensor,
+    model: SequenceNet,
+    title: str,
+    names: list[str] | None,
+) -> bytes:
+    """One sequence [T, ...], each layer's spikes, and the output [T, 1, classes]."""
+    panels, dt = len(trains) + 2, model.dt
+    figure = Figure(figsize=(9, 0.6 + 1.7 * panels), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    first, *middle, last = figure.subplots(panels, sharex=True)
+    draw_input(first, x, dt)
+    first.set_title("what the network got", fontsize=10)
+    for ax, (name, spikes) in zip(middle, trains.items(), strict=True):
+        plot.raster(spikes, dt=dt, ax=ax).set_xlabel("")
+        ax.set_title(f"{name}: {int(spikes.sum()):,} spikes", fontsize=10)
+    output = output[:, 0].cpu()
+    if model.per_step:
+        draw_labels(last, output.argmax(1), model.classes, dt, names)
+    else:
+        evidence = output.cumsum(0) / len(output)
+        for label in evidence[-1].argsort(descending=True)[:5].tolist():
+            last.plot(
+                np.arange(1, len(x) + 1) * dt, evidence[:, label], label=caption(label, names)
+            )
+        last.legend(loc="upper left", ncols=5, fontsize=8)
+        last.set_title("the leading classes' outputs, summed so far", fontsize=10)
+        last.set_ylabel("score")
+    last.set(xlabel="time (ms)", xlim=(0, len(x) * dt))
     return png(figure)
 
 

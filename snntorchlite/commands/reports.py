@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..metrics import Activity
+from ..training.evaluation import tested_on
 
 SAMPLE_NOTICE = (
     "This is the small sample of MNIST inside the package, not the full set.\n"
@@ -33,12 +34,12 @@ def describe_activity(activity: Activity) -> dict[str, Any]:
 
 def describe_report(report: dict[str, Any]) -> str:
     lines = [
-        f"Accuracy: {report['accuracy']:.2%} on {report['images']:,} test images "
-        f"({report['readout']} readout)",
+        f"Accuracy: {report['accuracy']:.2%} on {tested_on(report)} ({report['readout']} readout)",
         "",
         f"{'readout':<14}{'accuracy':>9}{'ties':>8}{'silent':>8}",
     ]
     for name, row in report["readouts"].items():
         lines.append(f"{name:<14}{row['accuracy']:>9.2%}{row['ties']:>8,}{row['silent']:>8,}")
     spikes = (f"{layer} {count:,.1f}" for layer, count in report["spikes_per_image"].items())
-    return "\n".join([*lines, "", f"Spikes per image: {', '.join(spikes)}"])
+    each = "sequence" if "sequences" in report else "image"
+    return "\n".join([*lines, "", f"Spikes per {each}: {', '.join(spikes)}"])

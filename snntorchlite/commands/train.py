@@ -12,7 +12,7 @@ from ..runs import folder as run_folder
 from ..runs.recipe_files import apply_override, earlier_form, keys
 from ..training import loop, team
 from ..training.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
-from ..training.recipe import Recipe, read_recipe, to_recipe
+from ..training.recipe import FROM_DATA, Recipe, read_recipe, to_recipe
 from .devices import device_for, resolve_device
 from .reports import SAMPLE_NOTICE, describe_report
 from .terminal import Terminal, note, show
@@ -42,7 +42,7 @@ def train(
             show(f"The run in {out} has finished. To test it, run: snntorchlite evaluate {out}")
             return
         recipe = saved.recipe if saved else recipe or read_recipe("sample", overrides)
-        path = data.locate(source or (saved and saved.progress.data) or recipe.data)
+        path = data.locate(source, (saved and saved.progress.data) or recipe.data)
         where = device_for(recipe.method, device, where)
         try:
             report = loop.train(recipe, path, out, where, Terminal(), saved)
@@ -93,7 +93,7 @@ def _overridden(recipe: Recipe, overrides: list[str]) -> Recipe:
 def _difference(saved: Recipe, asked: Recipe) -> str | None:
     for key in keys(type(asked)):
         old, new = (attrgetter(key)(recipe) for recipe in (saved, asked))
-        from_data = new is None and key in ("model.image_size", "model.classes", "class_names")
+        from_data = new is None and key.rpartition(".")[2] in FROM_DATA
         if old != new and not from_data:
             return f"{key} = {old!r}, not {new!r}"
     return None

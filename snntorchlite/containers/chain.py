@@ -11,13 +11,18 @@ from ..neurons.context import context, within
 from ..neurons.state import State, part, prefixed
 from ..neurons.stepping import advance, dtype_of, holds_neurons, is_called_whole, rest_of, trial
 from ..synapses.event_linear import EventLinear
+from ..synapses.fixed import Scale
 from ..synapses.on_events import faster_form
 from .folding import across_time
 from .held import held_step, passed_once
 
 Layers = list[tuple[str, nn.Module]]
 
-_STOCK_LAYERS = {EventLinear, *(kind for kind in vars(nn).values() if isinstance(kind, type))}
+_STOCK_LAYERS = {
+    EventLinear,
+    Scale,
+    *(kind for kind in vars(nn).values() if isinstance(kind, type)),
+}
 
 
 def over_time(layers: Layers, x: Tensor) -> Tensor:
@@ -96,4 +101,6 @@ def _takes_any_layout(layer: nn.Module) -> bool:
         return False
     if isinstance(layer, Neuron):
         return not has_own_forward(layer)
+    if vars(type(layer)).get("takes_any_layout"):
+        return True
     return type(layer) in _STOCK_LAYERS and not layers_of(layer)

@@ -7,12 +7,13 @@ from torch import Tensor, nn
 from .._internals import has_hooks, in_forward_mode, in_transform
 from ..neurons.constants import has_values
 from ..synapses.event_linear import EventLinear
+from ..synapses.fixed import Scale
 from .folding import across_time
 
 _NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
 _SAME_AT_EVERY_STEP = (
     *(nn.Linear, EventLinear, nn.Conv1d, nn.Conv2d, *_NORMS),
-    *(nn.MaxPool2d, nn.AvgPool2d, nn.Flatten, nn.Identity),
+    *(nn.MaxPool2d, nn.AvgPool2d, nn.Flatten, nn.Identity, Scale),
 )
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor
 
 from ..encoding import pixel_levels
 from ..errors import InputError
+
+AnyExamples = TypeVar("AnyExamples", bound=Any)  # Images or Sequences
 
 MOST_CLASSES = 1000
 _BLOCK_VALUES = 1 << 22
@@ -20,8 +22,15 @@ class Images(NamedTuple):
     pixels: Tensor  # uint8 [count, height, width]
     labels: Tensor  # int64 [count]
 
+    @property
+    def inputs(self) -> tuple[Tensor]:
+        return (self.pixels,)
+
     def take(self, indices: Tensor | slice) -> "Images":
         return Images(self.pixels[indices], self.labels[indices])
+
+    def batch(self, indices: Tensor | slice) -> "Images":
+        return self.take(indices)
 
     def transposed(self) -> "Images":
         return Images(self.pixels.mT.contiguous(), self.labels)
@@ -32,7 +41,7 @@ class Images(NamedTuple):
         return digest.hexdigest()[:16]
 
 
-def hold_out(everything: Images) -> tuple[Images, Images]:
+def hold_out(everything: AnyExamples) -> tuple[AnyExamples, AnyExamples]:
     """A training and a test set from data that has no split; the test is a fixed seventh."""
     order = torch.randperm(len(everything.labels), generator=torch.Generator().manual_seed(0))
     size = -(-len(order) // 7)
@@ -59,18 +68,23 @@ def as_images(pixels: np.ndarray, labels: np.ndarray, origin: Path, remarks: lis
             f"{origin} has images of shape {list(pixels.shape)} and labels of shape "
             f"{list(labels.shape)}; give [count, height, width] and [count], with a count above 0"
         )
+    classes = class_numbers(labels, origin)
+    if pixels.dtype != np.uint8 or pixels.ndim == 4:
+        low, high = (0, 255) if pixels.dtype == np.uint8 else (pixels.min(), pixels.max())
+        blocks = np.array_split(pixels, -(-pixels.size // _BLOCK_VALUES))
+        levels = (levels_of(block, low, high, origin, remarks) for block in blocks)
+        pixels = np.concatenate([_grey(block) if block.ndim == 4 else block for block in levels])
+    return Images(torch.from_numpy(np.ascontiguousarray(pixels)), classes)
+
+
+def class_numbers(labels: np.ndarray, origin: Path) -> Tensor:
     labels = labels.astype(np.float64)
     if (wrong := ~np.isin(labels, np.arange(MOST_CLASSES))).any():
         raise InputError(
             f"{origin} has the label {labels[wrong][0]:g}; "
             f"number the classes from 0 to at most {MOST_CLASSES - 1}"
         )
-    if pixels.dtype != np.uint8 or pixels.ndim == 4:
-        low, high = (0, 255) if pixels.dtype == np.uint8 else (pixels.min(), pixels.max())
-        blocks = np.array_split(pixels, -(-pixels.size // _BLOCK_VALUES))
-        levels = (levels_of(block, low, high, origin, remarks) for block in blocks)
-        pixels = np.concatenate([_grey(block) if block.ndim == 4 else block for block in levels])
-    return Images(torch.from_numpy(np.ascontiguousarray(pixels)), torch.from_numpy(labels).long())
+    return torch.from_numpy(labels).long()
 
 
 def levels_of(

@@ -4,6 +4,7 @@ import filecmp
 import os
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -20,7 +21,7 @@ _IDX_NAME = re.compile(r"(images|labels)[-_.]idx\d[-_.](ubyte|int)( ?\(\d+\))?(\
 _TABLE_NAME = re.compile(r"\.(csv|tsv)(\.gz)?$", re.I)
 _OTHER_TABLE_NAME = re.compile(r"\.(train|test|txt|dat|data)(\.gz)?$", re.I)  # as USPS's zip.train
 
-Kind = Literal["arrays", "table", "parquet", "pictures"]
+Kind = Literal["arrays", "table", "parquet", "pictures", "recordings", "spikes"]
 
 
 class Part(NamedTuple):
@@ -39,29 +40,45 @@ class Source(NamedTuple):
         return [p for p in self.parts if p.name.split == split and role in (None, p.name.role)]
 
 
-def identify(path: Path, wanted: str | None, unpacked: Callable[..., Path]) -> Source:
-    """`wanted` names one set among several. `unpacked` gives a folder with zip files' contents."""
+class Search(NamedTuple):
+    """What to look for."""
+
+    candidates: Callable[[Path, list[Path]], Iterator[tuple[Kind, list[Part]]]]
+    needs: str  # for the error, if there is none
+    unpacked: Callable[..., Path]  # gives a folder with zip files' contents
+
+
+def for_images(unpacked: Callable[..., Path]) -> Search:
+    needs = (
+        "IDX files such as train-images-idx3-ubyte, an .npz, a CSV, parquet files, or a folder of "
+        "pictures for each class. Sound, events and other sequences need the recipe speech, nmnist "
+        "or ecg"
+    )
+    return Search(_candidates, needs, unpacked)
+
+
+def identify(path: Path, wanted: str | None, search: Search) -> Source:
+    """`wanted` names one set among several."""
     if path.is_file():
-        return _of_file(path, wanted, unpacked)
+        return _of_file(path, wanted, search)
     files = _files_below(path)
-    for kind, parts in _candidates(path, files):
+    for kind, parts in search.candidates(path, files):
         if parts and kind == "pictures":
             return _pictures(parts, wanted, path)
+        if parts and kind == "recordings":
+            return Source(kind, parts)
         if parts:
             return Source(kind, _one_set(kind, parts, wanted, path))
     if archives := [found for found in files if found.suffix.lower() == ".zip"]:
         # Kaggle's train.csv.zip and test.csv.zip are one set.
         archives = [found for found in archives if parsed(found.name).split] or [_only(archives)]
-        return identify(unpacked(*archives), wanted, unpacked)
-    raise InputError(
-        f"{path} holds no data set; it needs IDX files such as train-images-idx3-ubyte, an .npz, a "
-        "CSV, parquet files, or a folder of pictures for each class"
-    )
+        return identify(search.unpacked(*archives), wanted, search)
+    raise InputError(f"{path} holds no data set; it needs {search.needs}")
 
 
-def _of_file(path: Path, wanted: str | None, unpacked: Callable[..., Path]) -> Source:
+def _of_file(path: Path, wanted: str | None, search: Search) -> Source:
     name = parsed(path.name)
-    is_arrays = path.suffix.lower() == ".npz" or (is_zip(path) and npz.holds_arrays(path))
+    is_arrays = path.suffix.lower() in (".npz", ".mat") or (is_zip(path) and npz.holds_arrays(path))
     parts = list(_arrays_in(path)) if is_arrays else []
     if len(parts) > 1 or (parts and not name.role):
         return Source("arrays", _one_set("arrays", parts, wanted, path))
@@ -70,10 +87,10 @@ def _of_file(path: Path, wanted: str | None, unpacked: Callable[..., Path]) -> S
             raise npz.unknown_arrays(path)
         beside = [p for found in sorted(path.parent.iterdir()) for p in _like(found, path)]
         if len({part.name.role for part in beside}) == 1:  # each may lie in a folder of its own
-            return identify(path.parent, wanted, unpacked)
+            return identify(path.parent, wanted, search)
         return Source("arrays", _one_set("arrays", beside, name.stem, path.parent))
     if is_zip(path):
-        return identify(unpacked(path), wanted, unpacked)
+        return identify(search.unpacked(path), wanted, search)
     if wanted:
         raise InputError(f"there is no {path / wanted}; point --data at {path}")
     kind: Kind = "parquet" if _starts_with(path, b"PAR1") else "table"
@@ -97,13 +114,7 @@ def _starts_with(path: Path, mark: bytes) -> bool:
 def _candidates(folder: Path, files: list[Path]) -> Iterator[tuple[Kind, list[Part]]]:
     """In the order in which they count."""
 
-    def placed(pattern: re.Pattern[str]) -> list[Part]:
-        return [_placed(Part(f, parsed(f.name)), folder) for f in files if pattern.search(f.name)]
-
-    def arrays(suffix: str) -> list[Part]:
-        found = [file for file in files if file.suffix.lower() == suffix]
-        return [_placed(part, folder) for file in found for part in _arrays_in(file)]
-
+    placed, arrays = partial(parts_named, folder, files), partial(arrays_among, folder, files)
     yield "arrays", placed(_IDX_NAME)
     yield "arrays", arrays(".npz")
     pictures = _picture_parts(folder)
@@ -116,6 +127,15 @@ def _candidates(folder: Path, files: list[Path]) -> Iterator[tuple[Kind, list[Pa
     yield "pictures", pictures
     if unknown := [file for file in files if file.suffix.lower() == ".npz"]:
         raise npz.unknown_arrays(unknown[0])
+
+
+def parts_named(folder: Path, files: list[Path], pattern: re.Pattern[str]) -> list[Part]:
+    return [_placed(Part(f, parsed(f.name)), folder) for f in files if pattern.search(f.name)]
+
+
+def arrays_among(folder: Path, files: list[Path], suffix: str) -> list[Part]:
+    found = [file for file in files if file.suffix.lower() == suffix]
+    return [_placed(part, folder) for file in found for part in _arrays_in(file)]
 
 
 def _placed(part: Part, folder: Path) -> Part:

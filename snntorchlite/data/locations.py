@@ -1,29 +1,33 @@
 """Where a data set lies: inside the package, in the cache after a download, or the user's own."""
 
 import re
-import shutil
-import sys
-import tempfile
-from contextlib import redirect_stdout
 from pathlib import Path
 
-from .._files import cache_folder
 from ..errors import InputError
+from .downloads import NAMES, cached, downloaded
 
 SAMPLE = Path(__file__).parent.parent / "sample"
-_DOWNLOADS = {"mnist": "MNIST", "fashion": "FashionMNIST"}  # torchvision's classes
+_ALWAYS_NAMES = ("sample", "mnist", "fashion")  # also where a folder is called so
 
 
-def locate(source: str) -> Path:
-    """The path of a data set: the user's own, "sample", or "mnist" or "fashion" in the cache."""
+def locate(given: str | None, default: str = "sample") -> Path:
+    """The path of the data that the user has `given`, or else of a recipe's or a run's."""
+    source = given or default
+    if given and given not in _ALWAYS_NAMES and Path(given).exists():
+        return Path(given)
     if source == "sample":
         return SAMPLE
-    if source in _DOWNLOADS:
-        return _downloaded(_DOWNLOADS[source])
+    if source in NAMES:
+        return downloaded(source)
+    if source == "nmnist":
+        raise InputError(
+            "N-MNIST has no download here; fetch it from garrickorchard.com/datasets/n-mnist, "
+            "and pass the folder that holds Train and Test as --data"
+        )
     path = Path(source).expanduser()
     if not path.exists() and not _names_a_set(path):
         raise InputError(
-            f"there is no {source}; --data takes a file or folder, or sample, mnist or fashion"
+            f"there is no {source}; --data takes a file or folder, or sample, {', '.join(NAMES)}"
         )
     return path
 
@@ -39,32 +43,5 @@ def _names_a_set(path: Path) -> bool:
 
 def name_of(path: Path) -> str:
     """What `locate` takes to find this path again, from any folder."""
-    known = {SAMPLE: "sample"} | {_cached(kind): name for name, kind in _DOWNLOADS.items()}
+    known = {SAMPLE: "sample"} | {cached(name): name for name in NAMES}
     return known.get(path, str(path.resolve()))
-
-
-def _cached(kind: str) -> Path:
-    return cache_folder() / "data" / kind
-
-
-def _downloaded(name: str) -> Path:
-    """A download goes to a temporary folder first, so that the cache is whole or absent."""
-    folder = _cached(name)
-    if folder.is_dir():
-        return folder
-    import torchvision
-
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder.parent) as partial, redirect_stdout(sys.stderr):
-            print(f"Downloading {name} to {folder}")
-            getattr(torchvision.datasets, name)(partial, download=True)
-            if not folder.is_dir():  # another process may have been quicker
-                shutil.move(Path(partial, name, "raw"), folder)
-    except Exception as error:  # torchvision passes on whatever the network or the disk raises
-        cause = " ".join(str(error).split()) or type(error).__name__
-        raise InputError(
-            f"could not download {name} ({cause}); put its four IDX files in a folder and pass "
-            "--data FOLDER, or pass --data sample"
-        ) from None
-    return folder

@@ -14,10 +14,10 @@ _SPLITS: dict[Split, str] = {
 }
 _ROLES: dict[Role, str] = {
     "labels": "y|labels?|lbls?|targets?",
-    "images": "x|images?|imgs?|pixels|features|data",
+    "images": "x|images?|imgs?|pixels|features|data|signals?|sequences?|inputs?",
 }
 # Words that tell nothing of which data set it is: formats, shards, and a browser's "(1)".
-_NOISE = re.compile(r"idx\d|ubyte|int|gz|npz|npy|csv|tsv|txt|parquet|zip|set|of|\d{4,}")
+_NOISE = re.compile(r"idx\d|ubyte|int|gz|npz|npy|csv|tsv|txt|parquet|zip|mat|h5|hdf5|set|of|\d{4,}")
 
 
 class Name(NamedTuple):

@@ -1,11 +1,11 @@
 """A data set, whatever its format: its splits, its classes' names, and how it was taken."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
@@ -19,7 +19,7 @@ from .formats.columns import NoLabels, Table
 from .formats.idx import read_idx
 from .formats.table import read_table
 from .images import Images, as_images
-from .layouts import Part, Source, identify
+from .layouts import Part, Search, Source, for_images, identify
 from .locations import SAMPLE
 from .naming import Role, Split
 
@@ -41,9 +41,12 @@ class DataSet:
         place, wanted = (
             (self.path, None) if self.path.exists() else (self.path.parent, self.path.name)
         )
-        source = identify(place, wanted, self._unpack)
+        source = identify(place, wanted, self._search())
         self.remarks += source.remarks
         return source
+
+    def _search(self) -> Search:
+        return for_images(self._unpack)
 
     @cached_property
     def splits(self) -> list[Split]:
@@ -158,10 +161,10 @@ class DataSet:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[DataSet]:
+def opened(path: Path, kind: Callable[[Path, ExitStack], Any] = DataSet) -> Iterator[Any]:
     """The data at `path`, which may also be "<folder or zip file>/<one set's name>"."""
     with ExitStack() as stack:
-        data = DataSet(path, stack)
+        data = kind(path, stack)
         try:
             yield data
         except InputError as error:  # name the zip file, not where it was unpacked

@@ -7,6 +7,7 @@ from .cortex import Cortex
 from .deep import DeepNet
 from .patch import PatchNetwork
 from .recording import Recording
+from .sequence import SequenceNet
 from .sparse import SparseNetwork
 from .stdp_net import STDPNet
 
@@ -19,6 +20,7 @@ __all__ = [
     "Recording",
     "Response",
     "STDPNet",
+    "SequenceNet",
     "Sheet",
     "SparseNetwork",
 ]

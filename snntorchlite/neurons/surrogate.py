@@ -15,7 +15,7 @@ from torch.overrides import handle_torch_function, has_torch_function_variadic
 
 from .._internals import in_transform, is_exporting
 
-__all__ = ["ArcTan", "FastSigmoid", "Rectangle", "Sigmoid", "Triangle"]
+__all__ = ["ArcTan", "Exponential", "FastSigmoid", "Rectangle", "Sigmoid", "Triangle"]
 
 Surrogate = Callable[[Tensor], Tensor]
 
@@ -57,6 +57,17 @@ class FastSigmoid(_Positive):
 
     def __call__(self, x: Tensor) -> Tensor:
         return 1 / (1 + self.alpha * x.abs()) ** 2
+
+
+@dataclass(frozen=True)
+class Exponential(_Positive):
+    """slope = height · exp(−α |x|), as in SLAYER."""
+
+    alpha: float = 5.0
+    height: float = 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.height * torch.exp(-self.alpha * x.abs())
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 from .._internals import layers_of
 from .._modes import copied
 from ..containers import Sequential
+from ..containers.branches import Branches
 from ..containers.residual import Residual
 from ..neurons.base import Neuron
 from ..neurons.cuba import CubaLIF
@@ -22,9 +23,10 @@ from ..neurons.membrane import Membrane, relaxation
 from ..synapses.delay import Delay
 from ..synapses.dropout import Dropout
 from ..synapses.event_linear import EventLinear
+from ..synapses.fixed import Scale
 from ..synapses.recurrent import Recurrent
+from ..synapses.running import RunningMean
 from .conventions import SECONDS_PER_MS
-from .wiring import Branches, Scale
 
 Signal = tuple[list[str], Tensor]  # the nodes whose sum it is, and zeros of its shape
 
@@ -71,6 +73,8 @@ class _Graph(NamedTuple):
             )
             return self._sum([self._in_a_row(way, name, signal) for way in ways], name)
         if kind is Branches:
+            if layer.joins:
+                raise ValueError(f"layer {name or 0} cannot go to NIR: it has no concatenation")
             sums = {0: [signal]}
             for n, (start, end) in enumerate(layer.ends):
                 sums[start] = [self._as_one(self._sum(sums[start], name))]
@@ -78,6 +82,13 @@ class _Graph(NamedTuple):
             return self._sum(sums[max(sums)], name)
         if kind is Recurrent:
             return self._loop(layer, name, signal)
+        if kind is LIF and _only_subtracts(layer):
+            return self._subtracting(layer, name, signal)
+        if kind is RunningMean:
+            raise ValueError(
+                f"layer {name or 0} cannot go to NIR: it has no softmax or sigmoid; export "
+                "net[:-3], which ends before it"
+            )
         if kind in (nn.Identity, nn.Dropout, Dropout):
             return signal
         return self._leaf(layer, name, signal, self.free_key())
@@ -119,6 +130,15 @@ class _Graph(NamedTuple):
             ]  # no double edges
         return sources, terms[0][1]
 
+    def _subtracting(self, neuron: Any, name: str, signal: Signal) -> Signal:
+        """NIR's IF resets to a value. An integrator that hears its own spikes subtracts."""
+        firing = Sequential(
+            LeakyIntegrator.from_decay(1.0, dt=neuron.dt),
+            McCullochPitts(neuron.v_threshold - neuron.v_rest),
+        )
+        loop = Recurrent(firing, Scale(neuron.v_reset - neuron.v_threshold))
+        return self._loop(loop, name, signal)
+
     def _loop(self, layer: Any, name: str, signal: Signal) -> Signal:
         if isinstance(layer.neuron, Membrane):  # as snnTorch names such a pair
             key = self.free_key()
@@ -133,6 +153,12 @@ class _Graph(NamedTuple):
             back = self.through(layer.connection, name, output)
         self.edges.extend((source, entry[0][0]) for source in back[0])
         return output
+
+
+def _only_subtracts(neuron: LIF) -> bool:
+    is_plain = neuron.v_floor is None and not torch.as_tensor(neuron.refractory).any()
+    has_no_leak = neuron.decay is not None and bool((neuron.decay == 1).all())
+    return neuron.reset == "subtract" and is_plain and has_no_leak
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -165,8 +191,14 @@ def _layer(layer: nn.Module, shape: tuple[int, ...]) -> nir.NIRNode:
             return nir.Conv2d(shape[1:], _array(layer.weight), *geometry, 1, _array(bias))
         numbers = (size if isinstance(size, str) else size[0] for size in geometry)
         return nir.Conv1d(shape[-1], _array(layer.weight), *numbers, 1, _array(bias))
-    if isinstance(layer, Scale):
+    if isinstance(layer, Scale) and layer.shift is None:
         return nir.Scale(_array(layer.scale.expand(1, *shape)[0]))
+    if isinstance(layer, Scale):
+        return _layer(_as_weights(layer, shape), shape)
+    if type(layer) is nn.AdaptiveAvgPool2d and len(shape) == 3:
+        size = np.array(layer(torch.empty(shape)).shape[1:])
+        if not (shape[1:] % size).any():
+            return nir.AvgPool2d(shape[1:] // size, shape[1:] // size, np.zeros(2, int))
     if type(layer) is nn.AvgPool2d and not layer.ceil_mode and layer.count_include_pad:
         sizes = (
             np.broadcast_to(size, 2).copy()
@@ -183,6 +215,20 @@ def _layer(layer: nn.Module, shape: tuple[int, ...]) -> nir.NIRNode:
         f"it has no {layer} for input {list(shape)}; use Linear after Flatten, a convolution with "
         "zero padding and one group, or AvgPool2d, in Sequential, Residual or Recurrent"
     )
+
+
+def _as_weights(layer: Any, shape: tuple[int, ...]) -> nn.Module:
+    """NIR adds a constant only as a bias."""
+    scale, shift = (part.expand(shape).reshape(shape[0], -1) for part in (layer.scale, layer.shift))
+    if len(shape) > 3 or any((part != part[:, :1]).any() for part in (scale, shift)):
+        raise ValueError(
+            "it has no bias that differs within a channel, as batch norm before padding needs"
+        )
+    kind: Any = (nn.Linear, nn.Conv1d, nn.Conv2d)[len(shape) - 1]
+    weights = kind(shape[0], shape[0], 1, device="meta")
+    weights.weight = nn.Parameter(scale[:, 0].diag().view_as(weights.weight))
+    weights.bias = nn.Parameter(shift[:, 0])
+    return weights
 
 
 def _neuron(neuron: Any, shape: tuple[int, ...]) -> nir.NIRNode:

@@ -17,8 +17,9 @@ from ..neurons.lif import LIF
 from ..neurons.mcculloch_pitts import McCullochPitts
 from ..neurons.membrane import relaxation
 from ..synapses.delay import Delay
+from ..synapses.fixed import Scale
 from .conventions import SECONDS_PER_MS, Conventions, Source, conventions
-from .wiring import Scale, flattened, wired
+from .wiring import flattened, wired
 
 
 def from_nir(

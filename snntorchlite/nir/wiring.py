@@ -5,9 +5,10 @@ from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 import nir
-from torch import Tensor, nn
+from torch import nn
 
 from ..containers import Sequential
+from ..containers.branches import Branches
 from ..containers.residual import Residual
 from ..neurons.stepping import holds_neurons
 from ..synapses.delay import Delay
@@ -15,37 +16,6 @@ from ..synapses.recurrent import Recurrent
 
 Nodes = dict[str, nir.NIRNode]
 Edges = set[tuple[str, str]]
-
-
-class Scale(nn.Module):
-    """x · scale, elementwise."""
-
-    scale: Tensor
-
-    def __init__(self, scale: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("scale", scale)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x * self.scale
-
-
-class Branches(nn.Module):
-    """What no nesting of `Residual`s gives. Path n adds to the sum `ends[n][1]`, from `ends[n][0]`.
-
-    Sum 0 is the input [T, batch, ...], and the last one the output.
-    """
-
-    def __init__(self, paths: list[Sequential], ends: list[tuple[int, int]]) -> None:
-        super().__init__()
-        self.paths, self.ends = nn.ModuleList(paths), ends
-
-    def forward(self, x: Tensor) -> Tensor:
-        sums = {0: x}
-        for path, (start, end) in zip(self.paths, self.ends, strict=True):
-            term = path(sums[start])
-            sums[end] = sums[end] + term if end in sums else term
-        return sums[max(sums)]
 
 
 class _Path(NamedTuple):

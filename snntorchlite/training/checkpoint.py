@@ -6,7 +6,7 @@ metadata has "format_version", "recipe" (TOML) and "progress" (JSON).
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
@@ -16,9 +16,9 @@ from torch import Tensor
 
 from .._files import write_atomically
 from ..errors import InputError, suggestion
-from ..models.classifier import Classifier
 from ..runs.recipe_files import parse_toml, to_toml
 from .learners import build_model
+from .learners.base import Network
 from .recipe import Recipe, to_recipe
 
 FORMAT_VERSION = 1
@@ -36,13 +36,13 @@ class Progress(BaseModel):
 
 class Checkpoint(NamedTuple):
     recipe: Recipe
-    model: Classifier
+    model: Network
     progress: Progress
     learner_state: dict[str, Tensor]
 
 
-def load(model: str | os.PathLike[str], device: torch.device | str = "cpu") -> Classifier:
-    """A trained model, in `eval()` mode.
+def load(model: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:
+    """A trained model, in `eval()` mode: a `models.Classifier`, or a `models.SequenceNet`.
 
     Args:
         model: a shipped model's name, a checkpoint file, or a run's folder.

@@ -3,18 +3,52 @@
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch.nn.functional import interpolate
 
-from ..data import Images
-from ..runs.figures import MOST_LABELLED_CLASSES, caption, png
+from ..data import Examples, Images, Sequences
+from ..runs.figures import MOST_LABELLED_CLASSES, caption, draw_input, draw_labels, picture_of, png
+from .evaluation import tested_on
 
 _SHEET_CLASSES, _SHEET_EXAMPLES = 30, 8
 
 
-def examples(images: Images, names: list[str] | None) -> bytes:
+def examples(training: Examples, names: list[str] | None) -> bytes:
     """A row for each class, so that wrong labels or turned images show at a glance."""
+    if isinstance(training, Images):
+        return _sheet(training, names, "Training images by label")
+    if training.per_step:
+        return _labelled_steps(training, names)
+    chosen = [
+        (training.labels == label).nonzero()[:_SHEET_EXAMPLES, 0]
+        for label in training.labels.unique()[:_SHEET_CLASSES]
+    ]
+    shown = training.take(torch.cat(chosen))
+    pictures = [picture_of(shown.dense(item)) for item in shown.items]
+    is_frames = len(training.shape) > 1
+    size = pictures[0].shape if is_frames else (32, 48)
+    pixels = torch.cat([interpolate(p[None, None], size, mode="area")[0] for p in pictures])
+    pixels = 255 * (pixels - pixels.min()) / (pixels.max() - pixels.min()).clamp(min=1e-30)
+    how = "summed over time" if is_frames else "channels against time"
+    return _sheet(Images(pixels, shown.labels), names, f"Training sequences by label, {how}")
+
+
+def _labelled_steps(sequences: Sequences, names: list[str] | None) -> bytes:
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    figure.suptitle("Training sequences, with the label of each step")
+    shown = sequences.take(slice(3))
+    axes = figure.subplots(2 * len(shown.items), sharex=True, squeeze=False).reshape(-1, 2)
+    for (above, below), item, labels in zip(axes, shown.items, shown.labels, strict=True):
+        draw_input(above, shown.dense(item), 1.0)
+        draw_labels(below, labels[: len(item)], int(sequences.labels.max()) + 1, 1.0, names)
+    below.set_xlabel("step")
+    return png(figure)
+
+
+def _sheet(images: Images, names: list[str] | None, title: str) -> bytes:
     found = images.labels.unique().tolist()
     labels, (height, width) = found[:_SHEET_CLASSES], images.pixels.shape[1:]
     sheet = np.full((len(labels), height + 1, _SHEET_EXAMPLES, width + 1), np.nan)
@@ -32,7 +66,8 @@ def examples(images: Images, names: list[str] | None) -> bytes:
     middles = (np.arange(len(labels)) + 0.5) * (height + 1) - 1
     ax.set_yticks(middles, [caption(label, names) for label in labels])
     shown = f": {len(labels)} of {len(found)} classes" * (len(labels) < len(found))
-    ax.set(xticks=[], title=f"Training images by label{shown}", frame_on=False)
+    ax.set(xticks=[], frame_on=False)
+    ax.set_title(title + shown, fontsize=10)
     return png(figure)
 
 
@@ -73,6 +108,6 @@ def confusion_matrix(report: dict[str, Any], names: list[str] | None) -> bytes:
             colour = "white" if shade(counts[row, column]) > 0.6 else "black"
             text = str(counts[row, column])
             ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
-    title = f"{report['accuracy']:.2%} of {report['images']:,} test images"
+    title = f"{report['accuracy']:.2%} of {tested_on(report)}"
     ax.set(xlabel="predicted class", ylabel="true class", title=title)
     return png(figure)

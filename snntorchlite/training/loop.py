@@ -11,8 +11,7 @@ import numpy as np
 import torch
 
 from .. import data
-from ..data import Images
-from ..data.augment import distort
+from ..data import Examples, Images
 from ..errors import InputError
 from ..runs.observer import Observer
 from . import inputs, results, team
@@ -37,8 +36,8 @@ def train(
     )
     recipe = _sized(recipe.model_copy(update={"class_names": names}), everything, given, test)
     model = (saved.model if saved else build_model(recipe)).to(device)
-    for images in filter(None, (everything, given, test)):
-        check_fit(model, images)
+    for examples in filter(None, (everything, given, test)):
+        check_fit(model, examples)
     training, validation = _split(everything, recipe, given)
     if team.size() > 1 and not LEARNERS[recipe.method].distributes:
         raise InputError(
@@ -95,22 +94,21 @@ def train(
 
 
 def _epoch(
-    learner: Learner, training: Images, epoch: int, advance: Callable[[int], None]
+    learner: Learner, training: Examples, epoch: int, advance: Callable[[int], None]
 ) -> dict[str, float]:
     recipe, count = learner.recipe, len(training.labels)
     generator = _seed(recipe, stream=2 + epoch)
     batches = torch.randperm(count, generator=generator).tensor_split(
         math.ceil(count / learner.batch_size)
     )
-    limits = recipe.augment.model_dump(exclude={"plain_epochs"})
     totals: Counter[str] = Counter()
     for number, indices in enumerate(batches):
-        pixels, labels = training.take(indices)
+        batch = training.batch(indices)
         if epoch < recipe.epochs - recipe.augment.plain_epochs:
-            pixels = distort(pixels, generator, **limits)
-        means = learner.learn(Images(pixels, labels), epoch + number / len(batches))
-        totals.update({name: mean * len(labels) for name, mean in means.items()})
-        advance(len(labels))
+            batch = learner.distorted(batch, generator)
+        means = learner.learn(batch, epoch + number / len(batches))
+        totals.update({name: mean * len(indices) for name, mean in means.items()})
+        advance(len(indices))
     return {name: total / count for name, total in totals.items()}
 
 
@@ -121,7 +119,9 @@ def _seed(recipe: Recipe, stream: int) -> torch.Generator:
     return torch.Generator().manual_seed(for_data)
 
 
-def _split(everything: Images, recipe: Recipe, given: Images | None) -> tuple[Images, Images]:
+def _split(
+    everything: Examples, recipe: Recipe, given: Examples | None
+) -> tuple[Examples, Examples]:
     """Nothing is held out of data that has a validation split."""
     order = torch.randperm(len(everything.labels), generator=_seed(recipe, stream=0))
     held_out = 0 if given else int(len(order) * recipe.validation)
@@ -129,9 +129,18 @@ def _split(everything: Images, recipe: Recipe, given: Images | None) -> tuple[Im
     return training, given or everything.take(order[:held_out])
 
 
-def _sized(recipe: Recipe, training: Images, *others: Images | None) -> Recipe:
+def _sized(recipe: Recipe, training: Examples, *others: Examples | None) -> Recipe:
     values = recipe.model_dump(exclude_none=True)
-    highest = max(int(images.labels.max()) for images in (training, *others) if images)
-    values["model"].setdefault("image_size", list(training.pixels.shape[1:]))
-    values["model"].setdefault("classes", highest + 1)
+    found: dict[str, Any] = {
+        "classes": 1 + max(int(part.labels.max()) for part in (training, *others) if part)
+    }
+    if isinstance(training, Images):
+        found["image_size"] = list(training.pixels.shape[1:])
+    else:
+        found |= {
+            "signal": training.signal,
+            "shape": [*training.shape],
+            "per_step": training.per_step,
+        }
+    values["model"] = found | values["model"]
     return to_recipe(values, "the recipe, with the data's size and classes")

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from ..data import MOST_CLASSES, known
+from ..data.sequences import Signal
 from ..errors import InputError, suggestion
 from ..runs.recipe_files import (
     NonNegative,
@@ -20,6 +21,12 @@ from ..runs.recipe_files import (
 
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 Side = Annotated[int, Field(ge=1, le=1024)]
+Classes = Annotated[int, Field(ge=1, le=MOST_CLASSES)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Span = Annotated[list[Positive], Field(min_length=2, max_length=2)]
+
+# Left out, these are set from the data.
+FROM_DATA = ("image_size", "classes", "signal", "shape", "per_step", "class_names")
 
 
 class Augment(Table):
@@ -33,11 +40,46 @@ class Augment(Table):
     plain_epochs: Annotated[int, Field(ge=0)] = 0  # this many at the end go without
 
 
+class SequenceAugment(Augment):
+    """The affine distortions move an event camera's frames. These are uniform within ± too."""
+
+    stretch: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # of the length
+    slide: NonNegative = 0.0  # channels, as a higher or lower voice does
+    mask: Share = 0.0  # the longest part of the time, and of the channels, that is blanked
+    colour: Share = 0.0  # of a sound's range of levels: another microphone's filter
+    noise: Share = 0.0  # of that range: a floor of noise, under half of the sounds
+
+
 class Model(Table):
-    """Left out, the size and the classes are taken from the data."""
+    """What is None is taken from the data."""
 
     image_size: Annotated[list[Side], Field(min_length=2, max_length=2)] | None = None
-    classes: Annotated[int, Field(ge=1, le=MOST_CLASSES)] | None = None
+    classes: Classes | None = None
+
+
+class SequenceModel(Table):
+    """The arguments of `SequenceNet` and, for sound, of `SoundEncoder`. None is from the data."""
+
+    signal: Signal | None = None
+    shape: Annotated[list[Count], Field(min_length=1, max_length=4)] | None = None
+    classes: Classes | None = None
+    per_step: bool | None = None
+    hidden: list[Annotated[int, Field(ge=1, le=4096)]] = Field(default=[128, 128], max_length=16)
+    recurrent: bool = True
+    longest_delay: NonNegative = 0.0
+    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    tau_mem: Span = Field(default=[5.0, 25.0])
+    tau_adapt: Span = Field(default=[60.0, 300.0])
+    adaptation: NonNegative = 120.0
+    gain: Positive = 5.0
+    tau_output: Positive = 3.0
+    dt: Positive = 1.0
+    bands: Annotated[int, Field(ge=1, le=512)] = 40
+    low: NonNegative = 100.0
+    high: Positive = 3800.0
+    window: Annotated[float, Field(gt=0, le=1000)] = 25.0
+    decibels: Positive = 50.0
+    trim: bool = True  # whether a sound is a word, to be cut from the quiet around it
 
 
 class ConvSpikeModel(Model):
@@ -107,6 +149,11 @@ class DeepLearning(GradientLearning):
     loss: Literal["potential"] = "potential"  # the output does not spike
 
 
+class SequenceLearning(DeepLearning):
+    clip: Positive = 1.0  # the gradient's greatest length
+    delay_rate: Positive = 0.1  # steps: the delays' learning rate, at its peak
+
+
 class STDPLearning(Table):
     """The rate and the adaptation fall exponentially, to `fade` times their first values."""
 
@@ -119,13 +166,13 @@ class STDPLearning(Table):
 
 class Recipe(Table):
     method: str
-    data: Literal["sample", "mnist", "fashion"] = "mnist"
+    data: Literal["sample", "mnist", "fashion", "speech", "ecg", "nmnist"] = "mnist"
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     epochs: Count = 20
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # the share of the training set
     limit: Annotated[int, Field(ge=1)] | None = None  # train on this many images only
     class_names: list[str] | None = None  # left out, those of the data's folders, if any
-    model: Model
+    model: Model | SequenceModel
     augment: Augment = Augment()
 
 
@@ -153,11 +200,19 @@ class STDPRecipe(Recipe):
     learning: STDPLearning = STDPLearning()
 
 
+class SequenceRecipe(Recipe):
+    method: Literal["sequence"] = "sequence"
+    model: SequenceModel = SequenceModel()
+    learning: SequenceLearning = SequenceLearning()
+    augment: SequenceAugment = SequenceAugment()
+
+
 RECIPES: dict[str, type[Recipe]] = {
     "normad": NormADRecipe,
     "surrogate": ConvSpikeGradientRecipe,
     "deep": DeepRecipe,
     "stdp": STDPRecipe,
+    "sequence": SequenceRecipe,
 }
 
 

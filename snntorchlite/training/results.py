@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from .._files import discard, write_atomically
-from ..data import Images
+from ..data import Examples
 from ..runs.recipe_files import Table, to_toml
 
 REPORT = "result.json"
 _RESULTS = (REPORT, "learning_curve.png", "confusion_matrix.png")
 
 
-def start(folder: Path, recipe: Table, training: Images, names: list[str] | None) -> None:
+def start(folder: Path, recipe: Table, training: Examples, names: list[str] | None) -> None:
     from . import figures  # loads matplotlib
 
     for name in _RESULTS:  # of a run that is being overwritten

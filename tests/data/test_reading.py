@@ -54,7 +54,7 @@ def test_damaged_files_are_named(damage, message, folder):
 
 
 def test_a_download_is_whole_or_absent(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(data.locations, "cache_folder", lambda: tmp_path / "cache")
+    monkeypatch.setattr(data.downloads, "cache_folder", lambda: tmp_path / "cache")
     attempts = []
 
     def download(root, download):

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 import torch
 
@@ -44,15 +46,19 @@ def test_mistakes_are_named(text, message, tmp_path):
 @pytest.mark.parametrize("name", checkpoint.shipped_models())
 def test_each_shipped_model_was_made_by_its_recipe(name):
     saved = checkpoint.read_checkpoint(checkpoint.locate_model(name))
-    assert saved.recipe == read_recipe(name, ["image_size=[28, 28]", "classes=10"])
+    sizes = {
+        "ecg": ["signal=arrays", "shape=[4]", "classes=6", "per_step=true"],
+        "speech": ["signal=sound", "shape=[40]", "classes=10", "per_step=false"],
+    }
+    assert saved.recipe == read_recipe(name, sizes.get(name, ["image_size=[28, 28]", "classes=10"]))
     assert saved.progress.finished
     assert len(saved.progress.metrics) == saved.recipe.epochs
 
 
 LEAST = {
     "paper": 0.98,
-    "mnist": 0.982,
-    "decay": 0.975,
+    "mnist": 0.984,
+    "decay": 0.982,
     "learned": 0.988,
     "deep": 0.995,
     "fashion": 0.92,
@@ -67,6 +73,15 @@ def test_shipped_accuracy(name, least, external):
         external / "data" / ("FashionMNIST" if name == "fashion" else "MNIST"), "test"
     )
     assert evaluation.evaluate(snn.load(name), images)["accuracy"] >= least
+
+
+@pytest.mark.accuracy
+@pytest.mark.parametrize(
+    ("name", "folder", "least"), [("ecg", "ECG", 0.875), ("speech", "FSDD", 0.98)]
+)
+def test_shipped_accuracy_on_sequences(name, folder, least, external, run):
+    report = json.loads(run("evaluate", name, "--data", external / "data" / folder, "--json").out)
+    assert report["accuracy"] >= least
 
 
 def test_the_decay_variant_resembles_the_full_network(digits):

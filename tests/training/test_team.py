@@ -10,10 +10,12 @@ from pathlib import Path
 import torch
 from torch.testing import assert_close
 
+import snntorchlite as snn
 from snntorchlite import data
 from snntorchlite.commands import cli
 from snntorchlite.training import evaluation, loop, team
 from snntorchlite.training.learners.gradient import ConvSpikeLearner
+from snntorchlite.training.learners.sequence import SequenceLearner
 from snntorchlite.training.recipe import read_recipe
 
 SETTINGS = ["train_duration=16", "rate_penalty=0.5", "epochs=1", "precision=float32"]
@@ -30,7 +32,28 @@ def results():
     model.output.weight.data.normal_(20, 200)
     model.images_at_a_time = 40
     ConvSpikeLearner(recipe, model).step(images.take(slice(7)), 0.5)
-    return [p.grad for p in model.parameters()], evaluation.evaluate(model, images.take(slice(101)))
+    return (
+        [
+            p.grad
+            for p in (
+                *model.parameters(),
+                *stepped_on_sequences(True),
+                *stepped_on_sequences(False),
+            )
+        ],
+        evaluation.evaluate(model, images.take(slice(101))),
+    )
+
+
+def stepped_on_sequences(per_step):
+    """Late in the run, when the delays have stopped learning."""
+    sizes = ["shape=[3]", "classes=2", f"per_step={str(per_step).lower()}", "hidden=[6]"]
+    recipe = read_recipe("speech", [*sizes, "dropout=0", "rate_penalty=0.5"])
+    samples = [(torch.randn(n, 3), torch.randint(2, (n,) * per_step)) for n in range(20, 27)]
+    learner = SequenceLearner(recipe, SequenceLearner.build(recipe))
+    for _ in range(2):
+        learner.step(snn.pad_batch(samples), 0.9 * recipe.epochs)
+    return [p for name, p in learner.model.named_parameters() if "delay" not in name]
 
 
 def worker(folder):

@@ -1,4 +1,4 @@
-"""numpy's .npy, and its archive of several, .npz. Nothing is ever unpickled."""
+"""numpy's .npy and .npz, and MATLAB's .mat. Nothing is ever unpickled."""
 
 import math
 import zipfile
@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -25,6 +25,8 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def members(path: Path) -> list[str]:
+    if _is_matlab(path):
+        return list(_matlab_sizes(path))
     with _reading(path), zipfile.ZipFile(path) as archive:
         return archive.namelist()
 
@@ -45,6 +47,8 @@ def unknown_arrays(path: Path) -> InputError:
 
 def read_array(path: Path, member: str | None) -> np.ndarray:
     with _reading(path):
+        if member and _is_matlab(path):
+            return _matlab_array(path, member)
         if member is None:
             with path.open("rb") as raw:
                 return _array(raw, path.name, path)
@@ -71,3 +75,34 @@ def _array(file: IO[bytes], name: str, path: Path) -> np.ndarray:
         return array.astype(np.float32) if dtype.kind == "U" else array
     except ValueError:
         raise InputError(f"{path}: {name} holds text; number the classes from 0") from None
+
+
+def _is_matlab(path: Path) -> bool:
+    return path.suffix.lower() == ".mat"
+
+
+@contextmanager
+def _matlab(path: Path) -> Iterator[Any]:
+    import scipy.io
+
+    with _reading(path), path.open("rb") as file:
+        try:
+            yield scipy.io, file
+        except NotImplementedError:
+            raise InputError(f"{path} is of MATLAB's format 7.3; save it again with -v7") from None
+        except (OSError, TypeError, IndexError, scipy.io.matlab.MatReadError):
+            raise EOFError from None
+
+
+def _matlab_sizes(path: Path) -> dict[str, int]:
+    with _matlab(path) as (reader, file):
+        return {name: math.prod(shape) for name, shape, _ in reader.whosmat(file)}
+
+
+def _matlab_array(path: Path, name: str) -> np.ndarray:
+    check_size(8 * _matlab_sizes(path)[name], path)
+    with _matlab(path) as (reader, file):
+        array = reader.loadmat(file, variable_names=[name])[name]
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "buif":
+        raise InputError(f"{path}: {name} is no full array of real numbers; save it as one")
+    return array

@@ -3,11 +3,11 @@
 import torch
 
 from ...errors import InputError
-from ...models.classifier import Classifier
 from ..recipe import Recipe
-from .base import Learner
+from .base import Learner, Network
 from .gradient import ConvSpikeLearner, DeepLearner
 from .normad import NormADLearner
+from .sequence import SequenceLearner
 from .stdp import STDPLearner
 
 LEARNERS: dict[str, type[Learner]] = {
@@ -15,10 +15,11 @@ LEARNERS: dict[str, type[Learner]] = {
     "surrogate": ConvSpikeLearner,
     "deep": DeepLearner,
     "stdp": STDPLearner,
+    "sequence": SequenceLearner,
 }
 
 
-def build_model(recipe: Recipe) -> Classifier:
+def build_model(recipe: Recipe) -> Network:
     """The untrained model. Its random weights come from the recipe's seed alone."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe.seed)

@@ -7,17 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from ..._internals import cpu_has_bfloat16
-from ...data import Images
+from ...data import Batch, Images
 from ...errors import InputError
 from ...learning import losses
-from ...models.classifier import Classifier
 from ...models.conv_spike import ConvSpikeNet
 from ...models.deep import DeepNet
 from ...neurons.lif import LIF
 from ...neurons.surrogate import ArcTan
 from .. import team
 from ..recipe import ConvSpikeGradientRecipe, ConvSpikeLearning, DeepRecipe, GradientLearning
-from .base import Learner
+from .base import Learner, Network
 from .normad import NormADLearner
 
 _LOSSES = {
@@ -27,32 +26,38 @@ _LOSSES = {
 }
 
 
-class _Objective(nn.Module):
+class Objective(nn.Module):
     """The whole loss as one module, since DistributedDataParallel must see one forward pass."""
 
-    def __init__(self, model: Classifier, settings: GradientLearning) -> None:
+    def __init__(self, model: Any, settings: GradientLearning) -> None:
         super().__init__()
         self.model, self.settings = model, settings
 
-    def forward(self, pixels: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        settings = self.settings
+    def forward(self, batch: Any) -> tuple[Tensor, Tensor]:
+        """The loss, and how many answers are right."""
+        (pixels, labels), settings = batch, self.settings
         output, counts = (
             self.model.simulate(pixels) if settings.rate_penalty else (self.model(pixels), {})
         )
         loss = _LOSSES[settings.loss](output, labels, smoothing=settings.smoothing)
+        right = self.model.readouts[self.model.readout](output.detach()).labels == labels
+        return self._with_penalty(loss, counts, self.model.steps), right.sum()
+
+    def _with_penalty(self, loss: Tensor, counts: dict[str, Tensor], steps: Tensor | int) -> Tensor:
         for layer in counts.values():
             # Each sample's rates stand alone, so that the batch can be split among processes.
-            rates = layer[None, None] / self.model.steps
-            loss = loss + settings.rate_penalty * losses.rate_penalty(rates, settings.target_rate)
-        return loss, output.detach()
+            penalty = losses.rate_penalty(layer[None, None] / steps, self.settings.target_rate)
+            loss = loss + self.settings.rate_penalty * penalty
+        return loss
 
 
 class GradientLearner(Learner):
     """AdamW, with a linear warm-up and then a cosine down to zero."""
 
     distributes = True
+    overflows = most_overflows = 0  # batches in a row that are skipped for their gradient
 
-    def __init__(self, recipe: Any, model: Classifier) -> None:
+    def __init__(self, recipe: Any, model: Network) -> None:
         super().__init__(recipe, model)
         self.settings: GradientLearning = recipe.learning
         self.batch_size = self.settings.batch_size
@@ -80,45 +85,50 @@ class GradientLearner(Learner):
         ]
 
     def _objective(self) -> nn.Module:
-        return _Objective(self.model, self.settings)
+        return Objective(self.model, self.settings)
 
-    def learn(self, batch: Images, progress: float) -> dict[str, float]:
+    def learn(self, batch: Batch, progress: float) -> dict[str, float]:
         loss, right = self.step(batch, progress)
         gradients = [p.grad for p in self.model.parameters() if p.grad is not None]
         # A NaN potential fires no spike, so a broken network can have a finite loss.
-        health = torch.stack([loss, right, nn.utils.get_total_norm(gradients)]).cpu().double()
-        loss_sum, right_sum, norm = team.total(health).tolist()
-        if not math.isfinite(loss_sum + norm):
+        norm = nn.utils.get_total_norm(gradients)
+        health = torch.stack([loss, right, norm]).cpu().double()
+        loss_sum, right_sum, norm_sum = team.total(health).tolist()
+        self.overflows = 0 if math.isfinite(norm_sum) else self.overflows + 1
+        if not math.isfinite(loss_sum) or self.overflows > self.most_overflows:
             raise InputError(
                 f"the loss or its gradient turned NaN in epoch {int(progress) + 1}; the checkpoint "
                 f"after epoch {int(progress)} is kept. Start a run with a lower learning_rate"
             )
-        self.optimiser.step()
-        return {"loss": loss_sum / team.size(), "train_accuracy": right_sum / len(batch.labels)}
+        if not self.overflows:
+            self._update(norm)
+        return {"loss": loss_sum / team.size(), "train_accuracy": right_sum / _size(batch)}
 
-    def step(self, batch: Images, progress: float) -> tuple[Tensor, Tensor]:
+    def _update(self, norm: Tensor) -> None:
+        """`norm` is the gradient's length."""
+        self.optimiser.step()
+
+    def step(self, batch: Batch, progress: float) -> tuple[Tensor, Tensor]:
         """Set the gradients and the rate. Returns this process's loss and its right answers."""
-        if len(batch.labels) < team.size():
+        if _size(batch) < team.size():
             raise InputError(
                 f"a batch has fewer images than the {team.size()} processes; raise batch_size"
             )
-        share = progress / self.recipe.epochs
+        done = progress / self.recipe.epochs
         rate = self.settings.learning_rate * min(
-            0.02 + share / 0.05, (1 + math.cos(math.pi * share)) / 2
+            0.02 + done / 0.05, (1 + math.cos(math.pi * done)) / 2
         )
         for group in self.optimiser.param_groups:
             group["lr"] = rate * group["unit"]
-        pixels, labels = (part[team.rank() :: team.size()].to(self.device) for part in batch)
+        share: Any = batch.take(slice(team.rank(), None, team.size()))
         self.optimiser.zero_grad()
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.mixed):
-            loss, output = self.objective(pixels, labels)
-        loss = loss * (len(labels) * team.size() / len(batch.labels))  # shares may be uneven
+            loss, right = self.objective(share._make(part.to(self.device) for part in share))
+        loss = loss * (_size(share) * team.size() / _size(batch))  # shares may be uneven
         loss.backward()
-        return loss.detach(), (
-            self.model.readouts[self.model.readout](output).labels == labels
-        ).sum()
+        return loss.detach(), right
 
-    def result(self, training: Images) -> Classifier:
+    def result(self, training: Any) -> Network:
         if team.size() > 1:  # batch norm's statistics differ between the processes
             for buffer in self.model.buffers():
                 torch.distributed.broadcast(buffer, 0)
@@ -149,12 +159,12 @@ class DeepLearner(GradientLearner):
         return DeepNet(**recipe.model.model_dump(exclude_none=True))
 
 
-class _CurrentObjective(_Objective):
+class _CurrentObjective(Objective):
     """Mixes in a loss on the output neurons' input: at their floor, spikes pass on no gradient."""
 
     settings: ConvSpikeLearning
 
-    def forward(self, pixels: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, batch: Images) -> tuple[Tensor, Tensor]:
         net, settings, drives = self.model, self.settings, []
         whole = net.steps
         if settings.train_duration:
@@ -163,14 +173,14 @@ class _CurrentObjective(_Objective):
             with net.get_submodule("output").register_forward_hook(
                 lambda *call: drives.append(call[2])
             ):
-                on_spikes, output = super().forward(pixels, labels)
+                on_spikes, right = super().forward(batch)
         finally:
             net.steps = whole
         per_pa = 1 / (net.dt * settings.drive_per_logit)
         on_drive = losses.potential_loss(
-            torch.cat(drives), labels, scale=per_pa, smoothing=settings.smoothing
+            torch.cat(drives), batch.labels, scale=per_pa, smoothing=settings.smoothing
         )
-        return torch.lerp(on_drive, on_spikes, settings.spike_share), output
+        return torch.lerp(on_drive, on_spikes, settings.spike_share), right
 
 
 class ConvSpikeLearner(GradientLearner):
@@ -197,6 +207,10 @@ class ConvSpikeLearner(GradientLearner):
 
     def _objective(self) -> nn.Module:
         return _CurrentObjective(self.model, self.settings)
+
+
+def _size(batch: Batch) -> int:
+    return batch.labels.shape[-1]
 
 
 def has_bfloat16(device: torch.device) -> bool:

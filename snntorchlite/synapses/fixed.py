@@ -1,0 +1,34 @@
+"""Ordinary layers that torch lacks, which imported and converted networks need."""
+
+from torch import Tensor, nn
+
+
+class Scale(nn.Module):
+    """x · scale + shift, elementwise."""
+
+    scale: Tensor
+    shift: Tensor | None
+
+    def __init__(self, scale: Tensor, shift: Tensor | None = None) -> None:
+        super().__init__()
+        self.register_buffer("scale", scale)
+        if shift is None:  # torch.export trips over a buffer that is None
+            self.shift = None
+        else:
+            self.register_buffer("shift", shift)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.scale if self.shift is None else self.shift.addcmul(x, self.scale)
+
+
+class Rearrange(nn.Module):
+    """Slicing, padding or permuting: a value is its sample's n-th, from 1, or 0 for n = 0."""
+
+    sources: Tensor
+
+    def __init__(self, sources: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("sources", sources)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.pad(x.flatten(1), (1, 0))[:, self.sources]
