@@ -22,7 +22,7 @@ from . import anns
 from .measuring import Figure, in_ms, race, seconds
 
 STEPS = (8, 16, 32)
-_TRAINING, _CALIBRATION, _CHOOSING, _TIMED = 55_000, 1000, 1000, 256  # images
+_TRAINING, _CALIBRATION, _CHOOSING, _TIMED = 55_000, 1000, 1000, 128  # images
 
 Runner = Callable[[Tensor], Tensor]  # from images to the output [32, batch, classes]
 
@@ -58,7 +58,7 @@ def _accuracies(run: Runner, batch: int, x: Tensor, labels: Tensor) -> dict[int,
 
 def _fastest(forms: dict[str, Runner], x: Tensor) -> tuple[str, Runner, int]:
     """The form and the batch size that take the least time."""
-    options = [(name, run, batch) for name, run in forms.items() for batch in (4, 16, 64, 256)]
+    options = [(name, run, batch) for name, run in forms.items() for batch in (4, 16, 64, 128)]
     return min(
         options, key=lambda o: min(seconds(partial(_outputs, o[1], o[2], x)) for _ in range(2))
     )

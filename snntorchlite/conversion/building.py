@@ -8,7 +8,7 @@ wherever that is exact. So every threshold is 1, and what a layer of weights tak
 import copy
 import warnings
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from ..containers.branches import Branches
 from ..neurons.integrator import LeakyIntegrator
 from ..neurons.lif import LIF
 from ..synapses.fixed import Scale
+from ..synapses.on_events import TAKES_SPIKES
 from ..synapses.running import Difference, FromMean, RunningMean
 from .graph import Node, per_channel, uses
 
@@ -32,6 +33,7 @@ class _Wire:
     layers: dict[str, nn.Module] = field(default_factory=dict)
     join: int | None = None
     is_current: bool = False  # whether weights have made it, since the last neurons
+    is_spikes: bool = False
 
 
 class _Term(NamedTuple):
@@ -62,7 +64,19 @@ def built(nodes: list[Node], thresholds: dict[Node, Tensor], like: Tensor) -> Se
             f"current, not spikes: {', '.join(builder.analogue)}",
             stacklevel=4,
         )
-    return _assembled(builder.settled("output", values[nodes[-1]])).to(like)
+    net = _assembled(builder.settled("output", values[nodes[-1]])).to(like)
+    for layer in net.modules():
+        if vars(layer).get(TAKES_SPIKES) and like.dtype == torch.float32:
+            _put_on_a_grid(layer)
+    return net
+
+
+def _put_on_a_grid(layer: Any) -> None:
+    """The finest on which a sum over spikes is exact, so that no order of it moves a spike."""
+    reach = (layer.weight.flatten(1).abs().sum(1) + layer.bias.abs()).max().clamp(min=1e-9)
+    step = 2 ** (reach.log2().ceil() - 23)
+    for values in (layer.weight, layer.bias):
+        values.copy_((values / step).round() * step)
 
 
 class _Builder:
@@ -115,7 +129,9 @@ class _Builder:
         half = torch.full_like(worth, 0.5)
         neurons = LIF.from_decay(1.0, v_threshold=half, v_reset=-half, reset="subtract")
         neurons.register_buffer("worth", worth)
-        wire = _Wire([self.settled(node.name, value.times(1 / worth))], {node.name: neurons})
+        wire = _Wire(
+            [self.settled(node.name, value.times(1 / worth))], {node.name: neurons}, is_spikes=True
+        )
         return self.plain(wire, node.shape).times(worth)
 
     def weights(self, node: Node, value: _Value) -> _Value:
@@ -136,6 +152,7 @@ class _Builder:
             layer.weight.data = torch.empty_like(
                 layer.weight, memory_format=torch.channels_last
             ).copy_(layer.weight)
+        setattr(layer, TAKES_SPIKES, term.wire.is_spikes)
         wire = _Wire([term.wire], {node.name: layer}, is_current=True)
         return self.plain(wire, node.shape, layer)._replace(shift=bias)
 
@@ -175,12 +192,23 @@ class _Builder:
             rows = scale.reshape(len(scale), -1)
             usual = rows.gather(1, rows.abs().argmax(1, keepdim=True)).expand_as(rows)
             scale = torch.where(sources == 0, usual.reshape(scale.shape), scale)
-        return _Value([_Term(_after(term.wire, {node.name: node.layer}), scale)], shift)
+        return _Value(
+            [
+                _Term(
+                    replace(
+                        term.wire, inputs=[term.wire], layers={node.name: node.layer}, join=None
+                    ),
+                    scale,
+                )
+            ],
+            shift,
+        )
 
     def join(self, node: Node, *values: _Value) -> _Value:
         terms, shifts = zip(*(self.single(node, _absorbed(value)) for value in values), strict=True)
         wires = [term.wire for term in terms]
-        wire = _Wire(wires, join=node.layer.dim, is_current=any(w.is_current for w in wires))
+        kinds = any(w.is_current for w in wires), all(w.is_spikes for w in wires)
+        wire = _Wire(wires, {}, node.layer.dim, *kinds)
         return _Value([_Term(wire, node.layer(*(t.scale for t in terms)))], node.layer(*shifts))
 
     def readout(self, node: Node, value: _Value) -> _Value:

@@ -14,14 +14,19 @@ _LEAST = 1 << 18  # input elements; fewer are not worth compiling a kernel for
 _MOST_WEIGHTS = 1 << 17  # which stay in the second-level cache
 _DENSEST = 0.2  # the share of non-zero input above which torch's convolution is faster
 _SAMPLED_FRAMES = 32
+_FEWEST_GATHERED = 32  # channels, in and out
+
+# An attribute of a converted Conv2d. Its sums then have one order for input of any size.
+TAKES_SPIKES = "takes_spikes"
 
 
 def faster_form(layer: nn.Module, x: Tensor) -> Callable[[Tensor], Tensor] | None:
     """What may stand for the layer on the frames of x [T, batch, C, H, W]; in any layout."""
     if type(layer) not in (nn.Conv2d, nn.MaxPool2d) or type(x) is not Tensor or x.dim() != 5:
         return None
+    is_fed_spikes = vars(layer).get(TAKES_SPIKES, False)
     if (
-        x.numel() < _LEAST
+        x.numel() < (1 if is_fed_spikes else _LEAST)
         or not on_cpu_route(x)
         or x.dtype != torch.float32
         or torch.is_autocast_enabled("cpu")
@@ -33,7 +38,11 @@ def faster_form(layer: nn.Module, x: Tensor) -> Callable[[Tensor], Tensor] | Non
         return None
     if isinstance(layer, nn.MaxPool2d):
         return partial(_pool, layer) if _is_plain_pool(layer, x) else None
-    return partial(_convolve, layer) if _is_sparse_training(layer, x) else None
+    if is_fed_spikes and _is_worth_gathering(layer, x):
+        return partial(_gather, layer)
+    return (
+        partial(_convolve, layer) if x.numel() >= _LEAST and _is_sparse_training(layer, x) else None
+    )
 
 
 def _is_plain_pool(layer: nn.MaxPool2d, x: Tensor) -> bool:
@@ -41,6 +50,28 @@ def _is_plain_pool(layer: nn.MaxPool2d, x: Tensor) -> bool:
     is_plain = all(size in (n, (n, n)) for size, n in zip(sizes, (2, 2, 0, 1), strict=True))
     is_ragged = layer.ceil_mode and (x.shape[3] % 2 or x.shape[4] % 2)
     return is_plain and not (layer.return_indices or is_ragged) and min(x.shape[3:]) > 1
+
+
+def _is_worth_gathering(layer: Any, x: Tensor) -> bool:
+    weight = layer.weight
+    if torch.is_grad_enabled() and any(t.requires_grad for t in (x, *layer.parameters())):
+        return False
+    is_plain = (layer.dilation, layer.groups, layer.padding_mode) == ((1, 1), 1, "zeros")
+    fits = (weight.dtype, weight.device, weight.shape[1]) == (x.dtype, x.device, x.shape[2])
+    if not (is_plain and fits) or isinstance(layer.padding, str) or weight.shape[2:] == (1, 1):
+        return False
+    sizes = zip(layer.padding, weight.shape[2:], x.shape[3:], strict=True)
+    return min(weight.shape[:2]) >= _FEWEST_GATHERED and all(k <= n + 2 * p for p, k, n in sizes)
+
+
+def _gather(layer: Any, x: Tensor) -> Tensor:
+    with attempt(reporter(layer)):
+        from ..kernels.events import gathering  # loads numba
+
+        maps = gathering.convolve(x, layer.weight, layer.bias, layer.stride, layer.padding)
+        if maps is not None:
+            return maps.permute(0, 3, 1, 2)
+    return layer(x)
 
 
 def _is_sparse_training(layer: Any, x: Tensor) -> bool:

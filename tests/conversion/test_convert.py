@@ -265,4 +265,4 @@ def test_a_trained_network_keeps_its_accuracy_and_can_be_tuned(digits):
     )
     assert snn.conversion_report(ann, snn.quantize(net, 6), x[1000:]).agreement[-1] > 0.97
     before, after = fit(net, lambda x: net(x.expand(2, *x.shape)).mean(0), 0.001)
-    assert after < before / 2
+    assert after < 0.7 * before

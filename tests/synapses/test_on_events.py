@@ -86,3 +86,34 @@ def test_infinity_reaches_only_its_own_windows_and_a_wrong_bias_is_torchs_error(
     layer.bias = nn.Parameter(torch.zeros(5))
     with pytest.raises(RuntimeError, match="bias"):
         snn.Sequential(layer)(x)
+
+
+@given(
+    st.tuples(*[st.sampled_from([1, 5, 16, 33, 70])] * 2),
+    *[st.tuples(*[st.integers(least, 3)] * 2) for least in (1, 1, 0)],
+)
+def test_a_gathered_convolution_is_torchs(channels, kernel, stride, padding):
+    from snntorchlite.kernels.events.gathering import convolve
+
+    x, weight = (
+        (torch.rand(3, channels[0], 5, 7) < 0.3).float(),
+        torch.randint(-9, 9, (*channels[::-1], *kernel)).float(),
+    )
+    bias = torch.arange(float(channels[1]))
+    found = convolve(x, weight, bias, stride, padding).permute(0, 3, 1, 2)
+    assert torch.equal(found, nn.functional.conv2d(x, weight, bias, stride, padding))
+    assert convolve(x * 0 + 0.5, weight, None, stride, (0, 0)) is None
+
+
+def test_a_converted_convolution_gathers_and_gives_the_plain_loops_spikes(monkeypatch):
+    from snntorchlite.kernels.events import gathering
+
+    ann = nn.Sequential(nn.Conv2d(1, 32, 3), nn.ReLU(), nn.Conv2d(32, 40, 3, 2, 1), nn.ReLU())
+    net, x = snn.convert(ann, torch.randn(8, 1, 9, 9)), torch.randn(20, 4, 1, 9, 9)
+    with snn.backend("reference"):
+        expected = net(x)
+    calls, convolve = [], gathering.convolve
+    monkeypatch.setattr(gathering, "convolve", lambda *given: calls.append(1) or convolve(*given))
+    with torch.no_grad():
+        assert torch.equal(net(x), expected)
+    assert (len(calls), net(x).requires_grad, len(calls)) == (1, True, 1)

@@ -43,6 +43,12 @@ def pointer_to(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
+def moved(_: Any, base: Any, count: Any) -> Any:
+    """A pointer, `count` elements on."""
+    return base(base, types.int64), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
 def select(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
     """`chosen if condition else other`, with no branch."""
     return chosen(types.boolean, chosen, chosen), lambda _, builder, __, args: builder.select(*args)

@@ -93,6 +93,77 @@ def nonzero_bits(_: Any, values: Any, at: Any, count: Any) -> Any:
     return types.uint64(values, types.int64, types.int64), generate
 
 
+@intrinsic
+def list_ones(_: Any, target: Any, values: Any, count: Any, first: Any, step: Any) -> Any:
+    """Write first + n · step for each n at which one vector of `values[:count]` holds a 1.
+
+    Returns how many there are, and whether all the others are 0. A whole vector may be written.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vectors = _Vectors(builder, values, 1, args[2])
+        (found,), whole = vectors.load(args[1], _I64(0)), ir.VectorType(_I32, vectors.lanes)
+        flags = builder.fcmp_ordered("==", found, vectors.type(1.0))
+        first, step = (vectors.spread(builder.trunc(arg, _I32)) for arg in args[3:])
+        numbers = builder.add(first, builder.mul(step, whole(list(range(vectors.lanes)))))
+        bits, nonzero = (
+            builder.zext(builder.bitcast(mask, ir.IntType(vectors.lanes)), _I64)
+            for mask in (flags, builder.fcmp_unordered("!=", found, vectors.type(None)))
+        )
+        if VECTOR_BYTES == 64:
+            name = "llvm.x86.avx512.mask.compress.v16i32"
+            packed = call_llvm(builder, name, whole, numbers, whole(None), flags)
+            builder.store(packed, builder.bitcast(args[0], whole.as_pointer()), align=4)
+        else:  # with no branch: one that is not wanted is overwritten by the next
+            for lane in range(vectors.lanes):
+                at = builder.ctpop(builder.and_(bits, _I64((1 << lane) - 1)))
+                builder.store(
+                    builder.extract_element(numbers, _I32(lane)), builder.gep(args[0], [at])
+                )
+        results = builder.ctpop(bits), builder.icmp_unsigned("==", bits, nonzero)
+        return context.make_tuple(builder, signature.return_type, results)
+
+    return types.Tuple((types.int64, types.boolean))(target, values, *[types.int64] * 3), generate
+
+
+def summing(count: int) -> Any:
+    """target[c] = bias[c] + Σ_k matrix[starts[k] + c], for `count` vectors of padded rows."""
+    chains = max(1, 4 // count)  # so that a sum need not wait for the one before it
+
+    @intrinsic
+    def add(_: Any, target: Any, bias: Any, matrix: Any, starts: Any, terms: Any, tail: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            vectors = _Vectors(builder, target, count, args[5])
+            sums = [vectors.sums([vectors.type(None)] * count) for _ in range(chains)]
+            blank = cgutils.alloca_once_value(builder, ir.ArrayType(vectors.type, count)(None))
+            zeros = builder.bitcast(blank, args[2].type)
+
+            def add_row(own: list[Any], number: Any, is_real: Any = None) -> None:
+                start = builder.sext(builder.load(builder.gep(args[3], [number])), _I64)
+                row = builder.gep(args[2], [start])
+                if is_real is not None:
+                    row = builder.select(is_real, row, zeros)
+                for total, term in zip(own, vectors.load(row, _I64(0), padded=True), strict=True):
+                    builder.store(builder.fadd(builder.load(total), term), total)
+
+            rounds = builder.udiv(args[4], _I64(chains))
+            with cgutils.for_range(builder, rounds) as loop:
+                for chain, own in enumerate(sums):
+                    add_row(own, builder.add(builder.mul(loop.index, _I64(chains)), _I64(chain)))
+            for chain, own in enumerate(sums[:-1]):
+                number = builder.add(builder.mul(rounds, _I64(chains)), _I64(chain))
+                add_row(own, number, builder.icmp_signed("<", number, args[4]))
+            for own in sums[1:]:
+                for total, other in zip(sums[0], own, strict=True):
+                    builder.store(builder.fadd(builder.load(total), builder.load(other)), total)
+            vectors.add_into(args[0], args[1], _I64(0), sums[0])
+            return context.get_dummy_value()
+
+        return types.void(target, bias, matrix, starts, types.int64, types.int64), generate
+
+    return add
+
+
 def gathering(count: int) -> Any:
     """target[c] = source[c] + Σ_k factors[k] · matrix[rows[k], c], for `count` vectors of c."""
 

@@ -108,9 +108,8 @@ class SequenceLearner(GradientLearner):
         done = progress / self.recipe.epochs
         for layer in self._layers(LearnedDelay):
             first, last = layer.longest / 2, _NARROWEST * layer.dt
-            layer.width = first * (last / first) ** min(1.0, done / _NARROWING)
-            if done >= _LEARNING_DELAYS:
-                layer.width, layer.delay.data = 0, (layer.delay.data / layer.dt).round() * layer.dt
+            narrowed = first * (last / first) ** min(1.0, done / _NARROWING)
+            layer.width = narrowed if done < _LEARNING_DELAYS else 0
         return super().step(batch, progress)
 
     def _update(self, norm: Tensor) -> None:
@@ -119,3 +118,6 @@ class SequenceLearner(GradientLearner):
         for neurons in self._layers(SymplecticLIF):
             for name, ends in self.model.ranges.items():
                 getattr(neurons, name).data.clamp_(*ends)
+        for layer in self._layers(LearnedDelay):
+            if not layer.width:
+                layer.delay.data.div_(layer.dt).round_().mul_(layer.dt)
