@@ -61,6 +61,7 @@ def event_raster(
         color="black",
         rasterized=True,
         clip_on=False,
+        in_layout=False,
         **style,
     )
     ax.set(xlim=(0, length * dt), ylim=(-0.5, count - 0.5), xlabel="time (ms)", ylabel="neuron")
@@ -92,6 +93,7 @@ def voltage(
             color="crimson",
             transform=top,
             clip_on=False,
+            in_layout=False,
             markersize=4,
             label="spike",
         )

@@ -14,7 +14,7 @@ from .neurons.state import working_dtype
 # What `word` takes for one.
 _RISE, _FALL = 8.0, 40.0  # dB: at least this far above the background, and at most below its peak
 _PAUSE, _CLICK, _MARGIN = 200.0, 70.0, 20.0  # ms
-_ENOUGH_BACKGROUND = 200.0  # ms
+_ENOUGH_BACKGROUND, _LONGEST_WORD = 200.0, 1500.0  # ms
 
 
 class SoundEncoder(Configured):
@@ -67,7 +67,7 @@ class SoundEncoder(Configured):
         return self._encoded(self._power(waveform, rate))
 
     def word(self, waveform: Tensor, rate: float) -> Tensor:
-        """[T, bands] of one recording [samples], without the quiet and the clicks around its sound.
+        """[T, bands] of one recording [samples], without the quiet and fainter sounds around it.
 
         The steady noise that is heard there is subtracted. T is 0 if nothing stands out of it.
         """
@@ -144,22 +144,30 @@ def _span(power: Tensor, dt: float) -> tuple[int, int]:
     heard = loudness[loudness > -math.inf]
     if not len(heard):
         return 0, 0
-    peak, background = heard.max(), heard.quantile(0.1)
+    # The loudest that lasts, since a recording may fade in, or start more quietly than its room.
+    stretches = heard.unfold(0, min(len(heard), math.ceil(_LONGEST_WORD / dt)), 1)
+    peak, background = heard.max(), stretches.quantile(0.1, dim=1).max()
     is_cut = (heard < background + _RISE / 2).sum() * dt < _ENOUGH_BACKGROUND
     least = peak - _FALL if is_cut else max(peak - _FALL, background + _RISE / 2)
     (steps,) = (loudness > least).nonzero(as_tuple=True)
-    breaks = ((steps.diff() * dt > _PAUSE).nonzero()[:, 0] + 1).tolist()
+    breaks, click = (
+        ((steps.diff() * dt > _PAUSE).nonzero()[:, 0] + 1).tolist(),
+        math.ceil(_CLICK / dt),
+    )
     sounds = [
         sound
         for sound in steps.tensor_split(breaks)
-        if len(sound) * dt >= _CLICK and (is_cut or loudness[sound].max() > background + _RISE)
+        if len(sound) >= click
+        and (is_cut or _held(loudness[sound[0] : sound[-1] + 1], click).max() > background + _RISE)
     ]
     if not sounds:  # a word with nothing around it may be equally loud throughout
         return 0, len(power) * _changes(power[loudness > -math.inf], dt)
-    loudest = max(loudness[sound].max() for sound in sounds)
-    sounds = [sound for sound in sounds if loudness[sound].max() > loudest - _FALL / 2]
-    margin = round(_MARGIN / dt)
-    return max(0, int(sounds[0][0]) - margin), min(len(power), int(sounds[-1][-1]) + 1 + margin)
+    levels = [_held(loudness[sound], click).max() for sound in sounds]
+    sounds = [s for s, level in zip(sounds, levels, strict=True) if level > max(levels) - _RISE]
+    start, stop, margin = int(sounds[0][0]), int(sounds[-1][-1]) + 1, round(_MARGIN / dt)
+    if (stop - start) * dt > _LONGEST_WORD / 2 and not _changes(power[start:stop], dt):
+        return 0, 0  # noise between quiet ends
+    return max(0, start - margin), min(len(power), stop + margin)
 
 
 def _changes(power: Tensor, dt: float) -> bool:
@@ -168,5 +176,10 @@ def _changes(power: Tensor, dt: float) -> bool:
     if len(power) <= size:
         return False
     broad = torch.stack([bands.sum(1) for bands in power.split(5, 1)], 1)
-    held = broad.unfold(0, size, 1).median(2).values
-    return bool((held.amax(0) > held.amin(0) * 10 ** (_RISE / 10)).any())
+    held = _held(broad, size)
+    return bool((held.amax(0) > held.quantile(0.25, dim=0) * 10 ** (_RISE / 10)).any())
+
+
+def _held(values: Tensor, steps: int) -> Tensor:
+    """A running median over time, which no click moves."""
+    return values.unfold(0, steps, 1).median(-1).values

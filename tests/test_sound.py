@@ -59,10 +59,21 @@ def test_a_word_is_cut_from_noise_hum_and_clicks():
     assert len(encoder.word(room, 8000)) == 0
     room[8000:12000] += chirp(8000)
     assert 48 <= len(encoder.word(room, 8000)) <= 56
+    room[:4000] *= torch.linspace(0, 1, 4000)  # a fade-in
+    room[16000:18000] += 0.1 * torch.randn(2000)  # a breath
+    assert 48 <= len(encoder.word(room, 8000)) <= 56
 
 
 @pytest.mark.parametrize(
-    "waveform", [torch.zeros(0), torch.zeros(3), torch.ones(8000), torch.randn(480_000)]
+    "waveform",
+    [
+        torch.zeros(0),
+        torch.zeros(3),
+        torch.ones(8000),
+        torch.randn(480_000),
+        torch.randn(24000).cumsum(0),
+        torch.randn(24000) * torch.linspace(0, 9, 24000).clamp(max=1),
+    ],
 )
 def test_silence_and_steady_noise_hold_no_word(waveform):
     assert snn.SoundEncoder().word(waveform, 8000).shape == (0, 40)

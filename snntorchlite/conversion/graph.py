@@ -64,5 +64,5 @@ def pooled_first(nodes: list[Node]) -> list[Node]:
             for node in nodes:
                 node.inputs = [relu if source is pool else source for source in node.inputs]
             pool.inputs, relu.inputs, relu.shape = relu.inputs, [pool], pool.shape
-            nodes[nodes.index(relu)], nodes[place] = pool, relu
+            nodes[nodes.index(relu)], nodes[place], counts[relu] = pool, relu, counts[pool]
     return nodes

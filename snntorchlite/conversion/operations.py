@@ -63,7 +63,7 @@ def _matmul(input: Node, other: Any) -> Node:
 
 def _scaled(x: Node, scale: Any = 1.0, shift: Any = 0.0) -> Node:
     both = [torch.as_tensor(part, dtype=torch.float64).detach().cpu() for part in (scale, shift)]
-    both = [part[0] if part.dim() > len(x.shape) and len(part) == 1 else part for part in both]
+    both = [p[0] if p.dim() > len(x.shape) and (p == p[:1]).all() else p for p in both]
     if torch.broadcast_shapes(x.shape, *(part.shape for part in both)) != x.shape:
         raise Unconvertible("its constant is larger than a sample")
     return Node("scale", Scale(*(part.clone() for part in both)), [x])
@@ -113,7 +113,7 @@ def _divide(input: Any, other: Any, *, rounding_mode: Any = None) -> Node:
 
 
 def _clamp(input: Node, min: Any = None, max: Any = None) -> Node:
-    if isinstance(min, Node) or isinstance(max, Node) or min is None or torch.as_tensor(min).any():
+    if not isinstance(min, int | float) or min or not isinstance(max, int | float | None):
         raise Unconvertible("only a clamp from 0 up is a ReLU; use one, and train again")
     return Node(
         "relu", partial(torch.clamp, min=0, max=math.inf if max is None else float(max)), [input]
@@ -139,12 +139,20 @@ def _reduction(
 ) -> Node:
     """Over the last dimensions, it is a pool of that size. The tracer drops them, if need be."""
     rank, dim = len(input.shape) + 1, others.get("axis", dim)
+    if isinstance(dim, Node | Tensor):
+        raise Unconvertible("an elementwise maximum has no spiking form here; use a ReLU or a pool")
     dims = {d % rank for d in ([dim] if isinstance(dim, int) else dim or [0])}
     if min(dims) < 2 or rank > 5:
         raise Unconvertible("only one over the dimensions after the channels is a pool")
     size = [1 if d in dims else input.shape[d - 1] for d in range(2, rank)]
     name = f"Adaptive{'Max' if kind == 'max' else 'Avg'}Pool{rank - 2}d"
     return Node(kind, getattr(nn, name)(size), [input], (input.shape[0], *size))
+
+
+def _sum(input: Node, *args: Any, **options: Any) -> Node:
+    mean = _reduction("mean", input, *args, **options)
+    (node := _scaled(mean, math.prod(input.shape) / math.prod(mean.shape))).shape = mean.shape
+    return node
 
 
 def _join(tensors: list[Any], dim: int = 0, *, axis: int | None = None) -> Node:
@@ -192,7 +200,9 @@ HANDLERS: dict[str, Callable[..., Node]] = {
     "relu6": lambda input, inplace=False: _clamp(input, 0, 6),
     "hardtanh": _hardtanh,
     "mean": partial(_reduction, "mean"),
-    "amax": partial(_reduction, "max"),
+    "sum": _sum,
+    "hstack": partial(_join, dim=1),
+    **_each("max amax", partial(_reduction, "max")),
     "softmax": partial(_softmax, nn.Softmax),
     "log_softmax": partial(_softmax, nn.LogSoftmax),
     "sigmoid": lambda input: Node("readout", nn.Sigmoid(), [input]),
@@ -212,4 +222,15 @@ MOVES = {
     *("permute", "transpose", "movedim", "swapaxes", "getitem", "narrow", "chunk", "split", "flip"),
     *("pad", "expand", "expand_as", "repeat", "interpolate", "pixel_shuffle", "channel_shuffle"),
 }
-COPIES = {"contiguous", "clone", "detach", "to", "float", "double", "type", "type_as", "data"}
+COPIES = {
+    "contiguous",
+    "clone",
+    "detach",
+    "to",
+    "float",
+    "double",
+    "type",
+    "type_as",
+    "data",
+    "cpu",
+}

@@ -32,7 +32,7 @@ class ConversionReport(NamedTuple):
     output_error: Tensor
     """[steps]: that of the mean output so far, as a layer's."""
     agreement: Tensor
-    """[steps]: the share of samples that get the ANN's own answer."""
+    """[steps]: the share of samples that get the ANN's own class; of no use for a regression."""
     accuracy: Tensor | None
     """[steps], if the samples have labels."""
     ann_accuracy: float | None
@@ -78,11 +78,13 @@ def conversion_report(
     """
     check_count("steps", steps)
     if labels is not None:
+        if not hasattr(samples, "shape"):
+            raise TypeError("labels go with a tensor of samples; a DataLoader gives its own")
         samples = [(samples, torch.as_tensor(labels))]
     tally = None
     with evaluating(net):
         for x, own in batches(samples, ann):
-            if own is not None and (own.numel() != len(x) or own.is_floating_point()):
+            if own is not None and (own.numel() != len(x) or (own.float() % 1).any()):
                 if labels is not None:
                     raise ValueError(
                         f"labels must be {len(x)} integers, got {own.dtype} {list(own.shape)}"

@@ -22,13 +22,8 @@ def batches(samples: Samples, ann: nn.Module) -> Iterator[tuple[Tensor, Tensor |
     """Inputs as the ANN's weights are, and their labels if they come with any."""
     if isinstance(samples, torch.utils.data.Dataset):
         samples = torch.utils.data.DataLoader(samples, 64)
-    if (
-        isinstance(samples, tuple)
-        and len(samples) == 2
-        and torch.is_tensor(samples[1])
-        and samples[1].dim() == 1
-    ):
-        samples = [samples]  # one batch of a DataLoader
+    if _is_labelled_batch(samples):
+        samples = [samples]
     if not isinstance(samples, Iterable):
         raise TypeError(f"samples must be a tensor or a DataLoader, got {type(samples).__name__}")
     like = next((p for p in ann.parameters() if p.is_floating_point()), torch.empty(0))
@@ -49,7 +44,15 @@ def batches(samples: Samples, ann: nn.Module) -> Iterator[tuple[Tensor, Tensor |
         if not (x := torch.as_tensor(x).detach().to(like)).isfinite().all():
             raise ValueError("the samples hold NaN or infinity; leave those out")
         if len(x):
-            yield x, labels if isinstance(labels, Tensor) else None
+            yield x, torch.as_tensor(labels) if isinstance(labels, Tensor | np.ndarray) else None
+
+
+def _is_labelled_batch(samples: Any) -> bool:
+    """As opposed to two batches."""
+    is_pair = isinstance(samples, tuple | list) and len(samples) == 2
+    if not (is_pair and all(isinstance(part, Tensor | np.ndarray) for part in samples)):
+        return False
+    return samples[0].shape[1:] != samples[1].shape[1:] and samples[1].shape[1:] in ((), (1,))
 
 
 def drawn(samples: Samples, ann: nn.Module) -> Tensor:

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._internals import is_compiled_module, map_tensors
 from .._modes import copied, exactly
+from ..containers import Sequential
 from ..neurons.stepping import holds_neurons
 from ..synapses.fixed import Rearrange, Scale
 from .graph import Node, evaluated, pooled_first
@@ -33,8 +34,12 @@ _READS = {
     "equal",
 }
 _OF_SHAPE_ALONE = re.compile(r"(zeros|ones|full)_like|new_(zeros|ones|full|tensor)")
+_LIKE = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
+_RESERVED = re.compile(r"^output$|_(scale|sum|sign|mean|change)$")  # the builder's own names
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne"}
-_ADVICE = "use convolutions, linear layers, batch norm, ReLU and pooling, and train the ANN again"
+_ADVICE = (
+    "write it with Linear, Conv, batch norm, ReLU, pooling, + and cat, or train the ANN without it"
+)
 
 
 class _Tracer(TorchFunctionMode):
@@ -65,14 +70,10 @@ class _Tracer(TorchFunctionMode):
         if "dropout" in name:
             return args[0] if args else kwargs["input"]
         result = function(*args, **kwargs)
-        outputs = (
-            [args[0]]
-            if name == "setitem"
-            else result
-            if isinstance(result, tuple | list)
-            else [result]
-        )
-        outputs = [] if _OF_SHAPE_ALONE.fullmatch(name) else outputs
+        outputs = result if isinstance(result, tuple | list) else [result]
+        outputs = [args[0]] if name == "setitem" else outputs
+        if _OF_SHAPE_ALONE.fullmatch(name) or (name in _LIKE and id(args[0]) not in self.known):
+            return result
         # A refusal waits until its value reaches the output: it may only be logged.
         refusal = next((source for source in sources if isinstance(source, str)), None)
         made: list[Any] = [refusal] * len(outputs)
@@ -83,15 +84,24 @@ class _Tracer(TorchFunctionMode):
                 made = [f"cannot convert {self.place(name)}: {cause}"] * len(outputs)
         for output, node in zip(outputs, made, strict=True):
             if isinstance(output, Tensor):
+                if id(output) in self.known and self.known[id(output)][1] is not node:
+                    self._written(output, name)
                 self.known[id(output)] = output, node
         return result
 
-    def _made(self, function: Any, name: str, args: Any, kwargs: Any, outputs: Any) -> list[Node]:
+    def _written(self, tensor: Tensor, function: str) -> None:
+        """A change in place shows in each view, whose node does not know of it."""
+        cause = f"cannot convert {self.place(function)}: it writes to a view; do not work in place"
+        for key, (other, _) in self.known.items():
+            if other.untyped_storage().data_ptr() == tensor.untyped_storage().data_ptr():
+                self.known[key] = other, cause
+
+    def _made(self, function: Any, name: str, args: Any, kwargs: Any, outputs: Any) -> list[Any]:
         given, options = map_tensors(lambda t: self.known.get(id(t), (t, t))[1], (args, kwargs))
         if name in COPIES and isinstance(given[0], Node) and outputs[0].is_floating_point():
             return [given[0]]
-        if name in COPIES and not isinstance(given[0], Node):  # a constant, made like an activation
-            return [None]  # type: ignore[list-item]
+        if any(isinstance(module, nn.MultiheadAttention) for _, module in self.modules):
+            name = "attention"
         if name in MOVES and args and isinstance(given[0], Node):
             return self._moved(function, args, kwargs, given[0])
         if name not in HANDLERS:
@@ -104,7 +114,8 @@ class _Tracer(TorchFunctionMode):
             raise Unconvertible("it is called with arguments that are not supported") from None
         shape = tuple(outputs[0].shape[1:])
         self._add(node, node.shape or shape, name)
-        return [self._reshaped(node, shape)]
+        indices = [f"cannot convert {self.place(name)}: its indices have no spiking form"]
+        return [self._reshaped(node, shape), *indices * (len(outputs) - 1)]
 
     def _moved(self, function: Any, args: Any, kwargs: Any, source: Node) -> list[Node]:
         size, device = math.prod(source.shape), args[0].device
@@ -139,13 +150,14 @@ class _Tracer(TorchFunctionMode):
     def _add(self, node: Node, shape: tuple[int, ...], function: str) -> Node:
         for source in node.inputs:
             if not source.name:  # a handler's own
-                self._add(source, source.shape, "scale")
+                self._add(source, source.shape, source.kind)
         path, module = self.modules[-1]
         is_leaf = path and not any(
             name != "parametrizations" for name, _ in module.named_children()
         )
         stem = re.sub(r"\W", "_", path if is_leaf else f"{path}.{function}".lstrip("."))
-        stem = f"layer{stem}" if stem[0].isdecimal() else stem + "_" * hasattr(nn.Sequential, stem)
+        stem = f"layer{stem}" if stem[0].isdecimal() else stem
+        stem += "_" * bool(hasattr(Sequential(), stem) or _RESERVED.search(stem))
         while self.names[name := stem + f"_{self.names[stem] + 1}" * (stem in self.names)]:
             self.names[stem] += 1
         self.names.update({name, stem})
@@ -160,7 +172,7 @@ class _Tracer(TorchFunctionMode):
         where = f"{path} ({type(module).__name__})" if path else f"{type(module).__name__}.forward"
         frame = inspect.currentframe()
         while frame and frame.f_code.co_filename.startswith(_LIBRARIES):
-            is_ours = frame.f_code is traced.__code__
+            is_ours = frame.f_code is _followed.__code__
             frame = None if is_ours else frame.f_back
         line = f", at {Path(frame.f_code.co_filename).name} line {frame.f_lineno}" if frame else ""
         return f"{function} in {where}{line}"
@@ -172,12 +184,7 @@ def traced(ann: nn.Module, x: Tensor) -> list[Node]:
     ann = _own_copy(ann)
     # Sizes that a `squeeze` keeps, and that tell a fixed batch from a free one.
     first, second = (x[torch.arange(size) % len(x)] for size in (3, 2))
-    tracer = _Tracer(given := first.clone())
-    with ExitStack() as stack:
-        for path, module in ann.named_modules():
-            _watch(stack, tracer.modules, path, module)
-        with exactly(x), tracer:
-            output = _only_output(ann(given))
+    tracer, output = _followed(ann, first)
     if not isinstance(last := tracer.known.get(id(output), (output, None))[1], Node):
         raise ValueError(last or "the ANN's output is not computed from its input by torch")
     needed = {last}
@@ -188,11 +195,26 @@ def traced(ann: nn.Module, x: Tensor) -> list[Node]:
     return nodes
 
 
+def _followed(ann: nn.Module, x: Tensor) -> tuple[_Tracer, Tensor]:
+    tracer = _Tracer(given := x.clone())
+    with ExitStack() as stack:
+        for path, module in ann.named_modules():
+            _watch(stack, tracer.modules, path, module)
+        with exactly(x), tracer:
+            return tracer, _only_output(ann(given))
+
+
 def _own_copy(ann: Any) -> nn.Module:
     if not isinstance(ann, nn.Module):
         raise TypeError(f"expected a trained nn.Module, got {type(ann).__name__}")
     if any(isinstance(module, torch.jit.ScriptModule) for module in ann.modules()):
         raise ValueError("TorchScript hides its operations; pass the module that it was made from")
+    for path, module in ann.named_modules():
+        if isinstance(module, nn.Embedding | nn.EmbeddingBag):
+            raise ValueError(
+                f"cannot convert {path} (Embedding): indices have no spiking form; convert the "
+                "layers after it, with its output as the samples"
+            )
     if holds_neurons(ann):
         raise ValueError(f"this {type(ann).__name__} holds neurons already; pass the ANN")
     while is_compiled_module(ann) or isinstance(
@@ -227,7 +249,7 @@ def _check(nodes: list[Node], ann: nn.Module, x: Tensor) -> None:
     readouts: dict[Node, Node] = {}  # of each node that is one, or comes after one
     for node in nodes:
         earlier = next((readouts[source] for source in node.inputs if source in readouts), None)
-        if earlier and node.kind != "moved":
+        if earlier and node.kind not in ("moved", "scale"):
             raise ValueError(
                 f"cannot convert {earlier.place}: it has a spiking form only as the last "
                 f"operation, not within the network or its attention; {_ADVICE}"
@@ -237,7 +259,7 @@ def _check(nodes: list[Node], ann: nn.Module, x: Tensor) -> None:
     if not any(node.kind == "relu" for node in nodes):
         raise ValueError(f"this {type(ann).__name__} has no ReLU to turn into neurons")
     with exactly(x):
-        expected = _only_output(ann(x.clone()))
+        expected = _followed(ann, x)[1]
         *_, (_, found) = evaluated(nodes, x)
     if not expected.isfinite().all():
         raise ValueError("the ANN's output holds NaN or infinity on these samples; check both")
@@ -245,5 +267,5 @@ def _check(nodes: list[Node], ann: nn.Module, x: Tensor) -> None:
     if found.shape != expected.shape or (found - expected).float().norm() > allowed:
         raise ValueError(
             f"cannot convert this {type(ann).__name__}: its output is not that of its traced calls "
-            "to torch. It may draw random numbers, keep state, or write to a view in place"
+            "to torch. It may draw random numbers, or keep state"
         )

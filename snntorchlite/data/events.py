@@ -39,9 +39,9 @@ def bin_events(
     """
     if dt is None and steps is None:
         raise ValueError("give dt, the length of a step in ms, or the number of steps, or both")
-    if not isinstance(sensor_size, Sequence) or len(sensor_size) not in (2, 3):
+    if np.shape(sensor_size) not in ((2,), (3,)):
         raise ValueError(f"sensor_size must be (width, height, polarities), got {sensor_size!r}")
-    width, height, polarities = (check_count("sensor_size", n) for n in (*sensor_size, 2)[:3])
+    width, height, polarities = (int(check_count("sensor_size", n)) for n in (*sensor_size, 2)[:3])
     fields = _fields(events)
     step, count = _steps(fields["t"], dt, steps, start)
     shape = (polarities, height, width) if "y" in fields else (polarities, width)

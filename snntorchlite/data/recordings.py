@@ -7,7 +7,7 @@ from ..errors import InputError
 from .layouts import Part
 from .naming import Name, Split, parsed
 
-_FSDD_NAME = re.compile(r"(?P<label>[^_]+)_(?P<speaker>.+)_(?P<index>[0-9]+)( ?\([0-9]+\))?")
+_FSDD_NAME = re.compile(r"(?P<label>[0-9]+|.+)_(?P<speaker>.+)_(?P<index>[0-9]+)( ?\([0-9]+\))?")
 _FSDD_TEST = 5  # each speaker's first recordings of each digit
 
 
@@ -24,6 +24,8 @@ def recordings_among(folder: Path, files: list[Path]) -> list[Part]:
             splits = ["test" if is_test[number] else "train" for number in used]
     else:
         classes = {number: above[number][0] for number in used if above[number]}
+        if not classes and "all" in splits and files[0].parent != folder:  # the only class
+            classes = dict.fromkeys(used, files[0].parent.name)
     if loose := [number for number in used if number not in classes]:
         odd = files[min(loose, key=lambda number: names[number] is not None)]
         raise InputError(

@@ -128,6 +128,7 @@ def as_sequences(x: np.ndarray, y: np.ndarray, origin: Path, remarks: list[str])
     is_labelled = (y >= 0) & (np.arange(steps) < np.array([len(item) for item in items])[:, None])
     if not is_labelled.any():
         raise InputError(f"{origin} has no label of 0 or more; number the classes from 0")
+    remarks += ["steps with a negative label are left out"] * bool((y < 0).any())
     labels = class_numbers(np.where(is_labelled, y, 0), origin)
     return Sequences(items, labels.masked_fill(torch.from_numpy(~is_labelled), NO_LABEL), "arrays")
 

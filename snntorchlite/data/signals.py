@@ -75,6 +75,10 @@ class SignalSet(DataSet):
     def test_split(self) -> Split | None:
         return None if len(self.splits) == 1 else super().test_split
 
+    @property
+    def is_sound(self) -> bool:
+        return signal_of(self._source.parts[0].path) == "sound"
+
     def class_names(self) -> list[str] | None:
         if self._source.kind != "recordings":
             return None
@@ -101,6 +105,8 @@ class SignalSet(DataSet):
             found = Sequences(recordings, numbers, "events", partial(sensing.binned, sensor))
         else:
             found = self._recordings(parts, sensing, _labels(parts, names))
+        if names and kind == "recordings":
+            remarks.append(f"the classes are {', '.join(names[:10])}" + ", ..." * (len(names) > 10))
         self.remarks += [remark for remark in remarks if remark not in self.remarks]
         return found
 
@@ -140,6 +146,11 @@ def sequences_in(path: Path, signal: Signal, shape: tuple[int, ...], sensing: Se
     elif found == "arrays":
         x = _array_in(path)
         is_one = x.shape[1:] == shape or (x.ndim == 1 and shape == (1,))
+        if not is_one and (x.shape[2:] or (1,)) != shape and signal != "sound":
+            sizes = ", ".join(map(str, shape))
+            raise InputError(
+                f"{path} is {list(x.shape)}; give [T, {sizes}] or [sequences, T, {sizes}]"
+            )
         items = as_items(x[None] if is_one else x, path, [])
     elif _HDF5_NAME.search(path.name):
         items, _, sensor = spikes.read_heidelberg(path)

@@ -35,12 +35,12 @@ class SequenceNet(nn.Module):
         recurrent: whether each layer hears its own spikes.
         longest_delay: ms. Above 0, whatever enters a hidden layer has a `LearnedDelay`.
         dropout: the share of the hidden neurons that training drops.
-        tau_mem: its range, ms.
-        tau_adapt: its range, ms.
+        tau_mem: its range, ms; 5 to 25 steps by default.
+        tau_adapt: its range, ms; 60 to 300 steps by default.
         adaptation: the neurons' `a` ranges from 0 to this, and `b` to twice as much.
         gain: a factor on the first weights of the hidden layers, which must make them fire.
-        tau_output: ms.
-        dt: the time step, ms.
+        tau_output: ms; 3 steps by default.
+        dt: the time step, ms; the encoder's, or else 1.
         encoder: for a network that hears sound, what makes its input.
 
     Attributes:
@@ -56,40 +56,50 @@ class SequenceNet(nn.Module):
         self,
         shape: int | Sequence[int],
         classes: int,
-        hidden: Sequence[int] = (128, 128),
+        hidden: int | Sequence[int] = (128, 128),
         *,
         per_step: bool = False,
         recurrent: bool = True,
         longest_delay: float = 0.0,
         dropout: float = 0.0,
-        tau_mem: Sequence[float] = (5.0, 25.0),
-        tau_adapt: Sequence[float] = (60.0, 300.0),
+        tau_mem: Sequence[float] | None = None,
+        tau_adapt: Sequence[float] | None = None,
         adaptation: float = 120.0,
         gain: float = 5.0,
-        tau_output: float = 3.0,
-        dt: float = 1.0,
+        tau_output: float | None = None,
+        dt: float | None = None,
         encoder: SoundEncoder | None = None,
     ) -> None:
         super().__init__()
         sizes = shape if isinstance(shape, Sequence) else [shape]
         self.shape = tuple(check_count("shape", size) for size in sizes)
         self.classes = check_count("classes", classes)
+        dt = (encoder.dt if encoder else 1.0) if dt is None else dt
+        check("dt", dt, POSITIVE)
+        if encoder and encoder.dt != dt:
+            raise ValueError(f"dt is {dt:g} ms, but the encoder's {encoder.dt:g}; leave dt out")
         self.per_step, self.dt, self.encoder = per_step, dt, encoder
         check("adaptation", adaptation, NON_NEGATIVE)
         check("gain", gain, POSITIVE)
         self.ranges = {
-            "tau_mem": _range("tau_mem", tau_mem),
-            "tau_adapt": _range("tau_adapt", tau_adapt),
+            "tau_mem": _range("tau_mem", tau_mem or (5 * dt, 25 * dt)),
+            "tau_adapt": _range("tau_adapt", tau_adapt or (60 * dt, 300 * dt)),
             "a": (0.0, adaptation),
             "b": (0.0, 2 * adaptation),
         }
+        shortest = (self.ranges[name][0] for name in ("tau_mem", "tau_adapt"))
+        if adaptation >= (bound := 1 / math.prod(math.tanh(dt / 2 / tau) for tau in shortest)):
+            raise ValueError(
+                f"with these time constants, the neurons are stable only for an adaptation under "
+                f"{bound:.3g}; lower it, or lengthen them"
+            )
         self.readouts = nn.ModuleDict({self.readout: PotentialReadout()})
         self.register_buffer("centre", torch.zeros(self.shape))
         self.register_buffer("spread", torch.ones(self.shape))
 
         layers: dict[str, nn.Module] = {}
         width = math.prod(self.shape)
-        for number, size in enumerate(hidden, 1):
+        for number, size in enumerate(hidden if isinstance(hidden, Sequence) else [hidden], 1):
             if longest_delay:
                 layers[f"delay{number}"] = LearnedDelay(width, longest_delay, dt)
             dense = layers[f"dense{number}"] = nn.Linear(width, check_count("hidden", size))
@@ -97,7 +107,10 @@ class SequenceNet(nn.Module):
             layers[f"lif{number}"] = self._neurons(size, recurrent)
             layers[f"dropout{number}"] = Dropout(dropout)
             width = size
-        output, integrator = nn.Linear(width, classes), LeakyIntegrator(tau_output, dt=dt)
+        output, integrator = (
+            nn.Linear(width, classes),
+            LeakyIntegrator(3 * dt if tau_output is None else tau_output, dt=dt),
+        )
         self.layers = Sequential(**layers, output=output, integrator=integrator)
 
     def _neurons(self, size: int, recurrent: bool) -> nn.Module:
@@ -131,13 +144,15 @@ class SequenceNet(nn.Module):
 
     @torch.no_grad()
     def predict(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        """Labels [batch] or, with `per_step`, [T, batch] with −1 for padding; in `eval()` mode."""
+        """Labels [batch] or, with `per_step`, [T, batch]; in `eval()` mode. No step gives −1."""
         with evaluating(self):
             output = self(x)
-        if not self.per_step:
-            return self.readouts[self.readout](output, lengths).labels
-        is_inside, _ = unpadded(torch.ones_like(output[..., 0]), lengths)
-        return torch.where(is_inside > 0, output.argmax(2), -1)
+        is_inside = unpadded(torch.ones_like(output[..., 0]), lengths)[0] > 0
+        if self.per_step:
+            return torch.where(is_inside, output.argmax(2), -1)
+        return torch.where(
+            is_inside.any(0), self.readouts[self.readout](output, lengths).labels, -1
+        )
 
     def _current(self, x: Tensor) -> Tensor:
         if not isinstance(x, Tensor):

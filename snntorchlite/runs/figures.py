@@ -3,6 +3,7 @@
 import io
 import warnings
 
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -35,8 +36,12 @@ def picture_of(x: Tensor) -> Tensor:
 
 
 def draw_input(ax: Axes, x: Tensor, dt: float) -> None:
-    """A sequence [T, ...] against time, with all its values as channels."""
-    x = x.flatten(1)
+    """A sequence [T, ...] against time. Frames are summed over each sixth of it."""
+    if x.dim() > 2:
+        strip = torch.cat([picture_of(part) for part in x.tensor_split(min(6, len(x)))], dim=1)
+        ax.imshow(strip, cmap="magma", aspect="auto", extent=(0, len(x) * dt, len(strip), 0))
+        ax.set_ylabel("row")
+        return
     extent = (0, len(x) * dt, -0.5, x.shape[1] - 0.5)
     ax.imshow(
         picture_of(x),

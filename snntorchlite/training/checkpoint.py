@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._files import write_atomically
 from ..errors import InputError, suggestion
-from ..runs.recipe_files import parse_toml, to_toml
+from ..runs.recipe_files import parse_toml, shipped_recipes, to_toml
 from .learners import build_model
 from .learners.base import Network
 from .recipe import Recipe, to_recipe
@@ -63,6 +63,8 @@ def locate_model(model: str | os.PathLike[str]) -> Path:
         raise InputError(f"{model} has no {FILE_NAME}; give the --out folder of a training run")
     if not path.is_file():
         hint = suggestion(str(model), shipped_models())
+        if model in shipped_recipes():
+            hint = "it is only a recipe, so train it first"
         raise InputError(f"{model} is neither a checkpoint, a run nor a shipped model; {hint}")
     return path
 

@@ -113,7 +113,10 @@ def _test_sequences(
 ) -> tuple[Examples, bool]:
     with data.opened(path, SignalSet) as source:
         split, sensing = source.test_split, sensing_of(recipe.model)
-        sequences = source.read_sequences(split or "all", sensing, recipe.class_names)
+        # The wrong kind of data is to be refused for that, and not for its classes.
+        fits = source.is_sound == (recipe.model.signal == "sound")
+        names = recipe.class_names if fits else source.class_names()
+        sequences = source.read_sequences(split or "all", sensing, names)
         observer.note(_summary({split or "labelled": sequences}, source))
     return sequences, split is None
 

@@ -58,7 +58,7 @@ class Model(Table):
 
 
 class SequenceModel(Table):
-    """The arguments of `SequenceNet` and, for sound, of `SoundEncoder`. None is from the data."""
+    """The arguments of `SequenceNet` and, for sound, of `SoundEncoder`. See `FROM_DATA`."""
 
     signal: Signal | None = None
     shape: Annotated[list[Count], Field(min_length=1, max_length=4)] | None = None
@@ -68,11 +68,11 @@ class SequenceModel(Table):
     recurrent: bool = True
     longest_delay: NonNegative = 0.0
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    tau_mem: Span = Field(default=[5.0, 25.0])
-    tau_adapt: Span = Field(default=[60.0, 300.0])
+    tau_mem: Span | None = None
+    tau_adapt: Span | None = None
     adaptation: NonNegative = 120.0
     gain: Positive = 5.0
-    tau_output: Positive = 3.0
+    tau_output: Positive | None = None
     dt: Positive = 1.0
     bands: Annotated[int, Field(ge=1, le=512)] = 40
     low: NonNegative = 100.0

@@ -118,8 +118,11 @@ def test_silence_is_blank_and_a_bad_file_stops_no_other(run):
         if name.startswith("cut"):
             Path(name).write_bytes((content := Path(name).read_bytes())[: len(content) // 2])
     Path("memo.m4a").write_bytes(b"\0\0\0 ftypM4A " + bytes(99))
-    code, out, _ = run("predict", "speech", "lost.wav", "memo.m4a", *sounds)
+    content = Path("good.wav").read_bytes()
+    Path("unfinished.wav").write_bytes(content[:40] + bytes(4) + content[44:])
+    code, out, _ = run("predict", "speech", "unfinished.wav", "lost.wav", "memo.m4a", *sounds)
     expected = [
+        "state its length",
         "cannot be read",
         "WAV or FLAC",
         *["blank"] * 3,

@@ -83,6 +83,12 @@ FORWARDS = {
     "normalising": lambda m, x: m.head(nn.ReLU6()(m.a((x - torch.tensor([[[0.5]], [[-1]]])) / 2))),
     "padded-pool": lambda m, x: m.large(F.avg_pool2d(m.norm(m.a(x)), 3, 2, 1).relu().flatten(1)),
     "global-max": lambda m, x: m.small(F.adaptive_max_pool2d(m.a(x).relu(), 1).squeeze()),
+    "two-pools": lambda m, x: m.head(
+        F.max_pool2d(h := F.max_pool2d(m.a(x).relu(), 2), 3, 1, 1) + m.b(h).relu()
+    ),
+    "reductions": lambda m, x: m.small(
+        F.dropout(m.a(x - torch.ones(8).to(x)).relu(), 0).max(3)[0].sum(2)
+    ),
     "tokens": lambda m, x: m.small(m.a(x).relu().permute(0, 2, 3, 1)).relu(),
     "log-softmax": lambda m, x: F.log_softmax(20 * m.head(m.a(x).relu()), dim=1),
     "sigmoid": lambda m, x: torch.sigmoid(20 * m.head(m.a(x).relu()))[:, 0],
@@ -160,6 +166,7 @@ def test_a_max_pool_of_spikes_gives_the_greatest_count():
         (lambda m, x: m.a(x).relu().flip(0), "mixes samples"),
         (lambda m, x: F.interpolate(m.a(x).relu(), 11, mode="bilinear"), "nearest"),
         (lambda m, x: m.a(x + torch.randn(8, 8)).relu(), "random numbers"),
+        (lambda m, x: [(h := m.a(x)).flatten(1), h.relu_()][0].relu(), "writes to a view"),
         (lambda m, x: (m.a(x).relu(), x), "returns a tuple"),
         (lambda m, x: m.a(x), "no ReLU"),
     ],
@@ -171,8 +178,18 @@ def test_what_has_no_spiking_form_is_refused(forward, message):
 
 def test_a_refused_layer_is_named_by_its_path():
     inner = nn.Sequential(nn.ReLU(), nn.TransformerEncoderLayer(8, 2, 8, batch_first=True))
-    with pytest.raises(ValueError, match=r"in 1\.1\.self_attn \(MultiheadAttention\)"):
+    with pytest.raises(ValueError, match=r"in 1\.1\.self_attn \(MultiheadAttention\): attention"):
         snn.convert(nn.Sequential(nn.Linear(8, 8), inner), torch.randn(4, 5, 8))
+
+
+def test_no_name_hides_a_layer():
+    names = ["fc", "run", "fc_scale", "step", "output"]
+    layers = [nn.Linear(6, 6), nn.ReLU(), nn.Linear(6, 6), nn.ReLU(), nn.Linear(6, 6)]
+    ann, x = nn.Sequential(nn.BatchNorm1d(6)), torch.randn(64, 6)
+    ann[0].bias.data += 1
+    for name, layer in zip(names, layers, strict=True):
+        ann.add_module(name, layer)
+    assert error(ann, snn.convert(ann, x, steps=1000), x, 1000) < 0.03
 
 
 def test_weights_after_weights_are_named():
@@ -204,7 +221,13 @@ def test_any_loader_gives_what_its_tensor_gives():
     ann, x = Written(residual), samples(40)
     pairs = TensorDataset(x, torch.zeros(40))
     expected = snn.convert(ann, x).state_dict()
-    for given in (DataLoader(pairs, 7), pairs, ({"image": part} for part in x.split(9)), x.numpy()):
+    for given in (
+        DataLoader(pairs, 7),
+        pairs,
+        ({"image": part} for part in x.split(9)),
+        x.numpy(),
+        [x, torch.zeros(40)],
+    ):
         assert_close(snn.convert(ann, given).state_dict(), expected)
     with pytest.raises(ValueError, match="no samples"):
         snn.convert(ann, [])

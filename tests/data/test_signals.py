@@ -43,6 +43,8 @@ def read(path):
         ),
         ("train/train/1/a.wav train/train/2/a.wav test/a.wav", {"train": [1, 2]}, None),
         ("r/0_al_4.wav r/0_al_5.wav r/1_b_c_12.wav", {"test": [0], "train": [0, 1]}, None),
+        ("fan_on_al_7.wav fan_off_al_7.wav", {"all": [0, 1]}, ["fan_off", "fan_on"]),
+        ("7/a.wav 7/b.wav", {"all": [7, 7]}, None),
         ("0_al_0.wav 1_al_1.wav", {"all": [0, 1]}, None),
         ("al/0_al_7.wav al/1_al_7.wav bo/0_bo_7.wav", {"all": [0, 1, 0]}, None),
         ("test/0_al_9.wav train/0_al_0.wav train/1_al_1.wav", {"test": [0], "train": [0, 1]}, None),

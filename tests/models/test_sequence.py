@@ -35,3 +35,12 @@ def test_every_parameter_gets_a_gradient():
 def test_a_wrong_shape_is_named():
     with pytest.raises(ValueError, match=r"\[T, batch, 2, 3\].*x\[:, None\]"):
         net()(torch.rand(9, 2, 3))
+
+
+def test_the_defaults_follow_the_step_and_no_step_has_no_label():
+    model = snn.models.SequenceNet(40, 3, 16, encoder=snn.SoundEncoder()).eval()
+    assert (model.dt, model.ranges["tau_mem"]) == (10, (50, 250))
+    assert not model.trains(torch.zeros(300, 1, 40))[1]["lif1"].any()
+    assert model.predict(torch.zeros(0, 1, 40)) == model.predict(torch.zeros(2, 1, 40), [0]) == -1
+    with pytest.raises(ValueError, match="stable only"):
+        snn.models.SequenceNet(40, 3, tau_mem=(5, 25), tau_adapt=(60, 300), dt=10)

@@ -13,6 +13,8 @@ import numpy as np
 from ...errors import InputError
 from .limits import check_size
 
+_REAL = "save real numbers, and pad sequences of unlike lengths with NaN"
+
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
@@ -65,9 +67,8 @@ def _array(file: IO[bytes], name: str, path: Path) -> np.ndarray:
     )
     shape, _, dtype = read_header(file)
     if dtype.kind not in "buifU":  # OpenML's labels are digits as text
-        raise InputError(
-            f"{path}: {name} holds {dtype} values, which are never unpickled; save numbers"
-        )
+        why = ", which are never unpickled" * dtype.hasobject
+        raise InputError(f"{path}: {name} holds {dtype} values{why}; {_REAL}")
     check_size(math.prod(shape) * dtype.itemsize, path)
     file.seek(0)
     array = np.lib.format.read_array(file, allow_pickle=False)
@@ -104,5 +105,5 @@ def _matlab_array(path: Path, name: str) -> np.ndarray:
     with _matlab(path) as (reader, file):
         array = reader.loadmat(file, variable_names=[name])[name]
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "buif":
-        raise InputError(f"{path}: {name} is no full array of real numbers; save it as one")
+        raise InputError(f"{path}: {name} is no full array; {_REAL}")
     return array
