@@ -7,6 +7,7 @@ import snntorchlite as snn
 
 VALUES = torch.rand(12, 5, 5, requires_grad=True)
 PLOTS = {
+    "accuracy_over_steps": (snn.ConversionReport({}, *torch.rand(2, 8), None, None),),
     "raster": (VALUES.round(),),
     "event_raster": (torch.tensor([1]), torch.tensor([0]), (5, 200)),
     "voltage": (VALUES,),

@@ -76,7 +76,7 @@ class Skipping(snn.Sequential):
 def learned_delay(longest, dt=1.0):
     delay = snn.LearnedDelay(WIDTH, longest, dt)
     delay.delay.data = torch.linspace(0, longest, WIDTH)
-    return delay
+    return delay.eval()
 
 
 def recurrent(decay):
@@ -121,7 +121,7 @@ CASES = {
     "change": Case(snn.ChangeEncoder, lambda: snn.ChangeEncoder(0.4)),
     "delay": Case(lambda: snn.Delay(2.0), lambda: snn.Delay(1.0, dt=0.2), fuses=False),
     "learned-delay": Case(
-        lambda: learned_delay(3.0), lambda: learned_delay(1.0, dt=0.2).train(), fuses=False
+        lambda: learned_delay(3.0), lambda: learned_delay(1.0, dt=0.2), fuses=False
     ),
     "residual": Case(
         lambda: snn.Residual(snn.LIF.from_decay(0.9), shortcut=snn.LeakyIntegrator()),

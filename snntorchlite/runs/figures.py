@@ -43,13 +43,8 @@ def draw_input(ax: Axes, x: Tensor, dt: float) -> None:
         ax.set_ylabel("row")
         return
     extent = (0, len(x) * dt, -0.5, x.shape[1] - 0.5)
-    ax.imshow(
-        picture_of(x),
-        cmap="magma",
-        aspect="auto",
-        extent=extent,
-        interpolation="none" if len(x) < 200 else None,
-    )
+    tall = picture_of(x).repeat_interleave(-(-200 // x.shape[1]), 0)  # so that no channel blurs
+    ax.imshow(tall, cmap="magma", aspect="auto", extent=extent)
     ax.set_ylabel("channel")
     ax.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 

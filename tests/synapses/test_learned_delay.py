@@ -16,6 +16,17 @@ def test_in_training_it_is_the_gaussian_sum_over_past_steps(size, shape):
     assert_close(*(torch.autograd.grad(y, layer.delay, grad) for y in (output, expected)))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16], ids=str)
+def test_it_streams_in_training_too(dtype):
+    layer, x = snn.LearnedDelay(3, 6.0), torch.rand(20, 2, 3).to(dtype)
+    state, pieces = None, []
+    for piece in x.split([7, 0, 1, 12]):
+        output, state, _ = layer.run(piece, state)
+        pieces.append(output)
+    assert_close(torch.cat(pieces), layer(x))
+    assert_close(layer.step(x[0], None)[0], pieces[0][0])
+
+
 def test_delays_are_learned_and_end_as_whole_steps():
     wanted, x = torch.tensor([0.0, 3.0, 7.0, 10.0]), (torch.rand(200, 8, 4) < 0.2).float()
     layer, target = snn.LearnedDelay(4, 10.0), snn.Delay(wanted)(x)

@@ -75,7 +75,9 @@ def test_the_training_step_stays_on_its_device(name, device, request):
         with torch.device(device):
             learner = kind(recipe, kind.build(recipe))
         labels = torch.zeros(4, dtype=torch.int64, device=device)
-        loss, _ = learner.objective(torch.zeros(4, 28, 28, dtype=torch.uint8), labels)
+        loss, _ = learner.objective(
+            gradient.Images(torch.zeros(4, 28, 28, dtype=torch.uint8), labels)
+        )
         if device == "meta":
             loss.backward()
         else:
@@ -119,5 +121,5 @@ def test_evaluate_with_fewer_bits_a_shorter_time_and_activity(run, refused, fold
         10 * whole["spikes_per_image"]["hidden"], rel=1e-3
     )
     for duration in ("99", "0", "nan"):
-        assert "own 30 ms" in refused("evaluate", "decay", "--duration", duration)
+        assert "own 42 ms" in refused("evaluate", "decay", "--duration", duration)
     assert "from 2 to 8" in refused("evaluate", "decay", "--bits", "1")
