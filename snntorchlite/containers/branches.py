@@ -1,10 +1,14 @@
 """Paths that part and meet in any way, as an imported or a converted network's do."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._internals import has_hooks
+from ..neurons.constants import has_values
+from ..synapses.fixed import Scale
 from .sequential import Sequential
 
 
@@ -30,7 +34,11 @@ class Branches(nn.Module):
         arrived, last_use = {0: [x]}, {start: n for n, (start, _) in enumerate(self.ends)}
         for n, (path, (start, end)) in enumerate(zip(self.paths, self.ends, strict=True)):
             arrived[start] = [self._met(start, arrived[start])]
-            arrived.setdefault(end, []).append(path(arrived[start][0]))
+            (given,), terms = arrived[start], arrived.setdefault(end, [])
+            if terms and end not in self.joins and _only_scales(path, given):
+                terms[-1] = terms[-1].addcmul(given, path[0].scale)  # one pass over memory, for two
+            else:
+                terms.append(path(given))
             if last_use[start] == n:
                 del arrived[start]
         return self._met(*max(arrived.items()))
@@ -39,3 +47,9 @@ class Branches(nn.Module):
         if place in self.joins and len(terms) > 1:
             return torch.cat(terms, self.joins[place])
         return sum(terms[1:], terms[0])
+
+
+def _only_scales(path: Any, x: Tensor) -> bool:
+    if not has_values(x) or len(path) != 1 or type(path[0]) is not Scale:
+        return False
+    return path[0].shift is None and not (has_hooks(path) or has_hooks(path[0]))

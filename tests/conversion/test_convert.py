@@ -141,6 +141,14 @@ def test_it_streams_and_saves_and_its_weights_take_spikes(name):
     assert all(values == [0, 1] for values in inputs)
 
 
+def test_a_skip_is_the_same_when_it_is_recorded():
+    net, x = snn.convert(Written(residual), samples()), samples(16).view(8, 2, 2, 8, 8)
+    (path,) = (path for path, _ in net.named_modules() if path.endswith("relu_2_scale"))
+    output, _, traces = snn.run(net, x, record=[path])
+    assert torch.equal(output, net(x))
+    assert traces[path].shape == (8, 2, 4, 8, 8)
+
+
 def test_a_max_pool_of_spikes_gives_the_greatest_count():
     ann = Written(lambda m, x: torch.cat([F.max_pool2d(y := m.a(x).relu(), 2), y[:, :, :4, :4]], 1))
     net, x = snn.convert(ann, samples()), samples(16).view(8, 2, 2, 8, 8)
