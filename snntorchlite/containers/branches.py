@@ -32,6 +32,7 @@ class Branches(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         arrived, last_use = {0: [x]}, {start: n for n, (start, _) in enumerate(self.ends)}
+        path: Any
         for n, (path, (start, end)) in enumerate(zip(self.paths, self.ends, strict=True)):
             arrived[start] = [self._met(start, arrived[start])]
             (given,), terms = arrived[start], arrived.setdefault(end, [])

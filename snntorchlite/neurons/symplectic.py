@@ -17,16 +17,14 @@ class SymplecticLIF(Neuron):
         V ← α V + (1 − α)(I − w)        spike = [V ≥ v_threshold]        V ← V (1 − spike)
         w ← β w + (1 − β)(a V + b spike)        α = exp(−dt / τ_mem), β = exp(−dt / τ_adapt)
 
-    w takes the new V, which keeps the step stable while a < (1 + α)(1 + β) / ((1 − α)(1 − β)). The
-    reset passes no gradient. Input is I [T, batch, ...], and output is spikes. The state is "v" and
-    "w". Times are in ms; I, V, w and b are in mV, and a has no unit.
+    w takes the new V, so the step is stable for a < (1 + α)(1 + β) / ((1 − α)(1 − β)). The reset is
+    detached. I [T, batch, ...], b and the state, "v" and "w", are in mV, and times are in ms.
     """
 
     tau_mem: Tensor
     tau_adapt: Tensor
     a: Tensor
     b: Tensor
-    v_threshold: Tensor
     dt: float
 
     def __init__(
