@@ -6,6 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ._modes import exactly
 from .neurons.configured import Configured
 from .neurons.constants import NON_NEGATIVE, POSITIVE, check, check_count, has_values
 from .neurons.lif import LIF
@@ -102,7 +103,7 @@ class SoundEncoder(Configured):
         frames = frames - frames.mean(-1, keepdim=True)
         spectrum = torch.fft.rfft(frames * torch.hann_window(size, device=device), 4 * size)
         filters = self._filters(torch.fft.rfftfreq(4 * size, 1 / rate, device=device))
-        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+        with exactly(frames):
             power = (spectrum.real**2 + spectrum.imag**2) @ filters.to(frames.dtype)
         return power.movedim(-2, 0)
 

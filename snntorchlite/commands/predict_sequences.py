@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..data.pictures.decoding import is_hidden, natural_order
+from ..data.pictures.decoding import files_in
 from ..data.signals import sequences_in, signal_of
 from ..errors import InputError
 from ..models.sequence import SequenceNet
@@ -26,9 +26,7 @@ class Listener(NamedTuple):
     raw: bool
 
     def files_in(self, folder: Path) -> list[Path]:
-        found = (path for path in folder.rglob("*") if signal_of(path) == self.settings.signal)
-        shown = (path for path in found if not is_hidden(path.relative_to(folder)))
-        return sorted(filter(Path.is_file, shown), key=natural_order)
+        return files_in(folder, lambda p: signal_of(p) == self.settings.signal and p.is_file())
 
     def labelled(self, path: Path) -> list[Result]:
         """A result for each of the file's sequences."""

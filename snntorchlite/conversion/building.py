@@ -8,7 +8,7 @@ wherever that is exact. So every threshold is 1, and what a layer of weights tak
 import copy
 import warnings
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
@@ -109,9 +109,14 @@ class _Builder:
         )
 
     def single(self, node: Node, value: _Value) -> tuple[_Term, Tensor]:
-        if len(value.terms) > 1:
-            value = self.plain(self.settled(node.name, value), value.shift.shape)
-        return value.terms[0], value.shift
+        return (
+            self._unscaled(node, value) if len(value.terms) > 1 else (value.terms[0], value.shift)
+        )
+
+    def _unscaled(self, node: Node, value: _Value) -> tuple[_Term, Tensor]:
+        """As one term, with a scale of 1 and no shift."""
+        (term,), shift = self.plain(self.settled(node.name, value), value.shift.shape)
+        return term, shift
 
     def shared(self, node: Node, value: _Value) -> _Value:
         term, shift = self.single(node, _absorbed(value))
@@ -140,7 +145,7 @@ class _Builder:
         scale = _along(term.scale, -1 if is_dense else 0)
         # The input is no spikes anyway, and a padded layer could not hold its shift as a bias.
         if scale is None or (not term.wire.inputs and shift.any()):
-            term, shift = self.single(node, self.plain(self.settled(node.name, value), shift.shape))
+            term, shift = self._unscaled(node, value)
             scale = _along(term.scale, -1 if is_dense else 0)
         assert scale is not None
         self.analogue += [node.name] * term.wire.is_current
@@ -168,7 +173,7 @@ class _Builder:
     def max(self, node: Node, value: _Value) -> _Value:
         term, shift = self._alike_in_a_channel(node, value := _absorbed(value))
         if _along(shift, 0) is None:
-            term, shift = self.single(node, self.plain(self.settled(node.name, value), shift.shape))
+            term, shift = self._unscaled(node, value)
         signs, wire = _first_place(term.scale).sign(), term.wire
         if (signs < 0).any():
             wire = _after(wire, {f"{node.name}_sign": Scale(signs)})
@@ -181,7 +186,7 @@ class _Builder:
     def _alike_in_a_channel(self, node: Node, value: _Value) -> tuple[_Term, Tensor]:
         term, shift = self.single(node, value)
         if _along(term.scale, 0) is None or isinstance(term.weights, nn.Linear):
-            return self.single(node, self.plain(self.settled(node.name, value), shift.shape))
+            return self._unscaled(node, value)
         return term, shift
 
     def moved(self, node: Node, value: _Value) -> _Value:
@@ -192,17 +197,9 @@ class _Builder:
             rows = scale.reshape(len(scale), -1)
             usual = rows.gather(1, rows.abs().argmax(1, keepdim=True)).expand_as(rows)
             scale = torch.where(sources == 0, usual.reshape(scale.shape), scale)
-        return _Value(
-            [
-                _Term(
-                    replace(
-                        term.wire, inputs=[term.wire], layers={node.name: node.layer}, join=None
-                    ),
-                    scale,
-                )
-            ],
-            shift,
-        )
+        wire = _after(term.wire, {node.name: node.layer})
+        wire.is_spikes = term.wire.is_spikes
+        return _Value([_Term(wire, scale)], shift)
 
     def join(self, node: Node, *values: _Value) -> _Value:
         terms, shifts = zip(*(self.single(node, _absorbed(value)) for value in values), strict=True)

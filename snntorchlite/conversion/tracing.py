@@ -205,8 +205,6 @@ def _followed(ann: nn.Module, x: Tensor) -> tuple[_Tracer, Tensor]:
 
 
 def _own_copy(ann: Any) -> nn.Module:
-    if not isinstance(ann, nn.Module):
-        raise TypeError(f"expected a trained nn.Module, got {type(ann).__name__}")
     if any(isinstance(module, torch.jit.ScriptModule) for module in ann.modules()):
         raise ValueError("TorchScript hides its operations; pass the module that it was made from")
     for path, module in ann.named_modules():

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -32,13 +32,13 @@ _SUFFIXES = {
 
 
 def pictures_in(folder: Path) -> list[Path]:
-    """The pictures at any depth, in natural order (2 before 10), without hidden files."""
-    found = [
-        path
-        for path in folder.rglob("*")
-        if is_picture(path) and not is_hidden(path.relative_to(folder))
-    ]
-    return sorted(found, key=natural_order)
+    return files_in(folder, is_picture)
+
+
+def files_in(folder: Path, is_wanted: Callable[[Path], bool]) -> list[Path]:
+    """The wanted ones at any depth, in natural order (2 before 10), without hidden files."""
+    found = filter(is_wanted, folder.rglob("*"))
+    return sorted((p for p in found if not is_hidden(p.relative_to(folder))), key=natural_order)
 
 
 def has_pictures(folder: Path) -> bool:
