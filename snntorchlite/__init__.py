@@ -6,9 +6,11 @@ starts without torch.
 
 import lazy_loader
 
-from . import _process  # noqa: F401
+from . import _aliases, _fork_detection  # noqa: F401
 
 __version__ = "0.1.0"
+
+_aliases.install()
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__.remove("nir")  # an extra, which `from snntorchlite import *` must not need

@@ -18,7 +18,7 @@ def available_bytes() -> int:
     return available
 
 
-def require(size: int, what: str, remedy: str) -> None:
+def require_memory(size: int, what: str, remedy: str) -> None:
     if size > (available := available_bytes()):
         raise MemoryError(
             f"{what} would need {size / 1e9:,.1f} GB, but {available / 1e9:,.1f} GB of memory is "

@@ -65,7 +65,7 @@ def on_cpu_route(x: Tensor) -> bool:
     return x.is_cpu and ROUTES["cpu"] == "cpu"
 
 
-def fall_back(module: object, reason: str) -> None:
+def report_fallback(module: object, reason: str) -> None:
     """Report that `module` takes its slow path: an error under "fused", else one warning."""
     message = f"{type(module).__name__} cannot use its fast kernels: {reason}"
     if selected_backend() == "fused":
@@ -79,7 +79,7 @@ def _warn(module: object, message: str) -> None:
         warnings.warn(message, SlowPathWarning, stacklevel=5)
 
 
-def takes_events(module: object, x: Tensor) -> bool:
+def use_event_kernels(module: object, x: Tensor) -> bool:
     """Whether a network that is event-driven on the CPU runs so. On a GPU, it warns once."""
     if selected_backend() != "reference" and not on_cpu_route(x):
         _warn(
@@ -91,7 +91,7 @@ def takes_events(module: object, x: Tensor) -> bool:
 
 
 @contextmanager
-def compiling(compiler: str) -> Iterator[None]:
+def compiler_errors_as_unfusable(compiler: str) -> Iterator[None]:
     """Whatever goes wrong in a compiler leaves the plain loop to run."""
     try:
         yield
@@ -103,7 +103,7 @@ def compiling(compiler: str) -> Iterator[None]:
 
 
 @contextmanager
-def attempt(report: Callable[[str], None]) -> Iterator[None]:
+def fall_back_on_failure(report: Callable[[str], None]) -> Iterator[None]:
     """Load and run kernels. If there are none, report why, and go on after the block."""
     try:
         yield
@@ -113,7 +113,7 @@ def attempt(report: Callable[[str], None]) -> Iterator[None]:
         report(f"numba cannot be loaded ({error})")
 
 
-def as_chosen_here(report: Callable[[str], None]) -> Callable[[str], None]:
+def with_current_backend(report: Callable[[str], None]) -> Callable[[str], None]:
     """`report` for another thread, under the backend that this one has chosen by then."""
     return partial(_report_as, vars(_selected), report)
 
@@ -123,11 +123,11 @@ def _report_as(chosen: dict[str, Backend], report: Callable[[str], None], reason
         report(reason)
 
 
-def reporter(module: object) -> Callable[[str], None]:
-    """`fall_back` for that module, in a form that a graph can hold without keeping it alive."""
+def fallback_reporter(module: object) -> Callable[[str], None]:
+    """`report_fallback` for that module. An autograd graph can hold it, and not the module."""
     return partial(_report, ref(module), type(module).__name__)
 
 
 def _report(module: "ref[object]", name: str, reason: str) -> None:
     alive = module()
-    fall_back(type(name, (), {})() if alive is None else alive, reason)
+    report_fallback(type(name, (), {})() if alive is None else alive, reason)

@@ -5,12 +5,12 @@ import warnings
 import torch
 from torch import Tensor
 
-from .neurons.base import Neuron, uniform_rest
-from .neurons.configured import Configured
-from .neurons.constants import NON_NEGATIVE, NUMBER, POSITIVE, Value, check_count, has_values
-from .neurons.peers import built_in
-from .neurons.state import State, filled_like, working_dtype
-from .neurons.surrogate import Surrogate
+from ._checks import NON_NEGATIVE, NUMBER, POSITIVE, Value, check_count, has_values
+from .core.migration_hints import built_in
+from .core.neuron import Neuron, uniform_initial_state
+from .core.parameters.module import ParameterModule
+from .core.state import State, filled_like, working_dtype
+from .core.surrogate import Surrogate
 
 _OVERSHOOT = 1.5  # resampling and noise take values a little past 1
 
@@ -42,7 +42,7 @@ def pixel_levels(images: Tensor) -> Tensor:
     return values.round().to(torch.uint8)
 
 
-class PixelEncoder(Configured):
+class PixelEncoder(ParameterModule):
     """A constant current I = offset + gain · k for the pixel level k = 1…255, and none for k = 0.
 
     The defaults are Kulkarni and Rajendran's. Their offset is exactly the neuron's rheobase, so
@@ -58,8 +58,8 @@ class PixelEncoder(Configured):
 
     def __init__(self, gain: float = 101.2, offset: float = 2700.0) -> None:
         super().__init__()
-        self._setting("offset", offset, NUMBER)
-        self._setting("gain", gain, NUMBER)
+        self._add_setting("offset", offset, NUMBER)
+        self._add_setting("gain", gain, NUMBER)
 
     def forward(self, images: Tensor, steps: int) -> Tensor:
         """Images [batch, ...], uint8 or floats in [0, 1], to currents [steps, batch, ...] in pA."""
@@ -69,7 +69,7 @@ class PixelEncoder(Configured):
         return current.expand(check_count("steps", steps, 0), *current.shape)
 
 
-class ConstantEncoder(Configured):
+class ConstantEncoder(ParameterModule):
     """The same current at every step: I = offset + gain · x. It copies nothing.
 
     Args:
@@ -82,8 +82,8 @@ class ConstantEncoder(Configured):
 
     def __init__(self, gain: Value = 1.0, offset: Value = 0.0) -> None:
         super().__init__()
-        self._constant("gain", gain)
-        self._constant("offset", offset)
+        self._add_parameter("gain", gain)
+        self._add_parameter("offset", offset)
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
         """x [batch, ...], where uint8 stands for x / 255, to currents [steps, batch, ...]."""
@@ -91,7 +91,7 @@ class ConstantEncoder(Configured):
         return current.expand(check_count("steps", steps, 0), *current.shape)
 
 
-class BernoulliEncoder(Configured):
+class BernoulliEncoder(ParameterModule):
     """A spike in each step with probability min(1, gain · x), independently.
 
     Args:
@@ -103,7 +103,7 @@ class BernoulliEncoder(Configured):
 
     def __init__(self, gain: float = 1.0, *, generator: torch.Generator | None = None) -> None:
         super().__init__()
-        self._setting("gain", gain, NON_NEGATIVE)
+        self._add_setting("gain", gain, NON_NEGATIVE)
         self.generator = generator
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
@@ -111,7 +111,7 @@ class BernoulliEncoder(Configured):
         return _random_spikes(x, self.gain, steps, self.generator)
 
 
-class PoissonEncoder(Configured):
+class PoissonEncoder(ParameterModule):
     """Random spikes at x · rate Hz whatever dt is, up to one in every step.
 
     Args:
@@ -127,8 +127,8 @@ class PoissonEncoder(Configured):
         self, rate: float = 100.0, dt: float = 1.0, *, generator: torch.Generator | None = None
     ) -> None:
         super().__init__()
-        self._setting("rate", rate, NON_NEGATIVE)
-        self._setting("dt", dt, POSITIVE)
+        self._add_setting("rate", rate, NON_NEGATIVE)
+        self._add_setting("dt", dt, POSITIVE)
         self.generator = generator
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
@@ -136,7 +136,7 @@ class PoissonEncoder(Configured):
         return _random_spikes(x, self.rate * self.dt / 1000, steps, self.generator)
 
 
-class LatencyEncoder(Configured):
+class LatencyEncoder(ParameterModule):
     """One spike, at step round((1 − x) · (steps − 1)): at once for x ≥ 1, and never for x = 0."""
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
@@ -164,9 +164,9 @@ class ChangeEncoder(Neuron):
 
     def __init__(self, threshold: Value = 0.1, *, surrogate: Surrogate | None = None) -> None:
         super().__init__(surrogate=surrogate)
-        self._constant("threshold", threshold, POSITIVE._replace(learned=(1e-9, 1e9)))
+        self._add_parameter("threshold", threshold, POSITIVE._replace(learned=(1e-9, 1e9)))
 
-    @uniform_rest
+    @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:
         return {"level": filled_like(x), "started": torch.zeros_like(x, dtype=torch.bool)}
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .neurons.base import Neuron
-from .neurons.carrier import path_of_call, paths_of
-from .neurons.constants import Range, check
-from .neurons.context import probing
-from .synapses.weighted import SYNAPTIC_LAYERS, assign, current
+from ._checks import Range, check
+from .core.call_context import probing
+from .core.neuron import Neuron
+from .core.state_routing import path_of_call, paths_of
+from .synapses.weight_access import SYNAPTIC_LAYERS, assign_weight, effective_weight
 
 _NORMS = (
     nn.BatchNorm1d,
@@ -73,7 +73,7 @@ def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
 def _tune(trial: "_Trial", name: str, layers: list[nn.Module], rate: float) -> None:
     """Widen a bracket on the factor, then halve it. If nothing comes near, the weights stay."""
     originals = [
-        (layer, kind, current(layer, kind).detach().clone())
+        (layer, kind, effective_weight(layer, kind).detach().clone())
         for layer in layers
         for kind in ("weight", "bias")
         if getattr(layer, kind, None) is not None
@@ -81,7 +81,7 @@ def _tune(trial: "_Trial", name: str, layers: list[nn.Module], rate: float) -> N
 
     def scale(gain: float) -> None:
         for layer, kind, original in originals:
-            assign(layer, kind, original * gain, trial.paths[layer][0])
+            assign_weight(layer, kind, original * gain, trial.paths[layer][0])
 
     gain, low, high, errors = 1.0, 0.0, torch.inf, {}
     for _ in range(_TRIES):

@@ -9,15 +9,20 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import torch
 from torch import Tensor, nn
 
-from ._internals import convolve
-from ._modes import evaluating
+from ._checks import check_count
+from ._private_api import convolve
+from ._torch_utils import eval_mode
 from .backends import backend
-from .neurons.base import Neuron
-from .neurons.carrier import path_of_call, paths_of
-from .neurons.constants import check_count
-from .neurons.context import context, within
-from .synapses.filters import FilterBank
-from .synapses.weighted import SYNAPTIC_LAYERS, TRANSPOSED, other_weights, pruning_mask
+from .core.call_context import context, within
+from .core.neuron import Neuron
+from .core.state_routing import path_of_call, paths_of
+from .synapses.filter_bank import FilterBank
+from .synapses.weight_access import (
+    SYNAPTIC_LAYERS,
+    TRANSPOSED_CONVOLUTIONS,
+    non_synaptic_weights,
+    pruning_mask,
+)
 
 # A 32-bit floating-point sum, and a product and a sum, at 45 nm (Horowitz, ISSCC 2014).
 _ACCUMULATE_PJ, _MULTIPLY_ACCUMULATE_PJ = 0.9, 4.6
@@ -109,11 +114,11 @@ def activity(model: nn.Module, x: Any, *, samples: int | None = None) -> Activit
                 stack.enter_context(hook)
             elif isinstance(module, Neuron) and module.emits_spikes:
                 stack.enter_context(module.register_forward_pre_hook(tally.begin_call))
-        with backend("reference"), evaluating(model), within(taps=tally):
+        with backend("reference"), eval_mode(model), within(taps=tally):
             model(x)
     if not tally.counts:
         raise ValueError("the model ran no spiking neuron on this input, so there is no activity")
-    if others := other_weights(model):
+    if others := non_synaptic_weights(model):
         warnings.warn(
             "these weights are in no Linear or convolution layer, so their operations are not "
             f"counted: {', '.join(others)}",
@@ -207,7 +212,7 @@ def _weights_used(layer: Any, active: Tensor, present: Tensor, output: Tensor) -
         return active.reshape(-1, active.shape[-1]).sum(0) * present.sum(0)
     if isinstance(layer, FilterBank):
         return FilterBank(present, layer.padding)(active)
-    if not isinstance(layer, TRANSPOSED):
+    if not isinstance(layer, TRANSPOSED_CONVOLUTIONS):
         return convolve(layer, active, present)
     axes = len(layer.kernel_size)
     transpose = getattr(nn.functional, f"conv_transpose{axes}d")

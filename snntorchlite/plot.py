@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._checks import POSITIVE, check
 from .learning.stdp import STDP, heights
-from .neurons.constants import POSITIVE, check
 from .neurons.izhikevich import PRESETS, Izhikevich
 
 if TYPE_CHECKING:

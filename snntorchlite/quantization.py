@@ -6,11 +6,17 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from ._modes import copied
-from .neurons.constants import check
-from .neurons.state import working_dtype
-from .synapses.filters import FilterBank
-from .synapses.weighted import SYNAPTIC_LAYERS, assign, current, make_plain, other_weights
+from ._checks import check
+from ._torch_utils import copy_module
+from .core.state import working_dtype
+from .synapses.filter_bank import FilterBank
+from .synapses.weight_access import (
+    SYNAPTIC_LAYERS,
+    assign_weight,
+    effective_weight,
+    non_synaptic_weights,
+    remove_parametrizations,
+)
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -25,14 +31,14 @@ def quantize(model: Model, bits: int) -> Model:
     layer keeps its mask, and a parametrised one becomes plain. A warning names any other weights.
     """
     check("number of bits", bits, tuple(range(2, 9)))
-    model = copied(model)
+    model = copy_module(model)
     for path, layer in list(model.named_modules()):
         is_fixed_bank = isinstance(layer, FilterBank) and "weight" in dict(layer.named_buffers())
         if isinstance(layer, SYNAPTIC_LAYERS) and not is_fixed_bank:
-            make_plain(layer)
-            weight = current(layer)
-            assign(layer, "weight", _rounded(weight.to(working_dtype(weight)), bits), path)
-    if others := other_weights(model):
+            remove_parametrizations(layer)
+            weight = effective_weight(layer)
+            assign_weight(layer, "weight", _rounded(weight.to(working_dtype(weight)), bits), path)
+    if others := non_synaptic_weights(model):
         warnings.warn(
             f"these weights are in no Linear or convolution layer, and keep all their bits: "
             f"{', '.join(others)}",

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .neurons.configured import Configured
-from .neurons.constants import has_values
-from .neurons.integrator import LeakyIntegrator
-from .neurons.state import working_dtype
+from ._checks import has_values
+from .core.parameters.module import ParameterModule
+from .core.state import working_dtype
+from .neurons.leaky_integrator import LeakyIntegrator
 
 Lengths = Tensor | Sequence[int] | None
 
@@ -27,7 +27,7 @@ class Decision(NamedTuple):
     """[batch]: whether no output fired, or a score is NaN."""
 
 
-class Readout(Configured):
+class Readout(ParameterModule):
     def _scores(self, spikes: Tensor, lengths: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -121,7 +121,7 @@ class CorrelationReadout(Readout):
 
     def __init__(self, target: Tensor, tau: float = 5.0, dt: float = 1.0) -> None:
         super().__init__()
-        self._constant("target", target)
+        self._add_parameter("target", target)
         if self.target.dim() != 1 or (has_values(self.target) and not self.target.any()):
             raise ValueError("the target must be one train [T] with at least one spike")
         self.filter = LeakyIntegrator(tau_mem=tau, dt=dt)

@@ -6,11 +6,11 @@ import warnings
 import torch
 from torch import Tensor
 
-from ._modes import exactly
-from .neurons.configured import Configured
-from .neurons.constants import NON_NEGATIVE, POSITIVE, check, check_count, has_values
+from ._checks import NON_NEGATIVE, POSITIVE, check, check_count, has_values
+from ._torch_utils import no_autocast
+from .core.parameters.module import ParameterModule
+from .core.state import working_dtype
 from .neurons.lif import LIF
-from .neurons.state import working_dtype
 
 # What `word` takes for one.
 _RISE, _FALL = 8.0, 40.0  # dB: at least this far above the background, and at most below its peak
@@ -18,7 +18,7 @@ _PAUSE, _CLICK, _MARGIN = 200.0, 70.0, 20.0  # ms
 _ENOUGH_BACKGROUND, _LONGEST_WORD = 200.0, 1500.0  # ms
 
 
-class SoundEncoder(Configured):
+class SoundEncoder(ParameterModule):
     """A waveform's loudness in mel-spaced bands, alike at any sample rate and any gain.
 
         level = max(0, 1 + 10 log₁₀(P / the recording's highest P) / decibels)
@@ -55,11 +55,11 @@ class SoundEncoder(Configured):
         spikes: bool = False,
     ) -> None:
         super().__init__()
-        self._setting("bands", check_count("bands", bands), POSITIVE)
-        self._setting("low", low, NON_NEGATIVE)
+        self._add_setting("bands", check_count("bands", bands), POSITIVE)
+        self._add_setting("low", low, NON_NEGATIVE)
         for name, value in {"high": high, "window": window, "decibels": decibels, "dt": dt}.items():
-            self._setting(name, value, POSITIVE)
-        self._setting("spikes", spikes, (False, True))
+            self._add_setting(name, value, POSITIVE)
+        self._add_setting("spikes", spikes, (False, True))
         if low >= high:
             raise ValueError(f"low must be under high, got {low:g} and {high:g} Hz")
 
@@ -103,7 +103,7 @@ class SoundEncoder(Configured):
         frames = frames - frames.mean(-1, keepdim=True)
         spectrum = torch.fft.rfft(frames * torch.hann_window(size, device=device), 4 * size)
         filters = self._filters(torch.fft.rfftfreq(4 * size, 1 / rate, device=device))
-        with exactly(frames):
+        with no_autocast(frames):
             power = (spectrum.real**2 + spectrum.imag**2) @ filters.to(frames.dtype)
         return power.movedim(-2, 0)
 

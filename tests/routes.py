@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from snntorchlite import backends
-from snntorchlite.kernels.cache import import_source
 from snntorchlite.kernels.cuda import coupled, self_check
 from snntorchlite.kernels.cuda import launcher as cuda
 from snntorchlite.kernels.cuda.emitter import OTHERS, emit
+from snntorchlite.kernels.disk_cache import import_source
 
 NUMPY_NAMES = {"atan": "arctan", "pow": "power", "div_rn": "divide", "sqrt_rn": "sqrt"}
 

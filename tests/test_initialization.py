@@ -7,7 +7,7 @@ from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 
 import snntorchlite as snn
-from tests.containers.test_spiking import Attention, lif, vgg
+from tests.containers.test_relu_replacement import Attention, lif, vgg
 
 
 def ten_layers(make_neuron):

@@ -18,9 +18,9 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import snntorchlite as snn
-from snntorchlite import _files, _internals
+from snntorchlite import _files, _private_api
 from snntorchlite.commands import checks
-from snntorchlite.kernels import programs
+from snntorchlite.kernels import program_cache
 from snntorchlite.kernels.compiler import scan
 from snntorchlite.models import PatchNetwork, Sheet
 from tests import routes
@@ -181,7 +181,7 @@ def test_what_torch_lacks_leaves_the_plain_loop(broken, monkeypatch):
     x = torch.rand(6, 4) * 9
     with snn.backend("reference"):
         expected = QIF()(x)
-    monkeypatch.setattr(programs, "_passes", {})
+    monkeypatch.setattr(program_cache, "_passes", {})
     if broken == "the derivation":
         monkeypatch.setattr(scan, "Recorder", None)
     else:
@@ -190,7 +190,7 @@ def test_what_torch_lacks_leaves_the_plain_loop(broken, monkeypatch):
         with pytest.warns(snn.SlowPathWarning, match="_current_level|derivation .* failed"):
             assert torch.equal(QIF()(x), expected)
     finally:
-        _internals.missing.clear()
+        _private_api.missing_names.clear()
 
 
 WITHOUT_NUMBA = """

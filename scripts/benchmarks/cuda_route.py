@@ -8,7 +8,7 @@ from unittest.mock import patch
 import torch
 
 from snntorchlite import backends
-from snntorchlite._internals import QuickDispatchMode
+from snntorchlite._private_api import DispatchModeWithoutDynamo
 from snntorchlite.kernels.cpu import coupled as cpu_coupled
 from snntorchlite.kernels.cpu import launcher as cpu_launcher
 from snntorchlite.kernels.cuda import coupled, launcher, self_check
@@ -19,7 +19,7 @@ _FREE = {"empty", "new_empty", "empty_like", "empty_strided", "set_", "resize_",
 _READS = {"_local_scalar_dense", "equal", "allclose", "nonzero", "repeat_interleave", "bincount"}
 
 
-class Counter(QuickDispatchMode):
+class Counter(DispatchModeWithoutDynamo):
     """`operations` are torch's, with views left out, and Triton's launches."""
 
     def __init__(self) -> None:

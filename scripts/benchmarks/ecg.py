@@ -94,7 +94,7 @@ def _checked(net: Any, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
 def measure(device: torch.device) -> Iterator[Figure]:
     recipe: Any
     recipe, net, *_ = read_checkpoint(locate_model("ecg"))
-    with data.opened(data.locate(os.environ.get("ECG"), "ecg"), data.SignalSet) as source:
+    with data.open_data(data.locate(os.environ.get("ECG"), "ecg"), data.SignalSet) as source:
         training = source.read_sequences("train", sensing_of(recipe.model), None)
     batch = training.batch(slice(recipe.learning.batch_size))
     x, labels, net = batch.x.to(device), batch.labels.to(device), net.to(device)

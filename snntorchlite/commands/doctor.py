@@ -15,8 +15,8 @@ from torch import Tensor
 from .. import __version__
 from .._files import cache_folder
 from ..backends import Backend, FusionError, backend
-from ..kernels.cache import kernel_folder
 from ..kernels.cpu.threads import borrowed_threads
+from ..kernels.disk_cache import kernel_folder
 from .checks import ON_ANY_DEVICE, ON_THE_CPU, Job
 from .devices import resolve_device
 

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..metrics import activity
 from ..models.classifier import Classifier
 from ..quantization import quantize
-from ..training import evaluation, inputs, results, team
+from ..training import distributed, evaluation, inputs, results
 from ..training.checkpoint import locate_model, read_checkpoint
 from ..training.learners.base import Network
 from .devices import device_for, resolve_device
@@ -30,7 +30,7 @@ def evaluate(
     duration: float | None,
     with_activity: bool,
 ) -> None:
-    with team.joined(resolve_device(device)) as where:
+    with distributed.joined(resolve_device(device)) as where:
         recipe, model, progress, _ = read_checkpoint(file := locate_model(name))
         if not progress.finished:
             note(f"This run is unfinished: {len(progress.metrics)} of {recipe.epochs} epochs.")
@@ -41,7 +41,7 @@ def evaluate(
         with Terminal().progress("Testing", len(examples.labels)) as advance:
             report = evaluation.evaluate(model, examples, advance)
         text = describe_report(report)
-        if with_activity and team.is_leader():
+        if with_activity and distributed.is_leader():
             seen, count, what = _for_activity(examples)
             found = activity(model, seen, samples=count)
             report["activity"] = describe_activity(found) | {"images": count}

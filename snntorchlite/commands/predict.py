@@ -8,10 +8,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 
-from ..data.pictures.centring import centred, prepared
-from ..data.pictures.decoding import border, colour, grey, opened, pictures_in, resized
-from ..data.pictures.garments import prepared_garment
-from ..data.pictures.marks import characters
+from ..data.photos.centring import centred, prepared
+from ..data.photos.decoding import border, colour, grey, opened, pictures_in, resized
+from ..data.photos.garments import prepared_garment
+from ..data.photos.segmentation import characters
 from ..errors import InputError, printable
 from ..models.classifier import Classifier
 from ..training.checkpoint import locate_model, read_checkpoint

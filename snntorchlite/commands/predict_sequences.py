@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..data.pictures.decoding import files_in
-from ..data.signals import sequences_in, signal_of
+from ..data.datasets.sequence_dataset import sequences_in, signal_of
+from ..data.photos.decoding import files_in
 from ..errors import InputError
 from ..models.sequence import SequenceNet
 from ..training.evaluation import check_form

@@ -10,7 +10,7 @@ from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from .. import plot
-from ..data.pictures.decoding import reduced
+from ..data.photos.decoding import reduced
 from ..models.classifier import Response
 from ..models.sequence import SequenceNet
 from ..runs.figures import MOST_LABELLED_CLASSES, caption, draw_input, draw_labels, png

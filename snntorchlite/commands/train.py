@@ -10,7 +10,7 @@ from .._memory import keep_freed_memory
 from ..errors import InputError
 from ..runs import folder as run_folder
 from ..runs.recipe_files import apply_override, earlier_form, keys
-from ..training import loop, team
+from ..training import distributed, loop
 from ..training.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from ..training.recipe import FROM_DATA, Recipe, read_recipe, to_recipe
 from .devices import device_for, resolve_device
@@ -32,12 +32,12 @@ def train(
     keep_freed_memory()
     recipe = read_recipe(name or "sample", overrides) if name or not resume else None
     out = out or run_folder.default_folder(Path(name or "sample").stem, latest=resume or overwrite)
-    with team.joined(resolve_device(device)) as where, ExitStack() as stack:
+    with distributed.joined(resolve_device(device)) as where, ExitStack() as stack:
         saved = None
-        if team.is_leader():  # the folder may exist on its machine alone
+        if distributed.is_leader():  # the folder may exist on its machine alone
             stack.enter_context(run_folder.claimed(out))
             saved = None if overwrite else _saved_run(out, name, overrides, resume)
-        saved = team.gathered(saved)[0]
+        saved = distributed.gathered(saved)[0]
         if saved and saved.progress.finished:
             show(f"The run in {out} has finished. To test it, run: snntorchlite evaluate {out}")
             return

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._internals import has_hooks
-from ..neurons.constants import has_values
-from ..synapses.fixed import Scale
+from .._checks import has_values
+from .._private_api import has_hooks
+from ..synapses.scale_and_rearrange import Scale
 from .sequential import Sequential
 
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from ..neurons.state import State
-from .chain import Layers, at_rest, over_time, stepped
+from ..core.state import State
+from .layer_chain import Layers, at_rest, over_time, stepped
 from .sequential import Sequential
 
 

@@ -5,13 +5,13 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from .._internals import layers_of, set_layers
-from ..neurons.base import Neuron
-from ..neurons.carrier import carried
-from ..neurons.guards import follows_step
-from ..neurons.overrides import goes_by_forward
-from ..neurons.state import Output, State
-from .chain import Layers, at_rest, over_time, stepped
+from .._private_api import named_layers, set_named_layers
+from ..core.custom_forward import goes_by_forward
+from ..core.guards import follows_step
+from ..core.neuron import Neuron
+from ..core.state import Output, State
+from ..core.state_routing import carried
+from .layer_chain import Layers, at_rest, over_time, stepped
 
 
 class _Editing:
@@ -21,7 +21,7 @@ class _Editing:
         self.method = method
 
     def __get__(self, net: nn.Module | None, kind: type) -> Any:
-        layer = None if net is None else dict(layers_of(net)).get(self.method.__name__)
+        layer = None if net is None else dict(named_layers(net)).get(self.method.__name__)
         return self.method.__get__(net, kind) if layer is None else layer
 
 
@@ -81,16 +81,16 @@ class Sequential(Neuron):
         return stepped(self._layers(), x, state)
 
     def _layers(self) -> Layers:
-        return layers_of(self)
+        return named_layers(self)
 
     def _relist(self, layers: Layers) -> None:
         own = dict(self._layers())
-        others = [(name, layer) for name, layer in layers_of(self) if name not in own]
+        others = [(name, layer) for name, layer in named_layers(self) if name not in own]
         named = [
             (name if not name.isdecimal() else str(i), layer)
             for i, (name, layer) in enumerate(layers)
         ]
-        set_layers(self, [(name, _checked(name, layer)) for name, layer in named] + others)
+        set_named_layers(self, [(name, _checked(name, layer)) for name, layer in named] + others)
 
     def __len__(self) -> int:
         return len(self._layers())

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._modes import evaluating
-from ..neurons.constants import check_count
-from .converting import neurons_of
-from .graph import Node, evaluated
-from .samples import Samples, at_a_time, batches
-from .tracing import traced
+from .._checks import check_count
+from .._torch_utils import eval_mode
+from ..graph.nodes import Node, evaluated
+from ..graph.tracing import trace_network
+from .calibration_samples import Samples, at_a_time, batches
+from .convert import neurons_of
 
 
 class LayerError(NamedTuple):
@@ -82,7 +82,7 @@ def conversion_report(
             raise TypeError("labels go with a tensor of samples; a DataLoader gives its own")
         samples = [(samples, torch.as_tensor(labels))]
     tally = None
-    with evaluating(net):
+    with eval_mode(net):
         for x, own in batches(samples, ann):
             if own is not None and (own.numel() != len(x) or (own.float() % 1).any()):
                 if labels is not None:
@@ -90,7 +90,7 @@ def conversion_report(
                         f"labels must be {len(x)} integers, got {own.dtype} {list(own.shape)}"
                     )
                 own = None  # a regression's targets
-            tally = tally or _Tally(traced(ann, x), net, steps)
+            tally = tally or _Tally(trace_network(ann, x), net, steps)
             for start in range(0, len(x), size := at_a_time(tally.nodes, steps)):
                 part = slice(start, start + size)
                 tally.add(x[part], None if own is None else own.flatten()[part].to(x.device))

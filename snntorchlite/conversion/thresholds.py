@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .graph import Node, by_channel, evaluated
-from .samples import at_a_time
+from ..graph.nodes import Node, by_channel, evaluated
+from .calibration_samples import at_a_time
 
 _BINS = 128
 _UNEVENNESS = 3.0  # times the error of rounding alone, for spikes that arrive unevenly

@@ -1,11 +1,11 @@
 """From files to tensors. It knows no recipe and no model."""
 
-from .formats.class_folders import Wanted
-from .images import MOST_CLASSES, Images, hold_out
-from .locations import SAMPLE, locate, name_of
-from .reading import DataSet, mnist_sample, opened, read_split
-from .sequences import Padded, Sequences
-from .signals import Sensing, SignalSet
+from .datasets.image_dataset import DataSet, mnist_sample, open_data, read_split
+from .datasets.sequence_dataset import Preprocessing, SignalSet
+from .discovery.locations import SAMPLE, locate, name_of
+from .examples.images import MOST_CLASSES, Images, hold_out
+from .examples.sequences import Padded, Sequences
+from .formats.class_folders import ReadOptions
 
 Examples = Images | Sequences
 Batch = Images | Padded
@@ -18,14 +18,14 @@ __all__ = [
     "Examples",
     "Images",
     "Padded",
-    "Sensing",
+    "Preprocessing",
+    "ReadOptions",
     "Sequences",
     "SignalSet",
-    "Wanted",
     "hold_out",
     "locate",
     "mnist_sample",
     "name_of",
-    "opened",
+    "open_data",
     "read_split",
 ]

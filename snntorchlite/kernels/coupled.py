@@ -15,7 +15,7 @@ from .compiler.coupling import Loop, feedback
 from .compiler.graph import is_binary
 from .compiler.scan import Program, Scan
 from .cuda import self_check
-from .passes import Buffers, Names, Passes, empty, launcher
+from .forward_backward import Buffers, Names, Passes, empty, launcher
 
 # "link" is zeros that stand for x in the graph, so that x itself need not be kept.
 _OWN = ("link", "weight", "bias", "last")

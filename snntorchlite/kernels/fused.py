@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._internals import has_storage, in_forward_mode, in_transform, missing
-from ..backends import ROUTES, Unfusable, as_chosen_here, on_cpu_route
+from .._private_api import has_storage, in_forward_mode_ad, in_func_transform, missing_names
+from ..backends import ROUTES, Unfusable, on_cpu_route, with_current_backend
 from .compiler.coupling import Coupling, Kind
 from .compiler.tape import State, Step
-from .passes import Passes, in_rows
-from .programs import prepare
+from .forward_backward import Passes, in_rows
+from .program_cache import prepare
 
 Source = Tensor | Callable[[], Tensor]
 Results = tuple[Tensor, State, State]
@@ -37,7 +37,7 @@ def run(
     Raises `Unfusable` before any work is done. Later trouble goes to `fall_back`, and the tape
     is then replayed in plain PyTorch.
     """
-    if refusal := why_not(x):
+    if refusal := why_unfusable(x):
         raise Unfusable(refusal)
     x = stored(x, first.dtype, coupling)
     kind = coupling and coupling.kind
@@ -56,14 +56,14 @@ def run(
     return named(results, state, record)
 
 
-def bound(
+def bind_kernel(
     step: Step, x: Tensor, first: Tensor, state: State, fall_back: Any, kind: Kind | None
 ) -> Callable[..., Tensor] | None:
     """From input with steps like x's, and a coupling of that `kind`, to the output.
 
     The state and the step's operands stay as they are now. None if it draws noise, or cannot fuse.
     """
-    if why_not(x):
+    if why_unfusable(x):
         return None
     try:
         passes, traced = prepare(step, first, state, (), x.dtype, False, kind)
@@ -83,16 +83,19 @@ def _call(
     operands: list[Tensor],
     x: Tensor,
     coupling: Coupling | None = None,
+    state: State | None = None,
 ) -> Tensor:
+    if state is not None:  # in place of the state that was bound, which leads the operands
+        operands = [*state.values(), *operands[len(state) :]]
     return _results(passes, fall_back, [in_rows(x), *operands], coupling)[0]
 
 
-def why_not(x: Tensor) -> str | None:
+def why_unfusable(x: Tensor) -> str | None:
     if x.device.type not in ROUTES:
         return f"there are none for the device {x.device.type!r}"
-    is_transformed = in_transform() or in_forward_mode()
-    if missing:
-        return f"torch {torch.__version__} has no {missing[0]}; upgrade snntorchlite"
+    is_transformed = in_func_transform() or in_forward_mode_ad()
+    if missing_names:
+        return f"torch {torch.__version__} has no {missing_names[0]}; upgrade snntorchlite"
     if is_transformed:
         return "torch.func and forward-mode gradients need to see each operation"
     return None
@@ -196,7 +199,7 @@ class _Fused(torch.autograd.Function):
         results = passes.checked_forward(buffers, True, fall_back)
         kept = passes.kept(buffers, results)
         kept = kept | {name: _compact(kept[name]) for name in passes.states}
-        ctx.passes, ctx.fall_back, ctx.names = passes, as_chosen_here(fall_back), list(kept)
+        ctx.passes, ctx.fall_back, ctx.names = passes, with_current_backend(fall_back), list(kept)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*kept.values())
         return tuple([results[name] for name in passes.results])

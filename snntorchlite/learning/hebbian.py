@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..neurons.constants import FRACTION
-from ..neurons.state import State, working_dtype
+from .._checks import FRACTION
+from ..core.state import State, working_dtype
 from .rule import BoundedRule
 
 
@@ -44,7 +44,7 @@ class LongRule(BoundedRule):
         if not isinstance(layer, nn.Linear):
             raise TypeError(f"LongRule trains an nn.Linear, got {type(layer).__name__}")
         super().__init__(layer, w_min, w_max)
-        self._setting("learning_rate", learning_rate, FRACTION)
+        self._add_setting("learning_rate", learning_rate, FRACTION)
 
     def step(self, pre: Tensor, post: Tensor, state: State | None = None) -> State:
         """As `forward`, for the spikes [batch, ...] of one step."""

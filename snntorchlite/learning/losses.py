@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, one_hot
 
-from ..neurons.constants import FRACTION, check
-from ..neurons.state import working_dtype
+from .._checks import FRACTION, check
+from ..core.state import working_dtype
 from ..readout import Lengths, first_spike_steps, unpadded
 
 __all__ = [

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor, nn
 
-from .._modes import exactly
-from ..neurons.configured import Configured
-from ..neurons.constants import NON_NEGATIVE
-from ..neurons.integrator import LeakyIntegrator
-from ..neurons.state import State, working_dtype
+from .._checks import NON_NEGATIVE
+from .._torch_utils import no_autocast
+from ..core.parameters.module import ParameterModule
+from ..core.state import State, working_dtype
+from ..neurons.leaky_integrator import LeakyIntegrator
 from .rule import check_plain_weight
 
 
-class NormAD(Configured):
+class NormAD(ParameterModule):
     """Teaches a layer of LIF neurons to fire at target times.
 
         d(t) = the input c(t), filtered by exp(−t / τ)
@@ -37,7 +37,7 @@ class NormAD(Configured):
         self.layer = layer
         with layer.weight.device:
             self.filter = LeakyIntegrator(tau_mem=tau, dt=dt)
-        self._setting("learning_rate", learning_rate, NON_NEGATIVE)
+        self._add_setting("learning_rate", learning_rate, NON_NEGATIVE)
 
     @torch.no_grad()
     def forward(self, inputs: Tensor, spikes: Tensor, target: Tensor) -> Tensor:
@@ -80,5 +80,5 @@ def step_sizes(d: Tensor, learning_rate: float) -> Tensor:
 
 def weight_change(d: Tensor, error: Tensor, sizes: Tensor) -> Tensor:
     """ΔW [out, in], from d [..., in], target − spikes [..., out], and d's `step_sizes`."""
-    with exactly(d):
+    with no_autocast(d):
         return (error * sizes).reshape(-1, error.shape[-1]).T @ d.reshape(-1, d.shape[-1])

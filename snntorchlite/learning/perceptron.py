@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from .._checks import POSITIVE, check
 from ..containers import Sequential
-from ..neurons.constants import POSITIVE, check
+from ..core.state import State
 from ..neurons.mcculloch_pitts import McCullochPitts
-from ..neurons.state import State
 from .rule import check_plain_weight
 
 

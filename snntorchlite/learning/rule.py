@@ -5,21 +5,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._internals import stored
-from ..neurons.configured import Configured
-from ..neurons.constants import NUMBER
-from ..neurons.state import State, checked_state, working_dtype
+from .._checks import NUMBER
+from .._private_api import stored_tensor
+from ..core.parameters.module import ParameterModule
+from ..core.state import State, checked_state, working_dtype
 
 
 def check_plain_weight(layer: nn.Module) -> None:
-    if stored(layer, "weight") is None:
+    if stored_tensor(layer, "weight") is None:
         raise ValueError(
             "the layer's weight is computed from others (pruned or parametrised), so a change to "
             "it would be lost; remove that, and mask the weight after each update instead"
         )
 
 
-class BoundedRule(Configured):
+class BoundedRule(ParameterModule):
     """A rule that changes `layer.weight` in place, within [w_min, w_max], from spike trains.
 
     Like a neuron's, its state is a dict that the caller owns.
@@ -31,8 +31,8 @@ class BoundedRule(Configured):
     def __init__(self, layer: Any, w_min: float, w_max: float) -> None:
         super().__init__()
         self.layer = layer
-        self._setting("w_min", w_min, NUMBER)
-        self._setting("w_max", w_max, NUMBER)
+        self._add_setting("w_min", w_min, NUMBER)
+        self._add_setting("w_max", w_max, NUMBER)
         if not -torch.inf < w_min < w_max < torch.inf:
             raise ValueError(f"w_min must be below w_max, and both finite; got {w_min} and {w_max}")
 

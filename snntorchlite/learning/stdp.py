@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.grad import conv2d_weight
 
-from .._internals import padding_of
-from .._modes import exactly
-from ..backends import attempt, on_cpu_route, reporter, selected_backend
-from ..neurons.base import Neuron, uniform_rest
-from ..neurons.constants import NON_NEGATIVE, POSITIVE, has_values, warn_if_no_time
-from ..neurons.state import State, filled_like
-from ..synapses.sparse import SparseConnections
+from .._checks import NON_NEGATIVE, POSITIVE, has_values, warn_if_wrong_time_unit
+from .._private_api import conv_padding
+from .._torch_utils import no_autocast
+from ..backends import fall_back_on_failure, fallback_reporter, on_cpu_route, selected_backend
+from ..core.neuron import Neuron, uniform_initial_state
+from ..core.state import State, filled_like
+from ..synapses.sparse_connections import SparseConnections
 from .rule import BoundedRule
 
 _CHUNK_ELEMENTS = 1 << 18  # trace values held at once, however long the trains
@@ -26,7 +26,7 @@ class _Trace(Neuron):
         super().__init__()
         self.decay, self.nearest, self.with_this_step = decay, nearest, with_this_step
 
-    @uniform_rest
+    @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:
         return {"trace": filled_like(x)}
 
@@ -100,18 +100,18 @@ class STDP(BoundedRule):
         if not isinstance(layer, nn.Linear | nn.Conv2d | SparseConnections):
             raise TypeError(f"STDP trains an nn.Linear or nn.Conv2d, got {type(layer).__name__}")
         super().__init__(layer, w_min, w_max)
-        self._setting("a_plus", a_plus, NON_NEGATIVE)
-        self._setting("a_minus", a_minus, NON_NEGATIVE)
-        self._setting("tau_plus", tau_plus, POSITIVE)
-        self._setting("tau_minus", tau_minus, POSITIVE)
-        self._setting("bounds", bounds, ("soft", "hard"))
-        self._setting("pairing", pairing, ("all", "nearest"))
-        self._setting("inhibitory", inhibitory, (False, True))
-        self._setting("reduction", reduction, ("sum", "mean"))
-        self._setting("tau_eligibility", tau_eligibility, NON_NEGATIVE)
-        self._setting("dt", dt, POSITIVE)
-        warn_if_no_time("tau_plus", tau_plus, dt)
-        warn_if_no_time("tau_minus", tau_minus, dt)
+        self._add_setting("a_plus", a_plus, NON_NEGATIVE)
+        self._add_setting("a_minus", a_minus, NON_NEGATIVE)
+        self._add_setting("tau_plus", tau_plus, POSITIVE)
+        self._add_setting("tau_minus", tau_minus, POSITIVE)
+        self._add_setting("bounds", bounds, ("soft", "hard"))
+        self._add_setting("pairing", pairing, ("all", "nearest"))
+        self._add_setting("inhibitory", inhibitory, (False, True))
+        self._add_setting("reduction", reduction, ("sum", "mean"))
+        self._add_setting("tau_eligibility", tau_eligibility, NON_NEGATIVE)
+        self._add_setting("dt", dt, POSITIVE)
+        warn_if_wrong_time_unit("tau_plus", tau_plus, dt)
+        warn_if_wrong_time_unit("tau_minus", tau_minus, dt)
 
     def step(
         self,
@@ -157,7 +157,7 @@ class STDP(BoundedRule):
             depressing, state["post"] = post_trace.follow(outputs, state["post"])
             if self.is_learning:
                 trains = inputs, outputs, potentiating, depressing
-                with exactly(weight):
+                with no_autocast(weight):
                     self._update(weight, trains, None if rewards is None else rewards[now], state)
         if self.is_learning:
             self.layer.weight.copy_(weight)
@@ -173,7 +173,7 @@ class STDP(BoundedRule):
         up, down = heights(self, trains[0].shape[1])
         on_cpu = on_cpu_route(weight) and has_values(weight) and selected_backend() != "reference"
         if on_cpu and weight.dim() == 2 and rewards is None:
-            with attempt(reporter(self)):
+            with fall_back_on_failure(fallback_reporter(self)):
                 from ..kernels.events import stdp  # loads numba
 
                 bounds = self.w_min, self.w_max, self.bounds == "soft"
@@ -206,7 +206,7 @@ class STDP(BoundedRule):
             return target.T @ source
         assert isinstance(layer, nn.Conv2d)
         mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
-        padded = nn.functional.pad(source, padding_of(layer), mode)
+        padded = nn.functional.pad(source, conv_padding(layer), mode)
         return conv2d_weight(
             padded, layer.weight.shape, target, layer.stride, 0, layer.dilation, layer.groups
         )

@@ -1,8 +1,8 @@
 """Whole networks, composed from the public modules."""
 
-from ..synapses.patches import Sheet
+from ..synapses.patch_connections import Sheet
 from .classifier import Classifier, Response
-from .conv_spike import ConvSpikeNet
+from .conv_spike.network import ConvSpikeNet
 from .cortex import Cortex
 from .deep import DeepNet
 from .patch import PatchNetwork

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._modes import evaluating
+from .._checks import check, check_count, has_values
+from .._torch_utils import eval_mode
 from ..encoding import pixel_levels
-from ..neurons.constants import check, check_count, has_values
 from ..readout import Readout
 
 
@@ -67,7 +67,7 @@ class Classifier(nn.Module):
         """Labels [B], in `eval()` mode; −1 for an image at which no output fired."""
         check("readout", self.readout, tuple(self.readouts))
         batches = self._pixels(images).split(self.images_at_a_time)
-        with evaluating(self):
+        with eval_mode(self):
             return torch.cat([self.readouts[self.readout](self(batch)).labels for batch in batches])
 
     @property

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..neurons.constants import NON_NEGATIVE, check
+from .._checks import NON_NEGATIVE, check
 from ..neurons.izhikevich import Izhikevich
-from ..synapses.sparse import SparseConnections, check_fits
+from ..synapses.sparse_connections import SparseConnections, check_fits
 from .sparse import SparseNetwork
 
 

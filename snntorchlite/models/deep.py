@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from .._checks import check_count
 from ..containers import Sequential
 from ..encoding import ConstantEncoder
-from ..neurons.constants import check_count
 from ..neurons.lif import LIF
 from ..readout import PotentialReadout
 from .classifier import Classifier, Response

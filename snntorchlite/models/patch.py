@@ -13,18 +13,18 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from .._checks import FRACTION, check_count
 from .._files import replacing
-from .._memory import require
-from ..backends import attempt, reporter, takes_events
+from .._memory import require_memory
+from ..backends import fall_back_on_failure, fallback_reporter, use_event_kernels
+from ..core.neuron import Neuron, starting_state
+from ..core.parameters.module import ParameterModule
+from ..core.state import State, checked_state, working_dtype
 from ..encoding import ConstantEncoder, pixel_levels
-from ..kernels.events.byte_transfer import LEVELS, OLDEST
 from ..kernels.events.counter_random import key_of
-from ..neurons.base import Neuron, starting_state
-from ..neurons.configured import Configured
-from ..neurons.constants import FRACTION, check_count
+from ..kernels.events.long_rule import LEVELS, OLDEST
 from ..neurons.lif import LIF
-from ..neurons.state import State, checked_state, working_dtype
-from ..synapses.patches import PatchConnections, Shape, Sheet, patches_of, synapse_count
+from ..synapses.patch_connections import PatchConnections, Shape, Sheet, patches_of, synapse_count
 from .recording import Recording, joined
 
 FORMAT_VERSION = 1
@@ -32,7 +32,7 @@ _BYTES_PER_NEURON = 150  # patches, state, and one step's spikes; the copies mad
 _WEIGHTS_AT_A_TIME = 1 << 24
 
 
-class PatchNetwork(Configured):
+class PatchNetwork(ParameterModule):
     """2-D layers in which each neuron listens to one patch of any layer: I = (α / N) Σ w · spike.
 
     Layer 0 is driven by an image. An earlier layer's spikes arrive in the same step; those of a
@@ -76,7 +76,7 @@ class PatchNetwork(Configured):
             synapse_count(layer, number, self.shapes) for number, layer in enumerate(layers, 1)
         ]
         what = f"{self.starts[-1]:,} neurons with {sum(counts):,} synapses"
-        require(
+        require_memory(
             sum(counts) + _BYTES_PER_NEURON * self.starts[-1], what, "use smaller layers or patches"
         )
         if self.starts[-1] + len(given) >= 2**31:
@@ -87,7 +87,7 @@ class PatchNetwork(Configured):
             LIF(8.0, 0.04, v_threshold=20.0, refractory=2.0, dt=0.1) if neuron is None else neuron
         )
         self.encoder = ConstantEncoder(input_gain)
-        self._setting("learning_rate", learning_rate, FRACTION)
+        self._add_setting("learning_rate", learning_rate, FRACTION)
         self.register_buffer("seed", torch.tensor(check_count("seed", seed, 0)))
         generator = np.random.default_rng(seed)
         self.connections = nn.ModuleDict()
@@ -127,10 +127,10 @@ class PatchNetwork(Configured):
         state = rest if state is None else checked_state(state, rest)
         layers = [{name: state[f"{n}.{name}"] for name in own} for n, own in enumerate(layers)]
         ages, clock, events = state["ages"].clone(), int(state["clock"]), None
-        if takes_events(self, like):
+        if use_event_kernels(self, like):
             self._check()
-            with attempt(reporter(self)):
-                from .events.patch import Parts, run_events  # loads numba
+            with fall_back_on_failure(fallback_reporter(self)):
+                from .event_driven.patch_network import Parts, run_events  # loads numba
 
                 links = [self.layer(number) for number in range(1, len(self.shapes))]
                 rate, sheets = self.learning_rate * self.training, self._sheets()
@@ -210,7 +210,7 @@ class PatchNetwork(Configured):
     @classmethod
     def load(cls, path: str | os.PathLike[str], neuron: Neuron | None = None) -> Self:
         """Read what `save` wrote. If it had a `neuron` of its own, pass one of the same kind."""
-        require(Path(path).stat().st_size, str(path), "use a larger machine")
+        require_memory(Path(path).stat().st_size, str(path), "use a larger machine")
         try:
             with safetensors.safe_open(path, "pt") as file:
                 metadata = file.metadata() or {}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..neurons.state import State
+from ..core.state import State
 
 
 class Recording(NamedTuple):

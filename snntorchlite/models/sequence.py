@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._modes import evaluating
+from .._checks import NON_NEGATIVE, POSITIVE, check, check_count
+from .._torch_utils import eval_mode
 from ..containers import Sequential
-from ..neurons.constants import NON_NEGATIVE, POSITIVE, check, check_count
-from ..neurons.integrator import LeakyIntegrator
-from ..neurons.surrogate import Exponential
-from ..neurons.symplectic import SymplecticLIF
+from ..core.surrogate import Exponential
+from ..neurons.leaky_integrator import LeakyIntegrator
+from ..neurons.symplectic_lif import SymplecticLIF
 from ..readout import Lengths, PotentialReadout, unpadded
 from ..sound import SoundEncoder
 from ..synapses.delay import LearnedDelay
@@ -145,7 +145,7 @@ class SequenceNet(nn.Module):
     @torch.no_grad()
     def predict(self, x: Tensor, lengths: Lengths = None) -> Tensor:
         """Labels [batch] or, with `per_step`, [T, batch]; in `eval()` mode. No step gives −1."""
-        with evaluating(self):
+        with eval_mode(self):
             output = self(x)
         is_inside = unpadded(torch.ones_like(output[..., 0]), lengths)[0] > 0
         if self.per_step:

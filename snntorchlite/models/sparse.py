@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._memory import require
-from ..backends import attempt, reporter, takes_events
+from .._checks import NON_NEGATIVE, Value, check_count
+from .._memory import require_memory
+from ..backends import fall_back_on_failure, fallback_reporter, use_event_kernels
+from ..core.neuron import Neuron, starting_state
+from ..core.parameters.module import ParameterModule
+from ..core.state import State, checked_state, recorded_names, working_dtype
 from ..kernels.events.counter_random import NORMAL_LEVELS, key_of, normal_quantiles, random_bits
 from ..learning.stdp import STDP, sparse_step
-from ..neurons.base import Neuron, starting_state
-from ..neurons.configured import Configured
-from ..neurons.constants import NON_NEGATIVE, Value, check_count
-from ..neurons.state import State, checked_state, recorded_names, working_dtype
-from ..synapses.sparse import SparseConnections
+from ..synapses.sparse_connections import SparseConnections
 from .recording import Recording, joined
 
 
-class SparseNetwork(Configured):
+class SparseNetwork(ParameterModule):
     """N neurons whose input is Σ arriving weights + external input + noise · N(0, 1).
 
     On the CPU it is event-driven and threaded; elsewhere it is plain PyTorch. It has no batch and
@@ -53,7 +53,7 @@ class SparseNetwork(Configured):
         if stdp is not None and stdp.dt != (dt := getattr(neuron, "dt", stdp.dt)):
             raise ValueError(f"the rule's dt ({stdp.dt:g}) is not the neuron's; pass it dt={dt:g}")
         self.neuron, self.connections, self.stdp = neuron, connections, stdp
-        self._constant("noise", noise, NON_NEGATIVE)
+        self._add_parameter("noise", noise, NON_NEGATIVE)
         if self.noise.shape not in ((), (connections.neurons,)):
             raise ValueError(f"noise must be one number or [{connections.neurons}]")
         self.register_buffer("seed", torch.tensor(check_count("seed", seed, 0)))
@@ -98,7 +98,7 @@ class SparseNetwork(Configured):
         if ((chosen < 0) | (chosen >= size)).any():
             raise ValueError(f"the neurons to trace must be from 0 to {size - 1}")
         names = recorded_names(record, own)
-        require(8 * steps * len(chosen) * len(names), "the traces", "choose fewer `neurons`")
+        require_memory(8 * steps * len(chosen) * len(names), "the traces", "choose fewer `neurons`")
         traces = {name: own[name].new_empty(steps, len(chosen)) for name in names}
         job = (
             steps,
@@ -107,9 +107,9 @@ class SparseNetwork(Configured):
             traces,
             chosen,
         )
-        if takes_events(self, first):
-            with attempt(reporter(self)):
-                from .events.sparse import Parts, run_events  # loads numba
+        if use_event_kernels(self, first):
+            with fall_back_on_failure(fallback_reporter(self)):
+                from .event_driven.sparse_network import Parts, run_events  # loads numba
 
                 parts = Parts(self.neuron, self.connections, self.noise, self.stdp, int(self.seed))
                 return run_events(parts, list(own), *job)
@@ -122,7 +122,7 @@ class SparseNetwork(Configured):
     def _own_rest(self, first: Tensor) -> State:
         delay = self.connections.delay
         slots = int(delay.max()) if len(delay) else 1
-        require(3 * slots * first.nbytes, "the spikes in transit", "use shorter delays")
+        require_memory(3 * slots * first.nbytes, "the spikes in transit", "use shorter delays")
         rest = {
             "clock": first.new_zeros((), dtype=torch.int64),
             "in_transit": first.new_zeros(slots, len(first)),

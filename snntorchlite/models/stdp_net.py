@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from ..backends import attempt, reporter, takes_events
+from .._checks import NON_NEGATIVE, POSITIVE, check, check_count, has_values
+from ..backends import fall_back_on_failure, fallback_reporter, use_event_kernels
+from ..core.call_context import context
+from ..core.state import working_dtype
 from ..encoding import PoissonEncoder
 from ..learning.stdp import STDP
-from ..neurons.constants import NON_NEGATIVE, POSITIVE, check, check_count, has_values
-from ..neurons.context import context
 from ..neurons.lif import LIF
-from ..neurons.state import working_dtype
 from ..readout import CountReadout, FirstSpikeReadout
 from ..synapses.recurrent import LateralInhibition
 from .classifier import Classifier, Response
@@ -126,10 +126,10 @@ class STDPNet(Classifier):
         weight = self.synapses.weight
         scaled = nn.functional.normalize(pixels.flatten(1).to(working_dtype(weight)), dim=1)
         inputs = self._encoded(scaled).to(weight.dtype)
-        is_stateless = context.carrier is None  # events keep no state
-        if has_values(inputs) and len(pixels) and is_stateless and takes_events(self, inputs):
-            with attempt(reporter(self)):
-                from .events.dense import run_events  # loads numba
+        is_stateless = context.router is None  # events keep no state
+        if has_values(inputs) and len(pixels) and is_stateless and use_event_kernels(self, inputs):
+            with fall_back_on_failure(fallback_reporter(self)):
+                from .event_driven.inhibited_layer import run_events  # loads numba
 
                 return inputs, run_events(inputs, self.synapses, self.layer)
         return inputs, self.layer(self.synapses(inputs))

@@ -1,3 +1,1 @@
-"""The neuron base class, the surrogate gradients, and one file for each model."""
-
-from . import surrogate as surrogate
+"""The neuron models, one in each file, and the membrane that several of them share."""

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .base import Neuron, uniform_rest
-from .constants import NON_NEGATIVE, POSITIVE, Value
-from .peers import built_in
-from .special import x_over_expm1
-from .state import State, filled_like
-from .surrogate import Surrogate
+from .._checks import NON_NEGATIVE, POSITIVE, Value
+from ..core.migration_hints import built_in
+from ..core.neuron import Neuron, uniform_initial_state
+from ..core.state import State, filled_like
+from ..core.surrogate import Surrogate
+from .membrane import x_over_expm1
 
 
 @built_in
@@ -58,15 +58,15 @@ class HodgkinHuxley(Neuron):
         surrogate: Surrogate | None = None,
     ) -> None:
         super().__init__(surrogate=surrogate)
-        self._setting("dt", dt, POSITIVE)
-        self._constant("capacitance", capacitance, POSITIVE)
+        self._add_setting("dt", dt, POSITIVE)
+        self._add_parameter("capacitance", capacitance, POSITIVE)
         for ion, g, e in (("na", g_na, e_na), ("k", g_k, e_k), ("leak", g_leak, e_leak)):
-            self._constant(f"g_{ion}", g, NON_NEGATIVE)
-            self._constant(f"e_{ion}", e)
-        self._constant("v_initial", v_initial)
-        self._constant("v_threshold", v_threshold)
+            self._add_parameter(f"g_{ion}", g, NON_NEGATIVE)
+            self._add_parameter(f"e_{ion}", e)
+        self._add_parameter("v_initial", v_initial)
+        self._add_parameter("v_threshold", v_threshold)
 
-    @uniform_rest
+    @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:
         gates = {name: a / (a + b) for name, (a, b) in _rates(self.v_initial).items()}
         return {

@@ -6,13 +6,13 @@ from typing import Any, Literal, Self, get_args
 import torch
 from torch import Tensor
 
-from .._internals import stored
-from .base import Neuron, uniform_rest
-from .constants import POSITIVE, Value, check
+from .._checks import POSITIVE, Value, check
+from .._private_api import stored_tensor
+from ..core.migration_hints import built_in
+from ..core.neuron import Neuron, uniform_initial_state
+from ..core.state import State, filled_like
+from ..core.surrogate import Surrogate
 from .lif import check_reset
-from .peers import built_in
-from .state import State, filled_like
-from .surrogate import Surrogate
 
 Scheme = Literal["euler", "half_step", "u_first"]
 
@@ -72,14 +72,14 @@ class Izhikevich(Neuron):
         surrogate: Surrogate | None = None,
     ) -> None:
         super().__init__(surrogate=surrogate)
-        self._setting("dt", dt, POSITIVE)
-        self._setting("method", method, get_args(Scheme))
+        self._add_setting("dt", dt, POSITIVE)
+        self._add_setting("method", method, get_args(Scheme))
         for name, value in zip("abcd", (a, b, c, d), strict=True):
-            self._constant(name, value)
-        self._constant("v_initial", v_initial)
-        self._constant("u_initial", u_initial)
-        self._constant("v_threshold", v_threshold)
-        check_reset(stored(self, "c"), stored(self, "v_threshold"))
+            self._add_parameter(name, value)
+        self._add_parameter("v_initial", v_initial)
+        self._add_parameter("u_initial", u_initial)
+        self._add_parameter("v_threshold", v_threshold)
+        check_reset(stored_tensor(self, "c"), stored_tensor(self, "v_threshold"))
 
     @classmethod
     def preset(cls, name: str | Sequence[str], **options: Any) -> Self:
@@ -92,7 +92,7 @@ class Izhikevich(Neuron):
         constants: dict[str, Any] = dict(zip("abcd", values.unbind(-1), strict=True))
         return cls(**constants | options)
 
-    @uniform_rest
+    @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:
         u = self.b * self.v_initial if self.u_initial is None else self.u_initial
         return {"v": filled_like(x, self.v_initial), "u": filled_like(x, u)}

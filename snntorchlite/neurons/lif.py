@@ -6,13 +6,13 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from .._internals import stored
-from .base import uniform_rest
-from .constants import NON_NEGATIVE, POSITIVE, Value, check, has_values
+from .._checks import NON_NEGATIVE, POSITIVE, Value, check, has_values
+from .._private_api import stored_tensor
+from ..core.migration_hints import built_in, check_reset_mode
+from ..core.neuron import uniform_initial_state
+from ..core.state import State, filled_like
+from ..core.surrogate import Surrogate
 from .membrane import Membrane, Method
-from .peers import built_in, check_reset_mode
-from .state import State, filled_like
-from .surrogate import Surrogate
 
 
 @built_in
@@ -65,16 +65,16 @@ class LIF(Membrane):
         surrogate: Surrogate | None = None,
     ) -> None:
         super().__init__(tau_mem, resistance, v_rest, method, dt, surrogate=surrogate)
-        self._constant("v_reset", self.v_rest.detach() if v_reset is None else v_reset)
-        self._constant("v_threshold", v_threshold)
-        self._constant("v_floor", v_floor)
+        self._add_parameter("v_reset", self.v_rest.detach() if v_reset is None else v_reset)
+        self._add_parameter("v_threshold", v_threshold)
+        self._add_parameter("v_floor", v_floor)
         if isinstance(refractory, Tensor):
-            self._constant("refractory", refractory, NON_NEGATIVE)
+            self._add_parameter("refractory", refractory, NON_NEGATIVE)
         else:
-            self._setting("refractory", refractory, NON_NEGATIVE)
-        self._setting("reset", reset, ("value", "subtract"))
-        self._setting("detach_reset", detach_reset, (False, True))
-        check_reset(stored(self, "v_reset"), stored(self, "v_threshold"))
+            self._add_setting("refractory", refractory, NON_NEGATIVE)
+        self._add_setting("reset", reset, ("value", "subtract"))
+        self._add_setting("detach_reset", detach_reset, (False, True))
+        check_reset(stored_tensor(self, "v_reset"), stored_tensor(self, "v_threshold"))
 
     @classmethod
     def from_conductance(cls, capacitance: Value, conductance: Value, **options: Any) -> Self:
@@ -91,7 +91,7 @@ class LIF(Membrane):
             check_reset_mode(value)
         warn_if_learned_refractory(name, value)
 
-    @uniform_rest
+    @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:
         state = {"v": filled_like(x, self.v_rest)}
         if isinstance(self.refractory, Tensor) or self.refractory > 0:

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from .base import Neuron
-from .constants import Value
-from .peers import built_in
-from .state import State
-from .surrogate import Surrogate
+from .._checks import Value
+from ..core.migration_hints import built_in
+from ..core.neuron import Neuron
+from ..core.state import State
+from ..core.surrogate import Surrogate
 
 
 @built_in
@@ -21,7 +21,7 @@ class McCullochPitts(Neuron):
 
     def __init__(self, threshold: Value = 1.0, *, surrogate: Surrogate | None = None) -> None:
         super().__init__(surrogate=surrogate)
-        self._constant("threshold", threshold)
+        self._add_parameter("threshold", threshold)
 
     def initial_state(self, x: Tensor) -> State:
         return {}

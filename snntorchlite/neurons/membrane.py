@@ -6,11 +6,11 @@ from typing import Any, Literal, Self, get_args
 import torch
 from torch import Tensor, nn
 
-from .._internals import stored
-from .base import Neuron
-from .constants import FRACTION, POSITIVE, TIME_CONSTANT, Value
-from .peers import explaining, is_built_in
-from .surrogate import Surrogate
+from .._checks import FRACTION, POSITIVE, TIME_CONSTANT, Value
+from .._private_api import stored_tensor
+from ..core.migration_hints import explaining, is_built_in
+from ..core.neuron import Neuron
+from ..core.surrogate import Surrogate
 
 Method = Literal["exact", "euler", "heun"]
 
@@ -20,6 +20,15 @@ def relaxation(steps: Tensor, method: str) -> Tensor:
     if method == "exact":
         return -torch.expm1(-steps)
     return steps if method == "euler" else steps - steps**2 / 2
+
+
+def x_over_expm1(x: Tensor) -> Tensor:
+    """x / (eˣ − 1), with a finite value and gradient at and around 0."""
+    near = x.abs() < 0.1
+    far = torch.where(near, 1, x).clamp(max=40)
+    square = torch.where(near, x, 0) ** 2
+    series = 1 - x / 2 + square * (1 / 12 - square * (1 / 720 - square / 30240))
+    return torch.where(near, series, far / torch.expm1(far))
 
 
 class Membrane(Neuron):
@@ -44,12 +53,12 @@ class Membrane(Neuron):
         surrogate: Surrogate | None = None,
     ) -> None:
         super().__init__(surrogate=surrogate)
-        self._setting("dt", dt, POSITIVE)
-        self._setting("method", method, get_args(Method))
-        self._constant("tau_mem", tau_mem, TIME_CONSTANT)
-        self._constant("resistance", resistance, POSITIVE._replace(learned=(1e-9, 1e9)))
-        self._constant("v_rest", v_rest)
-        self._constant("decay", None, FRACTION)
+        self._add_setting("dt", dt, POSITIVE)
+        self._add_setting("method", method, get_args(Method))
+        self._add_parameter("tau_mem", tau_mem, TIME_CONSTANT)
+        self._add_parameter("resistance", resistance, POSITIVE._replace(learned=(1e-9, 1e9)))
+        self._add_parameter("v_rest", v_rest)
+        self._add_parameter("decay", None, FRACTION)
 
     @classmethod
     @explaining
@@ -69,7 +78,7 @@ class Membrane(Neuron):
         return module
 
     def _check_assignment(self, name: str, value: Any) -> None:
-        if not is_built_in(self) or stored(self, "decay") is None:
+        if not is_built_in(self) or stored_tensor(self, "decay") is None:
             return
         kind = type(self).__name__
         if name == "decay" and value is None and "tau_mem" not in self._constants:

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import nir
 import numpy as np
 
-from ..neurons.constants import POSITIVE, check
+from .._checks import POSITIVE, check
 from .wiring import Edges, Nodes
 
 Source = Literal["nir", "norse", "sinabs", "snntorch", "spikingjelly"]

@@ -9,23 +9,23 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from .._internals import layers_of
-from .._modes import copied
+from .._private_api import named_layers
+from .._torch_utils import copy_module
 from ..containers import Sequential
 from ..containers.branches import Branches
 from ..containers.residual import Residual
-from ..neurons.base import Neuron
-from ..neurons.cuba import CubaLIF
-from ..neurons.integrator import LeakyIntegrator
+from ..core.neuron import Neuron
+from ..neurons.cuba_lif import CubaLIF
+from ..neurons.leaky_integrator import LeakyIntegrator
 from ..neurons.lif import LIF, check_reset
 from ..neurons.mcculloch_pitts import McCullochPitts
 from ..neurons.membrane import Membrane, relaxation
+from ..synapses.cumulative import RunningMean
 from ..synapses.delay import Delay
 from ..synapses.dropout import Dropout
 from ..synapses.event_linear import EventLinear
-from ..synapses.fixed import Scale
 from ..synapses.recurrent import Recurrent
-from ..synapses.running import RunningMean
+from ..synapses.scale_and_rearrange import Scale
 from .conventions import SECONDS_PER_MS
 
 Signal = tuple[list[str], Tensor]  # the nodes whose sum it is, and zeros of its shape
@@ -40,7 +40,7 @@ def to_nir(model: nn.Module, input_shape: Sequence[int]) -> nir.NIRGraph:
             LeakyIntegrator, McCullochPitts, Delay, Recurrent and Residual layers, or one of those.
         input_shape: of one sample in one step, such as (784,) or (1, 28, 28).
     """
-    model = copied(model).eval()
+    model = copy_module(model).eval()
     like = next(model.parameters(), torch.empty(0))
     graph = _Graph({"input": nir.Input(np.array(input_shape))}, [])
     ends, x = graph.through(model, "", (["input"], like.new_zeros(1, *input_shape)))
@@ -64,9 +64,9 @@ class _Graph(NamedTuple):
         """Add the nodes of a layer that takes the signal; returns its output."""
         kind = type(layer)
         if kind in (Sequential, nn.Sequential):
-            return self._in_a_row(layers_of(layer), name, signal)
+            return self._in_a_row(named_layers(layer), name, signal)
         if kind is Residual:
-            signal, own = self._as_one(signal), layers_of(layer)
+            signal, own = self._as_one(signal), named_layers(layer)
             ways = (
                 [pair for pair in own if (pair[0] == "shortcut") == skips]
                 for skips in (False, True)

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from ..containers import Sequential
-from ..neurons.base import Neuron
-from ..neurons.cuba import CubaLIF
-from ..neurons.integrator import LeakyIntegrator
+from ..core.neuron import Neuron
+from ..neurons.cuba_lif import CubaLIF
+from ..neurons.leaky_integrator import LeakyIntegrator
 from ..neurons.lif import LIF
 from ..neurons.mcculloch_pitts import McCullochPitts
 from ..neurons.membrane import relaxation
 from ..synapses.delay import Delay
-from ..synapses.fixed import Scale
+from ..synapses.scale_and_rearrange import Scale
 from .conventions import SECONDS_PER_MS, Conventions, Source, conventions
 from .wiring import flattened, wired
 

@@ -10,7 +10,7 @@ from torch import nn
 from ..containers import Sequential
 from ..containers.branches import Branches
 from ..containers.residual import Residual
-from ..neurons.stepping import holds_neurons
+from ..core.nested_steps import contains_neurons
 from ..synapses.delay import Delay
 from ..synapses.recurrent import Recurrent
 
@@ -111,7 +111,7 @@ def _recurrent(forward: _Path, back: _Path) -> Recurrent:
     weights = [
         m for m in back.layers if not (type(m) is Delay and ((m.delay / m.dt).round() <= 1).all())
     ]
-    if not any(map(holds_neurons, forward.layers)) or any(map(holds_neurons, weights)):
+    if not any(map(contains_neurons, forward.layers)) or any(map(contains_neurons, weights)):
         raise ValueError(
             f"node {forward.start[0]!r} cannot be imported: a loop must go through neurons, and "
             "come back through weights alone, in one step"

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from ..data.text import encoding_of
+from ..data.formats.text_encoding import encoding_of
 from ..errors import InputError, suggestion
 
 _LARGEST_FILE = 1 << 20

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._modes import evaluating
+from .._torch_utils import eval_mode
 from ..models.patch import PatchNetwork
 
 CELL = 7  # pixels a side; each cell of an image has a bar of its own
@@ -31,7 +31,7 @@ def selectivity(net: PatchNetwork, steps: int) -> Tensor:
     It is 0 for a neuron that fires alike for all, or never, and 1 for one that fires for one only.
     """
     frames = bars(torch.arange(4).view(4, 1, 1).expand(4, *cells(net.shapes[0])), net.shapes[0])
-    with evaluating(net):
+    with eval_mode(net):
         fired = [net.run(steps, frame).neurons for frame in frames]
     counts = torch.stack([neurons.bincount(minlength=net.starts[-1]) for neurons in fired])
     counts = counts[:, net.starts[1] : net.starts[2]].float()

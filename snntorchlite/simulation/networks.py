@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._memory import require
-from ..data.pictures.decoding import frames_in
+from .._memory import require_memory
+from ..data.photos.decoding import frames_in
 from ..errors import InputError
 from ..models import Cortex, PatchNetwork, Sheet
 from ..neurons.lif import LIF
-from ..runs.observer import Observer
+from ..runs.progress import Observer
 from . import bars
 from .recipe import CortexRecipe, PatchRecipe
 
@@ -89,7 +89,7 @@ def run_patch(recipe: PatchRecipe, device: torch.device, observer: Observer) -> 
 
 def _frames(recipe: PatchRecipe, shape: tuple[int, int]) -> Iterator[Tensor]:
     generator, count = torch.Generator().manual_seed(recipe.seed), recipe.frames or 1
-    require(count * shape[0] * shape[1], "the frames", "use fewer")
+    require_memory(count * shape[0] * shape[1], "the frames", "use fewer")
     if recipe.input == "noise":
         return iter(torch.randint(256, (count, *shape), generator=generator, dtype=torch.uint8))
     if recipe.input == "bars":

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..neurons.base import Neuron
-from ..neurons.constants import NON_NEGATIVE, POSITIVE, Range, Value, check, has_values
-from ..neurons.state import Output, State, working_dtype
-from ..neurons.taps import Taps
+from .._checks import NON_NEGATIVE, POSITIVE, Range, Value, check, has_values
+from ..core.neuron import Neuron
+from ..core.state import Output, State, working_dtype
+from ..core.step_recorder import StepRecorder
 
 
 class Delay(Neuron):
@@ -32,9 +32,11 @@ class Delay(Neuron):
 
     def __init__(self, delay: Value = 1.0, dt: float = 1.0) -> None:
         super().__init__()
-        self._setting("dt", dt, POSITIVE)
-        self._setting("longest", 0, NON_NEGATIVE)  # ms; known here, so that no run has to read it
-        self._constant("delay", delay, NON_NEGATIVE)
+        self._add_setting("dt", dt, POSITIVE)
+        self._add_setting(
+            "longest", 0, NON_NEGATIVE
+        )  # ms; known here, so that no run has to read it
+        self._add_parameter("delay", delay, NON_NEGATIVE)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -62,7 +64,7 @@ class Delay(Neuron):
         first: Tensor,
         state: State,
         record: Sequence[str],
-        taps: Taps | None,
+        taps: StepRecorder | None,
         final: bool = True,
     ) -> Output:
         """The whole sequence is shifted at once."""
@@ -112,7 +114,7 @@ class LearnedDelay(Delay):
         super().__init__(0.0, dt)
         check("longest", longest, Range(f"at least dt = {dt:g} ms", lambda ms: dt <= ms < math.inf))
         self.longest = longest
-        self._setting("width", longest / 2 if width is None else width, NON_NEGATIVE)
+        self._add_setting("width", longest / 2 if width is None else width, NON_NEGATIVE)
         self.delay = nn.Parameter(torch.rand(size) * longest)
 
     def _take_delay(self, value: Any) -> None:

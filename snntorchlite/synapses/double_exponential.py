@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._internals import stored
-from ..neurons.base import Neuron, uniform_rest
-from ..neurons.constants import POSITIVE, TIME_CONSTANT, Value, has_values
-from ..neurons.peers import built_in
-from ..neurons.state import State, filled_like
+from .._checks import POSITIVE, TIME_CONSTANT, Value, has_values
+from .._private_api import stored_tensor
+from ..core.migration_hints import built_in
+from ..core.neuron import Neuron, uniform_initial_state
+from ..core.state import State, filled_like
 
 
 @built_in
@@ -32,14 +32,14 @@ class DoubleExponential(Neuron):
 
     def __init__(self, tau_decay: Value = 5.0, tau_rise: Value = 1.25, dt: float = 1.0) -> None:
         super().__init__()
-        self._setting("dt", dt, POSITIVE)
-        self._constant("tau_decay", tau_decay, TIME_CONSTANT)
-        self._constant("tau_rise", tau_rise, TIME_CONSTANT)
-        too_slow = stored(self, "tau_rise") >= stored(self, "tau_decay")  # type: ignore[operator]
+        self._add_setting("dt", dt, POSITIVE)
+        self._add_parameter("tau_decay", tau_decay, TIME_CONSTANT)
+        self._add_parameter("tau_rise", tau_rise, TIME_CONSTANT)
+        too_slow = stored_tensor(self, "tau_rise") >= stored_tensor(self, "tau_decay")  # type: ignore[operator]
         if has_values(too_slow) and too_slow.any():
             raise ValueError("tau_rise must be below tau_decay, or the kernel is zero or negative")
 
-    @uniform_rest
+    @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:
         return {"slow": filled_like(x), "fast": filled_like(x)}
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..neurons.base import Neuron
-from ..neurons.constants import FRACTION, check
-from ..neurons.state import Output, State, filled_like
-from ..neurons.taps import Taps
+from .._checks import FRACTION, check
+from ..core.neuron import Neuron
+from ..core.state import Output, State, filled_like
+from ..core.step_recorder import StepRecorder
 
 
 class Dropout(Neuron):
@@ -41,7 +41,7 @@ class Dropout(Neuron):
         first: Tensor,
         state: State,
         record: Sequence[str],
-        taps: Taps | None,
+        taps: StepRecorder | None,
         final: bool = True,
     ) -> Output:
         if record or type(self).step is not Dropout.step:

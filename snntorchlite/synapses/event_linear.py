@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from .._internals import in_transform
+from .._checks import has_values
+from .._private_api import in_func_transform
 from ..backends import on_cpu_route, selected_backend
-from ..neurons.constants import has_values
 
 _DENSEST = 0.08  # the share of non-zero input above which a matrix product is faster
 
@@ -37,7 +37,7 @@ class EventLinear(nn.Linear):
     def _is_sparse(self, x: Tensor) -> bool:
         if not (has_values(x) and on_cpu_route(x) and x.numel()) or x.requires_grad:
             return False
-        if in_transform() or torch.is_autocast_enabled("cpu"):
+        if in_func_transform() or torch.is_autocast_enabled("cpu"):
             return False
         fits = x.shape[-1:] == (self.in_features,) and x.dtype == self.weight.dtype
         return (

@@ -8,19 +8,19 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 from torch.nn.utils.prune import BasePruningMethod
 
-from .._internals import has_hooks
+from .._checks import Value, has_values
+from .._private_api import has_hooks
+from ..core.call_cache import remembered
+from ..core.nested_steps import advance, contains_neurons, input_dtype, rest_of
+from ..core.neuron import Neuron, bind_kernel, run_fused
+from ..core.parameters.module import shaped_constants
+from ..core.state import State, filled_like, working_dtype
+from ..core.state_routing import has_own_forward
+from ..core.step_recorder import StepRecorder
 from ..kernels.compiler.coupling import Coupling, feedback
 from ..kernels.fused import Results
-from ..neurons.base import Neuron, bound, run_fused
-from ..neurons.carrier import has_own_forward
-from ..neurons.configured import shaped_constants
-from ..neurons.constants import Value, has_values
-from ..neurons.remembered import remembered
-from ..neurons.state import State, filled_like, working_dtype
-from ..neurons.stepping import advance, dtype_of, holds_neurons, rest_of
-from ..neurons.taps import Taps
 from .event_linear import EventLinear
-from .weighted import current
+from .weight_access import effective_weight
 
 
 class Feedback(Neuron):
@@ -31,7 +31,7 @@ class Feedback(Neuron):
 
     def __init__(self, neuron: nn.Module) -> None:
         super().__init__()
-        if not isinstance(neuron, nn.Module) or not holds_neurons(neuron):
+        if not isinstance(neuron, nn.Module) or not contains_neurons(neuron):
             raise TypeError(f"expected a neuron such as snn.LIF(), got {type(neuron).__name__}")
         self.neuron = neuron
 
@@ -61,7 +61,11 @@ class Feedback(Neuron):
         if torch.compiler.is_compiling():
             return None
         is_own = {"step", "initial_state"} & {*vars(self), *vars(type(self))}
-        if kind is None or is_own or (call := remembered(self.neuron, x, bound, kind)) is None:
+        if (
+            kind is None
+            or is_own
+            or (call := remembered(self.neuron, x, bind_kernel, kind)) is None
+        ):
             return None
         if x.dim() < 2 or any(shaped_constants(self)):
             return None
@@ -74,7 +78,7 @@ class Feedback(Neuron):
         first: Tensor,
         state: State,
         record: Sequence[str],
-        taps: Taps | None,
+        taps: StepRecorder | None,
         final: bool,
     ) -> Results | str | None:
         key, inner, last = self.spike_key, self.neuron, state[self.spike_key].clone()
@@ -129,12 +133,12 @@ class Recurrent(Feedback):
 
     def __init__(self, neuron: nn.Module, connection: nn.Module) -> None:
         super().__init__(neuron)
-        if not isinstance(connection, nn.Module) or holds_neurons(connection):
+        if not isinstance(connection, nn.Module) or contains_neurons(connection):
             raise TypeError("the connection must be an ordinary layer, such as nn.Linear(N, N)")
         self.connection = connection
 
     def _feedback(self, spikes: Tensor) -> Tensor:
-        return self.connection(spikes.to(dtype_of(self.connection, spikes)))
+        return self.connection(spikes.to(input_dtype(self.connection, spikes)))
 
     @property
     def loops_by_design(self) -> bool:
@@ -149,7 +153,7 @@ class Recurrent(Feedback):
             return "its connection has hooks, which must see each step"
         is_watched = is_parametrized(linear) and has_values(last)
         draws = _generator(last).get_state() if is_watched else None
-        weight, bias = (current(linear, name) for name in ("weight", "bias"))
+        weight, bias = (effective_weight(linear, name) for name in ("weight", "bias"))
         if draws is not None and not torch.equal(draws, _generator(last).get_state()):
             _generator(last).set_state(draws)
             return "its connection draws new weights for each step"
@@ -175,7 +179,7 @@ class LateralInhibition(Feedback):
 
     def __init__(self, neuron: nn.Module, weight: Value = -1.0) -> None:
         super().__init__(neuron)
-        self._constant("weight", weight)
+        self._add_parameter("weight", weight)
 
     def _feedback(self, spikes: Tensor) -> Tensor:
         return feedback("others", spikes, self.weight)

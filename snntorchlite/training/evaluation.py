@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import evaluating
+from .._torch_utils import eval_mode
 from ..data import Batch, Examples, Images, Sequences
-from ..data.sequences import NO_LABEL
+from ..data.examples.sequences import NO_LABEL
 from ..errors import InputError
 from ..models import Classifier, SequenceNet
-from . import team
+from . import distributed
 from .learners.base import Network
 
 _VALUES_AT_A_TIME = 1 << 23  # of a batch of sequences, in its widest layer
@@ -85,9 +85,9 @@ def evaluate(
     confusion = torch.zeros(classes, classes + 1, dtype=torch.int64)
     spikes: Counter[str] = Counter()
     for number, start in enumerate(range(0, count, size)):
-        if number % team.size() == team.rank():
+        if number % distributed.size() == distributed.rank():
             batch = examples.batch(slice(start, start + size))
-            with evaluating(model):
+            with eval_mode(model):
                 output, counts = model.simulate(*batch.inputs)
             given, labels = _answered(output, batch)
             for tally, (name, readout) in zip(tallies, model.readouts.items(), strict=True):
@@ -98,8 +98,8 @@ def evaluate(
             for layer, values in counts.items():
                 spikes[layer] += int(values.flatten(1).sum(1).cpu().double().sum())
         advance(min(size, count - start))
-    tallies, confusion = team.total(tallies), team.total(confusion)
-    shares = team.gathered(spikes)
+    tallies, confusion = distributed.total(tallies), distributed.total(confusion)
+    shares = distributed.gathered(spikes)
     spikes = Counter({layer: sum(share[layer] for share in shares) for layer in shares[0]})
     answered = int(confusion.sum())
     readouts = {

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch
 
 from .. import data
-from ..data import DataSet, Examples, Images, SignalSet, Wanted, known
+from ..data import DataSet, Examples, Images, ReadOptions, SignalSet
+from ..data.discovery import known_datasets
 from ..errors import InputError
-from ..runs.observer import Observer
+from ..runs.progress import Observer
 from .checkpoint import Progress
 from .learners.sequence import sensing_of
 from .recipe import Recipe, SequenceRecipe, is_of_garments
@@ -55,11 +56,11 @@ def for_training(path: Path, recipe: Recipe, saved: Progress | None, observer: O
 
 def _images(path: Path, recipe: Any, saved: Progress | None, observer: Observer) -> _Read:
     size = recipe.model.image_size
-    with data.opened(path) as source:
+    with data.open_data(path) as source:
         names = recipe.class_names or source.class_names()
         is_current = not saved or saved.reader == READER
         are_garments = is_current and is_of_garments(recipe, "")
-        wanted = Wanted(names, tuple(size) if size else None, are_garments)
+        wanted = ReadOptions(names, tuple(size) if size else None, are_garments)
         splits = {"training": (training := source.read("train", wanted))}
         wanted = wanted._replace(shape=training.pixels.shape[1:])
         if "validation" in source.splits and is_current:
@@ -74,7 +75,7 @@ def _images(path: Path, recipe: Any, saved: Progress | None, observer: Observer)
 
 def _sequences(path: Path, recipe: Any, saved: Progress | None, observer: Observer) -> _Read:
     sensing = sensing_of(recipe.model)
-    with data.opened(path, SignalSet) as source:
+    with data.open_data(path, SignalSet) as source:
         names = recipe.class_names or source.class_names()
         others = [s for s in ("validation", "test") if source.test_split and s in source.splits]
         splits = {"training": source.read_sequences("train", sensing, names)}
@@ -111,7 +112,7 @@ def for_testing(path: Path, recipe: Recipe, saved: Progress, observer: Observer)
 def _test_sequences(
     path: Path, recipe: Any, saved: Progress, observer: Observer
 ) -> tuple[Examples, bool]:
-    with data.opened(path, SignalSet) as source:
+    with data.open_data(path, SignalSet) as source:
         split, sensing = source.test_split, sensing_of(recipe.model)
         # The wrong kind of data is to be refused for that, and not for its classes.
         fits = source.is_sound == (recipe.model.signal == "sound")
@@ -124,14 +125,16 @@ def _test_sequences(
 def _test_images(
     path: Path, recipe: Any, saved: Progress, observer: Observer
 ) -> tuple[Examples, bool]:
-    with data.opened(path) as source:
-        is_fashion = saved.fingerprint == known.FASHION
+    with data.open_data(path) as source:
+        is_fashion = saved.fingerprint == known_datasets.FASHION
         are_garments = is_fashion or (
             saved.reader == READER and is_of_garments(recipe, saved.fingerprint)
         )
         own, shape = source.class_names(), tuple(recipe.model.image_size or (28, 28))
-        names = recipe.class_names or (known.as_garments(own) if is_fashion and own else None)
-        images = source.read(source.test_split or "all", Wanted(names, shape, are_garments))
+        names = recipe.class_names or (
+            known_datasets.as_garments(own) if is_fashion and own else None
+        )
+        images = source.read(source.test_split or "all", ReadOptions(names, shape, are_garments))
         if names and not source.is_pictures and own != names:
             first = ", ".join(f"{label} for {name}" for label, name in enumerate(names[:3]))
             observer.note(f"The data's labels must be numbered as the model's are: {first}, ...")
@@ -151,7 +154,7 @@ def is_same(saved: Progress, training: Examples, path: Path) -> bool:
         return True
     if saved.reader == READER or saved.data != data.name_of(path) or not path.is_dir():
         return False
-    with data.opened(path) as source:
+    with data.open_data(path) as source:
         return source.is_pictures
 
 

@@ -13,8 +13,8 @@ import torch
 from .. import data
 from ..data import Examples, Images
 from ..errors import InputError
-from ..runs.observer import Observer
-from . import inputs, results, team
+from ..runs.progress import Observer
+from . import distributed, inputs, results
 from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
 from .evaluation import check_fit, evaluate
 from .learners import LEARNERS, build_model
@@ -39,7 +39,7 @@ def train(
     for examples in filter(None, (everything, given, test)):
         check_fit(model, examples)
     training, validation = _split(everything, recipe, given)
-    if team.size() > 1 and not LEARNERS[recipe.method].distributes:
+    if distributed.size() > 1 and not LEARNERS[recipe.method].distributes:
         raise InputError(
             f"{recipe.method} learns image by image in one process; run it without torchrun"
         )
@@ -53,7 +53,7 @@ def train(
     metrics = list(saved.progress.metrics) if saved else []
 
     def save() -> None:
-        if not team.is_leader():
+        if not distributed.is_leader():
             return
         progress = Progress(metrics=metrics, fingerprint=fingerprint, data=place, reader=reader)
         write_checkpoint(out / FILE_NAME, Checkpoint(recipe, model, progress, learner.state()))
@@ -66,7 +66,7 @@ def train(
         _seed(recipe, stream=1)
         learner.begin(training)
         save()
-        if team.is_leader():
+        if distributed.is_leader():
             results.start(out, recipe, training, class_names(recipe, fingerprint))
     count = len(training.labels)
     with observer.progress("Training", recipe.epochs * count, len(metrics) * count) as advance:
@@ -83,7 +83,7 @@ def train(
     result = learner.result(training)
     with observer.progress("Testing", len(test.labels)) as advance:
         report = evaluate(result, test, advance)
-    if team.is_leader():
+    if distributed.is_leader():
         results.write_results(
             out, metrics, report | {"data": place}, class_names(recipe, fingerprint)
         )

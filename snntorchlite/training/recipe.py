@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ..data import MOST_CLASSES, known
-from ..data.sequences import Signal
+from ..data import MOST_CLASSES
+from ..data.discovery import known_datasets
+from ..data.examples.sequences import Signal
 from ..errors import InputError, suggestion
 from ..runs.recipe_files import (
     NonNegative,
@@ -218,14 +219,14 @@ RECIPES: dict[str, type[Recipe]] = {
 
 def is_of_garments(recipe: Recipe, fingerprint: str) -> bool:
     """`--data` overrides the recipe's, so the training set's fingerprint comes first."""
-    is_said = recipe.data == "fashion" and fingerprint not in known.DIGITS
-    return fingerprint == known.FASHION or is_said
+    is_said = recipe.data == "fashion" and fingerprint not in known_datasets.DIGITS
+    return fingerprint == known_datasets.FASHION or is_said
 
 
 def class_names(recipe: Recipe, fingerprint: str) -> list[str] | None:
     """What to call the classes, where they are more than numbers."""
     is_fashion = is_of_garments(recipe, fingerprint) and recipe.model.classes == 10
-    return recipe.class_names or (known.FASHION_CLASSES if is_fashion else None)
+    return recipe.class_names or (known_datasets.FASHION_CLASSES if is_fashion else None)
 
 
 def read_recipe(source: str | Path, overrides: Sequence[str] = ()) -> Recipe:

@@ -6,7 +6,7 @@ import torch
 import snntorchlite as snn
 from snntorchlite.commands import checks, devices, evaluate
 from snntorchlite.errors import InputError
-from snntorchlite.training import team
+from snntorchlite.training import distributed
 from tests import routes
 
 
@@ -47,7 +47,10 @@ def test_more_processes_than_gpus(gpu, monkeypatch, capsys):
         devices.resolve_device("cuda")
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")  # as a launcher that counts no local processes
     monkeypatch.setenv("LOCAL_RANK", "1")
-    with pytest.raises(InputError, match="no GPU of its own"), team.joined(torch.device("cuda")):
+    with (
+        pytest.raises(InputError, match="no GPU of its own"),
+        distributed.joined(torch.device("cuda")),
+    ):
         pass
 
 

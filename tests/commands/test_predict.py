@@ -9,11 +9,11 @@ from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageOps
 
 import snntorchlite as snn
 from snntorchlite import data
-from snntorchlite.data.known import FASHION_CLASSES
-from snntorchlite.data.pictures.centring import centred, prepared
-from snntorchlite.data.pictures.decoding import grey
-from snntorchlite.data.pictures.marks import characters
-from snntorchlite.data.pictures.rulings import without_rulings
+from snntorchlite.data.discovery.known_datasets import FASHION_CLASSES
+from snntorchlite.data.photos.centring import centred, prepared
+from snntorchlite.data.photos.decoding import grey
+from snntorchlite.data.photos.ruled_lines import without_rulings
+from snntorchlite.data.photos.segmentation import characters
 
 
 def saved(image, kind, **options):

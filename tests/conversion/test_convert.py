@@ -242,9 +242,9 @@ def test_any_loader_gives_what_its_tensor_gives():
 
 
 def test_samples_are_drawn_from_all_and_bounded():
-    from snntorchlite.conversion.samples import drawn
+    from snntorchlite.conversion.calibration_samples import draw_samples
 
-    kept = drawn(torch.arange(50_000.0)[:, None].split(100), nn.Identity())
+    kept = draw_samples(torch.arange(50_000.0)[:, None].split(100), nn.Identity())
     assert (len(kept.unique()), kept.mean()) == (1024, pytest.approx(25_000, rel=0.06))
 
 

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import snntorchlite as snn
-from snntorchlite.kernels import programs
+from snntorchlite.kernels import program_cache
 from tests.kernels.random_steps import SEEDS, RandomNeuron
 from tests.zoo import QIF, assert_fused_matches, learned
 
@@ -275,7 +275,7 @@ def test_no_call_is_served_a_stale_kernel(wrap, monkeypatch):
 def test_a_built_in_neuron_is_not_traced_again(monkeypatch):
     lif = copy.deepcopy(snn.LIF.from_decay(0.9))
     lif(torch.rand(3, 4))
-    monkeypatch.setattr(programs, "trace", None)
+    monkeypatch.setattr(program_cache, "trace", None)
     assert lif(torch.ones(7, 4)).all()
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import typer
 
-from snntorchlite import cli
+from snntorchlite.commands import cli
 
 DATA = Path(__file__).parent.parent / "stored"
 

@@ -6,7 +6,7 @@ import zlib
 from pathlib import Path
 
 from ...errors import InputError
-from ..pictures.decoding import is_hidden
+from ..photos.decoding import is_hidden
 from .limits import check_size
 
 _MOST_FILES = 1_000_000

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from ...errors import InputError
-from ..pictures.decoding import (
+from ..photos.decoding import (
     border,
     colour,
     grey,
@@ -28,7 +28,7 @@ Opener = Callable[[], AbstractContextManager[Image.Image]]
 _LARGEST_KEPT_SIDE = 64
 
 
-class Wanted(NamedTuple):
+class ReadOptions(NamedTuple):
     """How pictures are to become images."""
 
     names: list[str] | None = None  # the classes, in the order of their labels
@@ -51,7 +51,7 @@ def class_names(folders: list[Path]) -> list[str] | None:
     return None if all(name.name.isdecimal() for name in names) else [name.name for name in names]
 
 
-def read_class_folders(folder: Path, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
+def read_class_folders(folder: Path, wanted: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
     files, labels, names = [], [], wanted.names
     for path in class_folders(folder):
         if not (path.name in names if names else path.name.isdecimal()):
@@ -64,13 +64,13 @@ def read_class_folders(folder: Path, wanted: Wanted) -> tuple[np.ndarray, np.nda
 
 def as_pixels(
     pictures: Sequence[Opener],
-    wanted: Wanted,
+    wanted: ReadOptions,
     origin: Path,
     any_ground: bool = False,
 ) -> np.ndarray:
     """Small pictures on black, of the commonest size, stay as they are. The rest are prepared."""
-    from ..pictures.centring import prepared  # these load scipy
-    from ..pictures.garments import prepared_garment
+    from ..photos.centring import prepared  # these load scipy
+    from ..photos.garments import prepared_garment
 
     height, width = wanted.shape or _commonest_shape(pictures[:: len(pictures) // 200 + 1])
     check_size(len(pictures) * height * width, origin)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ..images import MOST_CLASSES, levels_of
+from ..examples.images import MOST_CLASSES, levels_of
 from .limits import check_size
 
 LABEL_NAME = re.compile(

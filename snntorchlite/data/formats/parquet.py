@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..pictures.decoding import opened
-from .class_folders import Wanted, as_pixels
+from ..photos.decoding import opened
+from .class_folders import ReadOptions, as_pixels
 from .columns import LABEL_NAME, NoLabels, Table, columns_used, readings, to_table
 from .limits import check_size
 
@@ -64,7 +64,7 @@ def class_names(path: Path) -> list[str] | None:
     return None
 
 
-def read_parquet(paths: list[Path], wanted: Wanted, most: int | None = None) -> Table:
+def read_parquet(paths: list[Path], wanted: ReadOptions, most: int | None = None) -> Table:
     """The shards, joined; or their first `most` blocks of rows."""
     with _files(paths) as files:
         schema, rows = files[0].schema_arrow, sum(file.metadata.num_rows for file in files)
@@ -117,7 +117,7 @@ def _arrays(parts: Iterator[Any], path: Path) -> np.ndarray:
         raise InputError(f"{path} has images of different sizes; resize them to one") from None
 
 
-def _decoded(items: list[Any], wanted: Wanted, path: Path) -> np.ndarray:
+def _decoded(items: list[Any], wanted: ReadOptions, path: Path) -> np.ndarray:
     contents = [item.get("bytes") if isinstance(item, dict) else item for item in items]
     if not all(isinstance(content, bytes) for content in contents):
         raise InputError(f"{path} only names some of its pictures; save it with them embedded")

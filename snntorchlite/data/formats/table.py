@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ..text import encoding_of
 from .columns import LABEL_NAME, Table, columns_used, is_square, readings, to_table
 from .limits import check_size
+from .text_encoding import encoding_of
 
 _LONGEST_LINE = 1 << 24
 _LINES_ABOVE = 20  # titles and comments before the data

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ..._internals import QuickDispatchMode
+from ..._private_api import DispatchModeWithoutDynamo
 from ...backends import Unfusable
 from .ops import COMPARISONS, COMPOSITES, COPIES, DTYPES, FILLS, PRIMITIVES
 
@@ -62,7 +62,7 @@ class Graph:
         return {self.nodes[i].text for i in self.ancestors(roots) if self.nodes[i].op == "load"}
 
 
-class Recorder(QuickDispatchMode):
+class Recorder(DispatchModeWithoutDynamo):
     """Writes into a graph what torch does to one-element stand-ins, in autograd too.
 
     A value is known by its storage, so that views and in-place operations need no care.

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...backends import Unfusable, compiling
+from ...backends import Unfusable, compiler_errors_as_unfusable
 from .coupling import Kind
 from .graph import Graph, Node, Recorder, isolated
 from .tape import Leaf, Tape
@@ -221,7 +221,7 @@ def _needed(
 
 
 def _derived(derive: Callable[[], T]) -> T:
-    with compiling("the derivation of its kernels"):
+    with compiler_errors_as_unfusable("the derivation of its kernels"):
         try:
             return isolated(derive)
         except RuntimeError as error:

@@ -7,9 +7,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..._internals import of_numba
+from ..._private_api import import_from_numba
 
-cgutils = of_numba("cgutils")
+cgutils = import_from_numba("cgutils")
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO = 0x8000  # a bit of x86's MXCSR register

@@ -7,19 +7,19 @@ from typing import Any
 import numba
 from filelock import FileLock
 
-from ..._internals import of_numba, with_cache
-from ...backends import compiling
-from ..cache import kernel_folder
+from ..._private_api import import_from_numba, set_numba_cache
+from ...backends import compiler_errors_as_unfusable
+from ..disk_cache import kernel_folder
 
 _OPTIONS = {"error_model": "numpy"}  # division by zero gives inf or NaN, as in torch
-_FunctionCache: Any = of_numba("FunctionCache")
+_FunctionCache: Any = import_from_numba("FunctionCache")
 
 
 class _SharedCache(_FunctionCache):
     """numba writes an index and its data apart, so processes take turns. Damage is a miss."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        with of_numba("global_compiler_lock"):
+        with import_from_numba("global_compiler_lock"):
             users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(kernel_folder())
             try:
                 super().__init__(function)
@@ -41,10 +41,12 @@ class _SharedCache(_FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls, and that runs without the GIL."""
-    with compiling("numba"):
+    with compiler_errors_as_unfusable("numba"):
         dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
-        dispatcher.compile = compiling("numba")(dispatcher.compile)  # at the first call
-        return with_cache(dispatcher, _SharedCache(function))
+        dispatcher.compile = compiler_errors_as_unfusable("numba")(
+            dispatcher.compile
+        )  # at the first call
+        return set_numba_cache(dispatcher, _SharedCache(function))
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -67,11 +69,13 @@ def inline(function: Callable[..., Any]) -> Any:
 def native(*arguments: Any) -> Callable[[Callable[..., None]], Any]:
     """A function with the C calling convention, which is called by its `address`."""
 
-    @compiling("numba")
+    @compiler_errors_as_unfusable("numba")
     def compile_now(function: Callable[..., None]) -> Any:
         signature = arguments, numba.void
-        compiled = of_numba("CFunc")(function, signature, locals={}, options=dict(_OPTIONS))
-        with_cache(compiled, _SharedCache(function)).compile()
+        compiled = import_from_numba("CFunc")(
+            function, signature, locals={}, options=dict(_OPTIONS)
+        )
+        set_numba_cache(compiled, _SharedCache(function)).compile()
         return compiled
 
     return compile_now

@@ -10,13 +10,13 @@ import torch
 from numba import int64
 from torch import Tensor
 
-from ...backends import compiling
-from ..cache import import_source
+from ...backends import compiler_errors_as_unfusable
 from ..compiler.scan import Scan
+from ..disk_cache import import_source
 from . import jit
-from .buffers import empty
 from .emitter import emit
 from .intrinsics import call_native, copy_bytes, fetch_and_increment, pointer
+from .memory_pool import empty
 from .threads import run_team
 
 _PAGE = 1 << 12  # the prefetcher stops at its edge, so threads share no page that they write to
@@ -31,7 +31,7 @@ _ADDRESS, _STRIDE, _ITEM_SIZE, _IN_SCRATCH, _INITIAL, _INITIAL_STRIDE, _FINAL, _
 
 
 @lru_cache(maxsize=1024)
-@compiling("numba")
+@compiler_errors_as_unfusable("numba")
 def compiled(scan: Scan) -> Any:
     """The C function `scan(table, start, stop, steps, lanes)`."""
     return import_source(emit(scan)).scan

@@ -15,7 +15,6 @@ from numba import int32, int64, uint64
 from torch import Tensor
 
 from . import jit
-from .buffers import empty
 from .intrinsics import (
     flush_denormals,
     pointer,
@@ -25,6 +24,7 @@ from .intrinsics import (
     trailing_zeros,
     vectorise_freely,
 )
+from .memory_pool import empty
 from .threads import map_in_threads
 from .tiles import TILE_ROWS, TILE_VECTORS, VECTOR_BYTES, gathering, multiplying, nonzero_bits
 

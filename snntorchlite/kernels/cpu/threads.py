@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 
 import torch
 
-from ..._internals import library_file
-from ..._process import is_fork
+from ..._fork_detection import is_fork
+from ..._private_api import torch_library_file
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -119,7 +119,7 @@ def _wait_out(tasks: list[Any]) -> None:
 def _openmp_parallel() -> Any:
     if sys.platform != "linux":
         return None
-    parallel = getattr(ctypes.CDLL(library_file()), "GOMP_parallel", None)
+    parallel = getattr(ctypes.CDLL(torch_library_file()), "GOMP_parallel", None)
     if parallel is not None:
         parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
         parallel.restype = None

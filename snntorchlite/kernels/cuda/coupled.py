@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..cache import import_source
 from ..compiler.coupling import Kind, Loop
 from ..compiler.scan import Scan
+from ..disk_cache import import_source
 from . import launcher
 from .emitter import OTHERS, Closed
 from .launcher import Buffers

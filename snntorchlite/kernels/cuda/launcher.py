@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..cache import import_source
 from ..compiler.scan import Port, Scan
+from ..disk_cache import import_source
 from .emitter import Closed, emit
 
 Buffers = dict[str, Tensor]

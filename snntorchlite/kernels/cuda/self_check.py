@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from ...backends import Unfusable, compiling
+from ...backends import Unfusable, compiler_errors_as_unfusable
 
 Buffers = dict[str, Tensor]
 
@@ -37,7 +37,7 @@ def _tried(
 ) -> str | None:
     expected = reference(trial)
     try:
-        with compiling("its Triton kernel"):
+        with compiler_errors_as_unfusable("its Triton kernel"):
             result = fused(trial)
     except Unfusable as failure:
         return str(failure)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...data.augment import distort
+from ...data.transforms.augmentation import distort
 from ...models import Classifier, SequenceNet
 
 Network = Classifier | SequenceNet

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._internals import cpu_has_bfloat16
+from ..._private_api import cpu_has_bfloat16
+from ...core.surrogate import ArcTan
 from ...data import Batch, Images
 from ...errors import InputError
 from ...learning import losses
-from ...models.conv_spike import ConvSpikeNet
+from ...models.conv_spike.network import ConvSpikeNet
 from ...models.deep import DeepNet
 from ...neurons.lif import LIF
-from ...neurons.surrogate import ArcTan
-from .. import team
+from .. import distributed
 from ..recipe import ConvSpikeGradientRecipe, ConvSpikeLearning, DeepRecipe, GradientLearning
 from .base import Learner, Network
 from .normad import NormADLearner
@@ -66,7 +66,7 @@ class GradientLearner(Learner):
             self._groups(), betas=(0.9, 0.99), eps=1e-12, fused=self.device.type == "cpu" or None
         )
         self.objective: nn.Module = self._objective()
-        if team.size() > 1:
+        if distributed.size() > 1:
             self.objective = nn.parallel.DistributedDataParallel(self.objective)
         self.mixed = self.settings.precision == "mixed" and has_bfloat16(self.device)
         if self.settings.precision == "mixed" and not self.mixed:
@@ -93,7 +93,7 @@ class GradientLearner(Learner):
         # A NaN potential fires no spike, so a broken network can have a finite loss.
         norm = nn.utils.get_total_norm(gradients)
         health = torch.stack([loss, right, norm]).cpu().double()
-        loss_sum, right_sum, norm_sum = team.total(health).tolist()
+        loss_sum, right_sum, norm_sum = distributed.total(health).tolist()
         self.overflows = 0 if math.isfinite(norm_sum) else self.overflows + 1
         if not math.isfinite(loss_sum) or self.overflows > self.most_overflows:
             raise InputError(
@@ -102,7 +102,7 @@ class GradientLearner(Learner):
             )
         if not self.overflows:
             self._update(norm)
-        return {"loss": loss_sum / team.size(), "train_accuracy": right_sum / _size(batch)}
+        return {"loss": loss_sum / distributed.size(), "train_accuracy": right_sum / _size(batch)}
 
     def _update(self, norm: Tensor) -> None:
         """`norm` is the gradient's length."""
@@ -110,9 +110,10 @@ class GradientLearner(Learner):
 
     def step(self, batch: Batch, progress: float) -> tuple[Tensor, Tensor]:
         """Set the gradients and the rate. Returns this process's loss and its right answers."""
-        if _size(batch) < team.size():
+        if _size(batch) < distributed.size():
             raise InputError(
-                f"a batch has fewer images than the {team.size()} processes; raise batch_size"
+                f"a batch has fewer images than the {distributed.size()} processes; "
+                "raise batch_size"
             )
         done = progress / self.recipe.epochs
         rate = self.settings.learning_rate * min(
@@ -120,16 +121,16 @@ class GradientLearner(Learner):
         )
         for group in self.optimiser.param_groups:
             group["lr"] = rate * group["unit"]
-        share: Any = batch.take(slice(team.rank(), None, team.size()))
+        share: Any = batch.take(slice(distributed.rank(), None, distributed.size()))
         self.optimiser.zero_grad()
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.mixed):
             loss, right = self.objective(share._make(part.to(self.device) for part in share))
-        loss = loss * (_size(share) * team.size() / _size(batch))  # shares may be uneven
+        loss = loss * (_size(share) * distributed.size() / _size(batch))  # shares may be uneven
         loss.backward()
         return loss.detach(), right
 
     def result(self, training: Any) -> Network:
-        if team.size() > 1:  # batch norm's statistics differ between the processes
+        if distributed.size() > 1:  # batch norm's statistics differ between the processes
             for buffer in self.model.buffers():
                 torch.distributed.broadcast(buffer, 0)
         return self.model

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ...data import Images
 from ...models.classifier import Classifier
-from ...models.conv_spike import ConvSpikeNet
-from ...synapses.filters import FilterBank
+from ...models.conv_spike.network import ConvSpikeNet
+from ...synapses.filter_bank import FilterBank
 from ..recipe import ConvSpikeGradientRecipe, NormADRecipe
 from .base import Learner
 

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...data import Padded, Sensing, Sequences
-from ...data.augment import distort_sequences
-from ...data.sequences import NO_LABEL
+from ...data import Padded, Preprocessing, Sequences
+from ...data.examples.sequences import NO_LABEL
+from ...data.transforms.augmentation import distort_sequences
 from ...learning import losses
 from ...models.sequence import SequenceNet
-from ...neurons.symplectic import SymplecticLIF
+from ...neurons.symplectic_lif import SymplecticLIF
 from ...sound import SoundEncoder
 from ...synapses.delay import LearnedDelay
 from ..recipe import SequenceModel, SequenceRecipe
@@ -21,8 +21,8 @@ _MEASURED = 512  # sequences, for the input's mean and spread
 _NARROWEST, _NARROWING, _LEARNING_DELAYS = 0.3, 0.5, 0.8  # steps; shares of the run
 
 
-def sensing_of(model: SequenceModel) -> Sensing:
-    return Sensing(
+def sensing_of(model: SequenceModel) -> Preprocessing:
+    return Preprocessing(
         SoundEncoder(**model.model_dump(include={*_OF_SOUND, "dt"})), model.trim, model.dt
     )
 

@@ -5,12 +5,12 @@ import torch
 
 import snntorchlite as snn
 from scripts.benchmarks.cuda_route import counting
-from snntorchlite.kernels import programs
-from snntorchlite.kernels.cache import import_source
+from snntorchlite.core.neuron import bind_kernel
+from snntorchlite.kernels import program_cache
 from snntorchlite.kernels.cuda import coupled
 from snntorchlite.kernels.cuda import launcher as cuda
 from snntorchlite.kernels.cuda.emitter import OTHERS, emit
-from snntorchlite.neurons.base import bound
+from snntorchlite.kernels.disk_cache import import_source
 from tests.kernels.random_steps import SEEDS, RandomNeuron
 from tests.kernels.test_coupled import COUPLINGS, NEURONS, inhibited, recurrent
 from tests.zoo import QIF, InPlace, assert_fused_matches, every, learned, results_and_gradients
@@ -102,7 +102,7 @@ def test_a_bad_kernel_is_caught_on_first_use(broken, fault, interpreted, monkeyp
 
 def test_the_launcher_keeps_every_buffer_on_the_gpu(monkeypatch, fake_cuda):
     lif, first, seen = snn.LIF(), torch.zeros(6), []
-    both, _ = programs.prepare(lif.step, first, lif.initial_state(first), ["v"], first.dtype)
+    both, _ = program_cache.prepare(lif.step, first, lif.initial_state(first), ["v"], first.dtype)
     both.backward_scans(frozenset("x"), frozenset(["output"]))
 
     class Spy:
@@ -174,7 +174,7 @@ def test_a_bad_coupled_kernel_is_caught_on_first_use(interpreted, monkeypatch):
 def test_a_bound_layer_is_one_launch_and_reads_nothing():
     lif, x = snn.LIF(refractory=2.0), torch.rand(5, 2, 7)
     with counting() as counter:
-        call = bound(lif, x, None)
+        call = bind_kernel(lif, x, None)
         counter.operations = counter.reads = 0
         call(x)
     assert (counter.operations, counter.reads) == (1, 0)

@@ -1,0 +1,1 @@
+"""What every neuron shares: the base class, state, surrogate gradients and parameters."""

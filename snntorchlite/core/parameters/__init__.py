@@ -1,0 +1,1 @@
+"""A neuron's parameters and settings: checking, clamping, saving and loading them."""

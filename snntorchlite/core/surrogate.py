@@ -1,0 +1,124 @@
+"""Surrogate gradients: the slope that a spike's step function is given in the backward pass.
+
+A surrogate is any function from the distance to the threshold, x = v − v_threshold, to that
+slope. Write your own with elementwise torch operations, and it fuses like these.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function_variadic
+
+from .._private_api import in_func_transform, is_exporting
+
+__all__ = ["ArcTan", "Exponential", "FastSigmoid", "Rectangle", "Sigmoid", "Triangle"]
+
+Surrogate = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class _Positive:
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if not 0 < (value := getattr(self, field.name)) < math.inf:
+                raise ValueError(f"{field.name} must be positive and finite, got {value}")
+
+
+@dataclass(frozen=True)
+class ArcTan(_Positive):
+    """slope = (α / 2) / (1 + (π α x / 2)²). The default."""
+
+    alpha: float = 2.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.alpha / 2 / (1 + (math.pi / 2 * self.alpha * x) ** 2)
+
+
+@dataclass(frozen=True)
+class Sigmoid(_Positive):
+    """slope = α σ(α x) (1 − σ(α x))."""
+
+    alpha: float = 4.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        sigma = torch.sigmoid(self.alpha * x)
+        return self.alpha * sigma * (1 - sigma)
+
+
+@dataclass(frozen=True)
+class FastSigmoid(_Positive):
+    """slope = 1 / (1 + α |x|)²."""
+
+    alpha: float = 25.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return 1 / (1 + self.alpha * x.abs()) ** 2
+
+
+@dataclass(frozen=True)
+class Exponential(_Positive):
+    """slope = height · exp(−α |x|), as in SLAYER."""
+
+    alpha: float = 5.0
+    height: float = 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.height * torch.exp(-self.alpha * x.abs())
+
+
+@dataclass(frozen=True)
+class Triangle(_Positive):
+    """slope = max(0, 1 − |x| / width) / width."""
+
+    width: float = 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (1 - x.abs() / self.width).clamp(min=0) / self.width
+
+
+@dataclass(frozen=True)
+class Rectangle(_Positive):
+    """slope = 1 / width where |x| < width / 2, else 0."""
+
+    width: float = 1.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return (x.abs() < self.width / 2).to(x.dtype) / self.width
+
+
+class _StepWithSlope(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, slope: Tensor) -> Tensor:
+        return (x >= 0).to(x.dtype)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return grad * ctx.saved_tensors[0], None
+
+
+def _step_with_slope(x: Tensor, slope: Tensor) -> Tensor:
+    if has_torch_function_variadic(x, slope):  # lets the tracer record this as one call
+        return handle_torch_function(_step_with_slope, (x, slope), x, slope)
+    return _StepWithSlope.apply(x, slope)
+
+
+def spike(x: Tensor, surrogate: Surrogate) -> Tensor:
+    """1 where x ≥ 0, else 0, with the gradient `surrogate(x)`."""
+    is_traced = torch.jit.is_tracing()  # which must give one graph, with gradients or without
+    if not ((torch.is_grad_enabled() or is_traced) and x.is_floating_point()):
+        return (x >= 0).to(x.dtype)
+    if is_traced or is_exporting():  # they keep no custom gradient; spell it out
+        return (x >= 0).to(x.dtype) + ((x - x.detach()) * surrogate(x).detach()).nan_to_num(0)
+    if not (x.requires_grad or in_func_transform()):
+        return (x >= 0).to(x.dtype)
+    return _step_with_slope(x, surrogate(x))

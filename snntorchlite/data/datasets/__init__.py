@@ -1,0 +1,1 @@
+"""A data set at a path: its splits, its classes, and reading its examples."""

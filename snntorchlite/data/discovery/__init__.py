@@ -1,0 +1,1 @@
+"""Finding a data set, and working out which file holds which part of it."""

@@ -1,0 +1,1 @@
+"""Labelled images and sequences in memory, as training and evaluation take them."""

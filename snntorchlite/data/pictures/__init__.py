@@ -1,1 +1,0 @@
-"""Picture files: decoding them, finding the digits or the garment, and preparing each."""

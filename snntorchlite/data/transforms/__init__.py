@@ -1,0 +1,1 @@
+"""Changes to examples after they are read: augmentation, and binning events in time."""

@@ -1,0 +1,1 @@
+"""Each file prepares a network for its event-driven CPU kernel. Importing one loads numba."""

@@ -1,1 +1,0 @@
-"""Each file lays a network's parts out for its event-driven kernel. Importing one loads numba."""

@@ -1,0 +1,83 @@
+"""The LIF neuron with a synaptic current."""
+
+import warnings
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from .._checks import TIME_CONSTANT, Value, check, has_values
+from ..core.migration_hints import built_in
+from ..core.neuron import uniform_initial_state
+from ..core.state import State, filled_like
+from .lif import LIF
+from .membrane import relaxation, x_over_expm1
+
+
+@built_in
+class CubaLIF(LIF):
+    """Current-based LIF: the input jumps into a current I, which decays and drives the membrane.
+
+        τ_syn dI/dt = −I        τ_mem dV/dt = −(V − V_rest) + R (I + bias)
+
+    Input is [T, batch, ...] in pA, and output is spikes. The state is that of `LIF`, and "i" in pA.
+
+    Args:
+        tau_mem: ms.
+        tau_syn: ms. It may equal `tau_mem`.
+        bias: pA.
+        method: "exact", or "euler": I ← I + x; I ← I − I·dt/τ_syn; then V's step with that I.
+            Euler warns if a time constant is under 10 dt.
+        reset: as for `LIF`, but "subtract" by default.
+        options: the other arguments of `LIF`.
+    """
+
+    tau_syn: Tensor
+    bias: Tensor
+    _replaced_by_decay = ("tau_mem", "resistance", "v_rest")  # the current still has a method
+
+    def __init__(
+        self,
+        tau_mem: Value = 10.0,
+        tau_syn: Value = 10.0,
+        bias: Value = 0.0,
+        *,
+        method: Literal["exact", "euler"] = "exact",
+        reset: Literal["value", "subtract"] = "subtract",
+        **options: Any,
+    ) -> None:
+        super().__init__(tau_mem, method=method, reset=reset, **options)
+        self._add_parameter("tau_syn", tau_syn, TIME_CONSTANT)
+        self._add_parameter("bias", bias)
+        shortest = torch.minimum(self.tau_mem.min(), self.tau_syn.min())
+        if method == "euler" and has_values(shortest) and shortest < 9.9999 * self.dt:
+            warnings.warn(
+                f"Euler's method is inaccurate with a time constant ({shortest.item():g} ms) under "
+                f'10 dt; lower dt ({self.dt:g} ms), or use method="exact"',
+                stacklevel=2,
+            )
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        super()._check_assignment(name, value)
+        if name == "method":
+            check(name, value, ("exact", "euler"))
+
+    @uniform_initial_state
+    def initial_state(self, x: Tensor) -> State:
+        return {**super().initial_state(x), "i": filled_like(x)}
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        start = state["i"] + x
+        end = start - start * relaxation(self.dt / self.tau_syn, self.method)
+        if self.decay is not None:
+            current = start
+        else:
+            current = end if self.method == "euler" else start * self._effective_share()
+        spike, membrane = super().step(current + self.bias, state)
+        return spike, {**membrane, "i": end}
+
+    def _effective_share(self) -> Tensor:
+        """The constant current that moves V as far in one step as a decaying one of 1 pA does."""
+        mem, syn = self.dt / self.tau_mem, self.dt / self.tau_syn
+        overlap = torch.exp(-torch.minimum(mem, syn)) / x_over_expm1(-(mem - syn).abs())
+        return mem * overlap / relaxation(mem, "exact")

@@ -1,0 +1,108 @@
+"""The integer LIF neuron of McCaffrey (MSDN Magazine, September 2015)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import FRACTION, NON_NEGATIVE, WHOLE, Value, check_count
+from ..core.migration_hints import built_in
+from ..core.neuron import Neuron, uniform_initial_state
+from ..core.state import State
+from ..core.surrogate import Surrogate
+from .lif import check_reset, warn_if_learned_refractory
+
+
+@built_in
+class IntegerLIF(Neuron):
+    """V ← max(0, V + x − leak). At V ≥ v_threshold it fires, resets to 0, and ignores its input
+    for `refractory` steps.
+
+    Input is [T, batch, ...], and output is spikes. Integers stay integers, of at least 32 bits;
+    floats work too, and have gradients. The state is "v", "refractory" (the steps left) and
+    "v_peak", the trace to plot: V before the reset, plus `spike_height` at a spike.
+
+    Args:
+        leak: per step; or (lowest, highest), drawn for each neuron and step.
+        v_threshold: the potential at which it fires.
+        refractory: steps; or (lowest, highest), drawn for each spike.
+        spike_height: what a spike adds to "v_peak".
+        leak_fraction: a further leak of floor(leak_fraction · V).
+        allow_negative: let V fall below 0.
+        reset_drop: if given, a spike leaves V at "v_peak" − reset_drop, instead of 0.
+        generator: the source of the draws; torch's own by default.
+        surrogate: the spike's slope in the backward pass.
+    """
+
+    _keeps_integers = True
+    leak: Tensor
+    v_threshold: Tensor
+    refractory: Tensor
+    spike_height: Tensor
+    leak_fraction: Tensor
+    reset_drop: Tensor | None
+    leak_spread: float
+    refractory_spread: float
+    allow_negative: bool
+
+    def __init__(
+        self,
+        leak: Value | tuple[int, int] = 1,
+        v_threshold: Value = 8,
+        refractory: Value | tuple[int, int] = 2,
+        *,
+        spike_height: Value = 4,
+        leak_fraction: Value = 0.0,
+        allow_negative: bool = False,
+        reset_drop: Value | None = None,
+        generator: torch.Generator | None = None,
+        surrogate: Surrogate | None = None,
+    ) -> None:
+        super().__init__(surrogate=surrogate)
+        for name, value in (("leak", leak), ("refractory", refractory)):
+            spread = value[1] - value[0] if isinstance(value, tuple) else 0
+            check_count(f"the highest {name} minus the lowest", spread, 0)
+            self._add_parameter(name, value[0] if isinstance(value, tuple) else value, WHOLE)
+            self._add_setting(f"{name}_spread", spread, NON_NEGATIVE)
+        self._add_parameter("v_threshold", v_threshold, WHOLE)
+        self._add_parameter("spike_height", spike_height, WHOLE)
+        self._add_parameter("leak_fraction", leak_fraction, FRACTION)
+        self._add_parameter("reset_drop", reset_drop, WHOLE)
+        self._add_setting("allow_negative", allow_negative, (False, True))
+        self.generator = generator
+        if self.reset_drop is not None:
+            check_reset(self.v_threshold + self.spike_height - self.reset_drop, self.v_threshold)
+
+    def _check_assignment(self, name: str, value: Any) -> None:
+        if name in ("leak", "refractory") and isinstance(value, tuple):
+            raise TypeError(f"to change a range, set {name} to its lowest and {name}_spread")
+        warn_if_learned_refractory(name, value)
+
+    @uniform_initial_state
+    def initial_state(self, x: Tensor) -> State:
+        v = torch.zeros_like(x, dtype=self._working_dtype(x))
+        return {"v": v, "refractory": torch.zeros_like(x, dtype=torch.int32), "v_peak": v.clone()}
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        old, held = state["v"], state["refractory"] > 0
+        leak = self._drawn(self.leak, self.leak_spread, x) + (old * self.leak_fraction).floor()
+        v = torch.where(held, old, self._floored(old + x - leak.to(old.dtype)))
+        spike = torch.where(held, 0, self.spike(v - self.v_threshold.to(v.dtype)))
+        peak = v + spike * self.spike_height.to(v.dtype)
+        after = 0 if self.reset_drop is None else self._floored(peak - self.reset_drop.to(v.dtype))
+        hold = self._drawn(self.refractory, self.refractory_spread, x).to(torch.int32)
+        return spike, {
+            "v": torch.where(spike > 0, after, v),
+            "refractory": torch.where(spike > 0, hold, (state["refractory"] - 1).clamp(min=0)),
+            "v_peak": peak,
+        }
+
+    def _floored(self, v: Tensor) -> Tensor:
+        return v if self.allow_negative else v.clamp(min=0)
+
+    def _drawn(self, lowest: Tensor, spread: float, like: Tensor) -> Tensor:
+        if not spread:
+            return lowest
+        device = like.device if self.generator is None else self.generator.device
+        extra = torch.randint(int(spread) + 1, like.shape, generator=self.generator, device=device)
+        return lowest + extra.to(like.device)
