@@ -1,12 +1,12 @@
 """Spiking neural networks for PyTorch: write a neuron once, and it runs fused.
 
 The public names are listed in `__init__.pyi`. Each loads on first use, so that the command line
-starts without torch.
+starts without torch. Start reading at `core/neuron.py`; docs/development.md has a map.
 """
 
 import lazy_loader
 
-from . import _aliases, _fork_detection  # noqa: F401
+from . import _aliases, _fork_detection  # noqa: F401 - it must see the parent process
 
 __version__ = "0.1.0"
 

@@ -1,4 +1,4 @@
-"""What a constant or a setting may be, and the checks of that."""
+"""Checking arguments against their allowed ranges, and telling when a tensor can be read."""
 
 import math
 import warnings
@@ -11,22 +11,25 @@ from torch import Tensor
 
 from ._private_api import is_exporting, is_fake
 
-Value = float | Tensor
+Value = float | Tensor  # what a user may pass for a neuron parameter
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 
 
 class Range(NamedTuple):
-    """What a value may be, and the narrower bounds within which a learned one is kept."""
+    """The values that are allowed for an argument."""
 
-    description: str
-    admits: Callable[[Any], Any]
-    learned: tuple[float, float] | None = None
-    in_steps: bool = False  # whether those bounds are multiples of the module's dt
+    description: str  # completes "<name> must be ..."
+    admits: Callable[[Any], Any]  # the test, for a number or for each element of a tensor
+    learned: tuple[float, float] | None = None  # the bounds to which a learned value is clamped
+    is_time_constant: bool = False  # if so, those bounds are multiples of the module's dt
+
+
+# Saved modules name the five functions below.
 
 
 def _is_number(value: Any) -> Any:
-    return value == value
+    return value == value  # False only for NaN
 
 
 def _is_positive(value: Any) -> Any:
@@ -50,12 +53,9 @@ NUMBER = Range("a number", _is_number)
 POSITIVE = Range("positive and finite", _is_positive)
 NON_NEGATIVE = Range("zero or more, and finite", _is_non_negative)
 FRACTION = Range("between 0 and 1", _is_fraction, (0.0, 1.0))
-# Learned, it stays from dt, below which Euler's step overshoots, to where its gradient vanishes.
-TIME_CONSTANT = POSITIVE._replace(learned=(1.0, 1e4), in_steps=True)
-
-
-def is_time_constant(allowed: Range | tuple[Any, ...]) -> bool:
-    return isinstance(allowed, Range) and allowed.in_steps
+# A learned time constant stays above dt, below which Euler's step overshoots, and below 10⁴ dt,
+# above which its gradient vanishes.
+TIME_CONSTANT = POSITIVE._replace(learned=(1.0, 1e4), is_time_constant=True)
 
 
 def warn_if_wrong_time_unit(name: str, value: Value, dt: float) -> None:
@@ -79,8 +79,9 @@ def check(name: str, value: Any, allowed: Range | tuple[Any, ...]) -> None:
             choices = ", ".join(map(repr, allowed))
             raise ValueError(f"unknown {name} {value!r}; use one of {choices}")
     elif isinstance(value, Tensor):
-        if has_values(value) and not (admitted := allowed.admits(value)).all():
-            raise ValueError(f"{name} must be {allowed.description}, got {value[~admitted][0]:g}")
+        if has_values(value) and not allowed.admits(value).all():
+            wrong = value[~allowed.admits(value)]
+            raise ValueError(f"{name} must be {allowed.description}, got {wrong[0]:g}")
     elif not isinstance(value, (int, float)) and not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, got {value!r}")
     elif not allowed.admits(value):
@@ -88,7 +89,8 @@ def check(name: str, value: Any, allowed: Range | tuple[Any, ...]) -> None:
 
 
 def check_count(name: str, value: int, least: int = 1) -> int:
-    if torch.jit.is_tracing() and isinstance(value, Tensor):  # a size, as the tracer gives it
+    """Return `value` if it is a whole number of at least `least`, and raise otherwise."""
+    if torch.jit.is_tracing() and isinstance(value, Tensor):  # the tracer gives sizes so
         return value
     if not isinstance(value, (Integral, torch.SymInt)) or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}")
@@ -96,11 +98,11 @@ def check_count(name: str, value: int, least: int = 1) -> int:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, and while a graph is recorded, where nothing may be read."""
-    recording = torch.compiler.is_compiling() or torch.jit.is_tracing()
-    return not (recording or tensor.is_meta or is_fake(tensor))
+    """False for meta and fake tensors, and while a graph is traced: no value can be read then."""
+    is_tracing = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return not (is_tracing or tensor.is_meta or is_fake(tensor))
 
 
 def in_torch_compile() -> bool:
-    """Inside `torch.compile`, as opposed to an export, whose graph must stand without us."""
+    """True inside `torch.compile`, but not in an export, whose graph cannot use our kernels."""
     return torch.compiler.is_dynamo_compiling() and not is_exporting()

@@ -1,6 +1,7 @@
-"""What the library needs of torch and numba that they give no public name.
+"""Every use of a private name of torch or numba.
 
-Any release may drop one of these. It then goes into `missing_names`, and the plain loop runs.
+Any release of theirs may drop such a name. It is then added to `missing_names`, and neurons run the
+reference loop.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 F = TypeVar("F", bound=Callable[..., Any])
 
 missing_names: list[str] = []
-_NUMBA = {
+_NUMBA_MODULES = {
     "CFunc": "numba.core.ccallback",
     "FunctionCache": "numba.core.caching",
     "cgutils": "numba.core",
@@ -24,33 +25,33 @@ _NUMBA = {
 
 
 def import_from_numba(name: str) -> Any:
-    """Loads numba. Raises `ImportError`, which whoever loads a kernel expects."""
-    module = __import__(_NUMBA[name], fromlist=[name])
+    """Loads numba. Raises `ImportError` if the name is gone, so that the caller falls back."""
+    module = __import__(_NUMBA_MODULES[name], fromlist=[name])
     if not hasattr(module, name):
-        raise ImportError(f"this numba has no {_NUMBA[name]}.{name}")
+        raise ImportError(f"this numba has no {_NUMBA_MODULES[name]}.{name}")
     return getattr(module, name)
 
 
 def set_numba_cache(compiled: Any, cache: Any) -> Any:
-    """The numba function, which now keeps its machine code there."""
+    """Make a numba function keep its machine code in that cache, and return the function."""
     compiled._cache = cache
     return compiled
 
 
-def _of_torch(module: str, name: str, otherwise: Any) -> Any:
+def _import_from_torch(module: str, name: str, fallback: Any) -> Any:
     try:
         return getattr(import_module(module), name)
     except (ImportError, AttributeError):
         missing_names.append(f"{module}.{name}")
-        return otherwise
+        return fallback
 
 
-def _or_else(answer: Any) -> Callable[[F], F]:
-    """The cautious `answer`, where torch lacks a name that the function uses."""
+def _if_name_is_missing(answer: Any) -> Callable[[F], F]:
+    """Decorator: return this cautious answer if torch lacks a name that the function uses."""
 
-    def guard(function: Any) -> Any:
+    def decorate(function: Any) -> Any:
         @wraps(function)
-        def guarded(*args: Any, **kwargs: Any) -> Any:
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
             try:
                 return function(*args, **kwargs)
             except AttributeError as error:
@@ -58,13 +59,13 @@ def _or_else(answer: Any) -> Callable[[F], F]:
                     missing_names.append(str(error.name))
                 return answer
 
-        return guarded
+        return wrapper
 
-    return guard
+    return decorate
 
 
-DispatchMode: Any = _of_torch("torch.utils._python_dispatch", "TorchDispatchMode", object)
-_FakeTensor = _of_torch("torch._subclasses", "FakeTensor", ())
+DispatchMode: Any = _import_from_torch("torch.utils._python_dispatch", "TorchDispatchMode", object)
+_FakeTensor = _import_from_torch("torch._subclasses", "FakeTensor", ())
 
 
 class DispatchModeWithoutDynamo(DispatchMode):
@@ -73,26 +74,26 @@ class DispatchModeWithoutDynamo(DispatchMode):
         return False  # the default imports torch._dynamo, which takes seconds
 
 
-@_or_else(True)
+@_if_name_is_missing(True)
 def in_func_transform() -> bool:
-    """Whether `torch.func` is at work: `grad`, `vmap` and their kin."""
+    """True inside a `torch.func` transform, such as `grad` or `vmap`."""
     return torch._C._are_functorch_transforms_active()
 
 
-@_or_else(True)
+@_if_name_is_missing(True)
 def in_forward_mode_ad() -> bool:
     return torch.autograd.forward_ad._current_level >= 0
 
 
 def is_exporting() -> bool:
-    """Inside `torch.compile`, some releases' public function always says True."""
+    """In some releases, torch's public function is also True inside `torch.compile`."""
     flag = getattr(torch.compiler, "_is_exporting_flag", None)
     return torch.compiler.is_exporting() if flag is None else flag
 
 
 @contextmanager
 def as_compiling() -> Iterator[None]:
-    """For code that the compiler calls for real. Newer releases say so by themselves."""
+    """Make `is_compiling()` True in code that the compiler runs eagerly, as newer releases do."""
     before = torch.compiler.is_compiling()
     torch.compiler._is_compiling_flag = True
     try:
@@ -105,14 +106,15 @@ def is_fake(tensor: Tensor) -> bool:
     return isinstance(tensor, _FakeTensor)
 
 
-@_or_else(False)
+@_if_name_is_missing(False)
 def has_storage(tensor: Tensor) -> bool:
-    """False for a batch of gradients that poses as one."""
+    """False for the batched gradient that `vmap` passes to a backward function."""
     return torch._C._has_storage(tensor)
 
 
 def cpu_has_bfloat16() -> bool:
-    return getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    is_supported = getattr(torch.cpu, "_is_avx512_bf16_supported", None)
+    return is_supported is not None and is_supported()
 
 
 def torch_library_file() -> str:
@@ -125,19 +127,30 @@ def conv2d_without_tf32(x: Tensor, weight: Tensor, padding: int) -> Tensor:
     if not hasattr(torch, "_convolution"):
         return torch.conv2d(x.double(), weight.double(), padding=padding).to(x.dtype)
     cudnn = torch.backends.cudnn
-    repeats = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
-    geometry = [1, 1], [padding] * 2, [1, 1], False, [0, 0], 1
-    flags = cudnn.benchmark, repeats, cudnn.enabled, False
-    return torch._convolution(x, weight, None, *geometry, *flags)
+    return torch._convolution(
+        x,
+        weight,
+        bias=None,
+        stride=[1, 1],
+        padding=[padding, padding],
+        dilation=[1, 1],
+        transposed=False,
+        output_padding=[0, 0],
+        groups=1,
+        benchmark=cudnn.benchmark,
+        deterministic=cudnn.deterministic or torch.are_deterministic_algorithms_enabled(),
+        cudnn_enabled=cudnn.enabled,
+        allow_tf32=False,
+    )
 
 
 def import_guard_scalar() -> Callable[[Any], Any] | None:
-    """What has `torch.compile` treat a number as a constant. Loads the compiler."""
-    return _of_torch("torch.fx.experimental.symbolic_shapes", "guard_scalar", None)
+    """The function that makes `torch.compile` treat a number as a constant. Loads the compiler."""
+    return _import_from_torch("torch.fx.experimental.symbolic_shapes", "guard_scalar", None)
 
 
 def named_layers(module: nn.Module) -> list[tuple[str, nn.Module]]:
-    """As `named_children`, which would skip a module that is used twice."""
+    """Like `named_children`, but a module that is used twice is listed twice."""
     return [(name, layer) for name, layer in module._modules.items() if layer is not None]
 
 
@@ -147,7 +160,7 @@ def stored_tensor(module: nn.Module, name: str) -> Tensor | None:
 
 
 def conv_padding(convolution: nn.Module) -> list[int]:
-    """As `functional.pad` takes it."""
+    """The layer's padding, in the order in which `functional.pad` takes it."""
     return convolution._reversed_padding_repeated_twice  # type: ignore[return-value]
 
 
@@ -157,23 +170,23 @@ def convolve(convolution: nn.Module, x: Tensor, weight: Tensor) -> Tensor:
 
 
 def is_replica(module: nn.Module) -> bool:
-    """Whether `DataParallel` made it."""
+    """True for a copy that `DataParallel` has made."""
     return module.__dict__.get("_is_replica", False)
 
 
-@_or_else(True)
-def has_hooks(module: nn.Module, but: type | tuple[()] = ()) -> bool:
-    """Whether anything sees a call of the module, or its gradients."""
-    everywhere = nn.modules.module
+@_if_name_is_missing(True)
+def has_hooks(module: nn.Module, allowed: type | tuple[()] = ()) -> bool:
+    """True if any hook sees the module's calls or gradients, other than an `allowed` pre-hook."""
+    torch_module = nn.modules.module
     return bool(
         module._forward_hooks
-        or [hook for hook in module._forward_pre_hooks.values() if not isinstance(hook, but)]
+        or [hook for hook in module._forward_pre_hooks.values() if not isinstance(hook, allowed)]
         or module._backward_hooks
         or module._backward_pre_hooks
-        or everywhere._global_forward_hooks
-        or everywhere._global_forward_pre_hooks
-        or everywhere._global_backward_hooks
-        or everywhere._global_backward_pre_hooks
+        or torch_module._global_forward_hooks
+        or torch_module._global_forward_pre_hooks
+        or torch_module._global_backward_hooks
+        or torch_module._global_backward_pre_hooks
     )
 
 
@@ -183,7 +196,7 @@ def set_named_layers(module: nn.Module, layers: list[tuple[str, nn.Module]]) -> 
     module._modules.update(layers)
 
 
-@_or_else(None)
+@_if_name_is_missing(None)
 def storage_use_count(storage: torch.UntypedStorage) -> int | None:
     return torch._C._storage_Use_Count(storage._cdata)
 
@@ -198,5 +211,5 @@ def map_tensors(function: Callable[[Tensor], Any], nested: Any) -> Any:
 
 
 def is_compiled_module(module: nn.Module) -> bool:
-    """By `torch.compile(module)` or `module.compile()`."""
+    """True after `torch.compile(module)` or `module.compile()`."""
     return "_orig_mod" in module._modules or bool(getattr(module, "_compiled_call_impl", None))

@@ -1,10 +1,15 @@
 """Whether a fast path may stand in for a module's own code without anyone noticing."""
 
-from collections.abc import Collection
+import operator
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from torch import nn
 
 from ._private_api import has_hooks
+
+# For each remembered class: the attributes of it and of each base, and their values at that time.
+_class_snapshots: dict[type, list[tuple[Mapping[str, Any], tuple[Any, ...]]]] = {}
 
 
 def is_unmodified(
@@ -24,12 +29,36 @@ def is_unmodified(
     """
     if classes is not None and type(module) not in classes:
         return False
-    return not has_hooks(module, allowed_hook) and not has_replaced_method(module)
+    return not has_hooks(module, allowed_hook) and not _has_replaced_method(module)
 
 
-def has_replaced_method(module: nn.Module) -> bool:
+def _has_replaced_method(module: nn.Module) -> bool:
     """True after an assignment such as `module.forward = ...`."""
     for name, value in module.__dict__.items():
         if callable(value) and callable(getattr(type(module), name, None)):
             return True
     return False
+
+
+def remember_class(cls: type) -> None:
+    """Note how the class is defined now, for `has_unmodified_class`."""
+    bases = [base for base in cls.__mro__ if base not in (nn.Module, object)]
+    _class_snapshots[cls] = [(vars(base), tuple(vars(base).values())) for base in bases]
+
+
+def has_unmodified_class(module: nn.Module) -> bool:
+    """True if the module's class was remembered, and has not been patched since."""
+    snapshot = _class_snapshots.get(type(module))
+    if snapshot is None:
+        return False
+    for attributes, originals in snapshot:
+        if len(attributes) < len(originals):
+            return False
+        if not all(map(operator.is_, attributes.values(), originals)):
+            return False
+        if len(attributes) > len(originals):
+            # Python adds a few entries of its own, such as pickle's `__slotnames__`.
+            added = list(attributes.items())[len(originals) :]
+            if any(callable(value) or not name.startswith("__") for name, value in added):
+                return False
+    return True

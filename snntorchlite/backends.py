@@ -1,4 +1,4 @@
-"""The choice between the fast kernels and the plain PyTorch loops that define them."""
+"""The choice between the fast kernels and the reference loops that define their results."""
 
 import threading
 import warnings
@@ -13,17 +13,18 @@ from torch import Tensor
 
 Backend = Literal["auto", "fused", "reference"]
 
-# Whose code each type of device runs. With "cuda" for "cpu", the GPU's runs without a GPU.
+# The route of each type of device: which kind of kernels it runs. The tests send "cpu" down the
+# "cuda" route, to run the GPU's code without a GPU.
 ROUTES = {"cpu": "cpu", "cuda": "cuda"}
 
 
-class _Selected(threading.local):  # torch.compile follows this, unlike a ContextVar
-    def __init__(self) -> None:  # it would not guard a default on the class
+class _SelectedBackend(threading.local):  # torch.compile can trace this, but not a ContextVar
+    def __init__(self) -> None:  # torch.compile would not guard a default on the class
         self.name: Backend = "auto"
 
 
-_selected = _Selected()
-_warned: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
+_selected = _SelectedBackend()
+_warnings_given: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
 
 
 class FusionError(RuntimeError):
@@ -31,7 +32,7 @@ class FusionError(RuntimeError):
 
 
 class SlowPathWarning(UserWarning):
-    """Something runs, with the right result, more slowly than it could."""
+    """Something gives the right result, but runs more slowly than it could."""
 
 
 class Unfusable(Exception):
@@ -43,15 +44,16 @@ def backend(name: Backend) -> Iterator[None]:
     """Choose how modules run inside a `with` block, in the calling thread.
 
     "auto" (the default) uses the fast kernels, and warns once where it cannot. "fused" raises
-    `FusionError` there instead. "reference" runs plain PyTorch loops over `step`. Those last two
-    also keep a backward pass in the calling thread, which a GPU's would otherwise leave.
+    `FusionError` there instead. "reference" runs plain PyTorch loops over `step`. The last two
+    also keep the backward pass in the calling thread; on a GPU it would run in another one.
     """
     if name not in get_args(Backend):
         raise ValueError(f"unknown backend {name!r}; use one of {', '.join(get_args(Backend))}")
-    before, _selected.name = _selected.name, name
-    is_free = name == "auto" or torch.compiler.is_compiling()
+    before = _selected.name
+    _selected.name = name
+    pins_thread = name != "auto" and not torch.compiler.is_compiling()
     try:
-        with nullcontext() if is_free else torch.autograd.set_multithreading_enabled(False):
+        with torch.autograd.set_multithreading_enabled(False) if pins_thread else nullcontext():
             yield
     finally:
         _selected.name = before
@@ -69,30 +71,37 @@ def report_fallback(module: object, reason: str) -> None:
     """Report that `module` takes its slow path: an error under "fused", else one warning."""
     message = f"{type(module).__name__} cannot use its fast kernels: {reason}"
     if selected_backend() == "fused":
-        raise FusionError(f'{message}. Use snn.backend("auto") to allow the plain loop.')
-    _warn(module, f'{message}. It runs the plain loop; snn.backend("reference") does so silently.')
+        raise FusionError(f'{message}. Use snn.backend("auto") to allow the reference loop.')
+    _warn_once(
+        module,
+        f"{message}. It runs the slower reference loop; choose that with "
+        'snn.backend("reference") to silence this warning.',
+    )
 
 
-def _warn(module: object, message: str) -> None:
-    if message not in (given := _warned.setdefault(module, set())):
+def _warn_once(module: object, message: str) -> None:
+    given = _warnings_given.setdefault(module, set())
+    if message not in given:
         given.add(message)
         warnings.warn(message, SlowPathWarning, stacklevel=5)
 
 
 def use_event_kernels(module: object, x: Tensor) -> bool:
-    """Whether a network that is event-driven on the CPU runs so. On a GPU, it warns once."""
-    if selected_backend() != "reference" and not on_cpu_route(x):
-        _warn(
+    """True if a network should run its event-driven CPU kernels. On a GPU, it warns once."""
+    if selected_backend() == "reference":
+        return False
+    if not on_cpu_route(x):
+        _warn_once(
             module,
             f"{type(module).__name__} has no path made for a GPU: it launches dozens of operations "
             "for each step there. Its event-driven kernels on the CPU are likely to be faster.",
         )
-    return selected_backend() != "reference" and on_cpu_route(x)
+    return on_cpu_route(x)
 
 
 @contextmanager
 def compiler_errors_as_unfusable(compiler: str) -> Iterator[None]:
-    """Whatever goes wrong in a compiler leaves the plain loop to run."""
+    """Turn any error of a compiler into `Unfusable`, so that the reference loop runs instead."""
     try:
         yield
     except (Unfusable, MemoryError, torch.OutOfMemoryError):
@@ -104,30 +113,34 @@ def compiler_errors_as_unfusable(compiler: str) -> Iterator[None]:
 
 @contextmanager
 def fall_back_on_failure(report: Callable[[str], None]) -> Iterator[None]:
-    """Load and run kernels. If there are none, report why, and go on after the block."""
+    """For a block that loads and runs kernels. If it cannot, report why and continue after it."""
     try:
         yield
-    except Unfusable as refusal:
-        report(str(refusal))
+    except Unfusable as reason:
+        report(str(reason))
     except (ImportError, OSError) as error:
         report(f"numba cannot be loaded ({error})")
 
 
 def with_current_backend(report: Callable[[str], None]) -> Callable[[str], None]:
-    """`report` for another thread, under the backend that this one has chosen by then."""
-    return partial(_report_as, vars(_selected), report)
+    """`report` for the backward pass's thread, under the backend that this thread then has."""
+    return partial(_report_under_backend, vars(_selected), report)
 
 
-def _report_as(chosen: dict[str, Backend], report: Callable[[str], None], reason: str) -> None:
+def _report_under_backend(
+    chosen: dict[str, Backend], report: Callable[[str], None], reason: str
+) -> None:
     with backend(chosen["name"] if _selected.name == "auto" else _selected.name):
         report(reason)
 
 
 def fallback_reporter(module: object) -> Callable[[str], None]:
-    """`report_fallback` for that module. An autograd graph can hold it, and not the module."""
+    """`report_fallback` for that module. It does not keep the module alive."""
     return partial(_report, ref(module), type(module).__name__)
 
 
 def _report(module: "ref[object]", name: str, reason: str) -> None:
-    alive = module()
-    report_fallback(type(name, (), {})() if alive is None else alive, reason)
+    subject = module()
+    if subject is None:  # the module has been freed; the message needs only its class's name
+        subject = type(name, (), {})()
+    report_fallback(subject, reason)

@@ -1,17 +1,18 @@
-"""First weights under which every layer fires."""
+"""`snn.initialize`: scaling a network's initial weights so that every layer fires."""
 
+import math
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ._checks import Range, check
-from .core.call_context import probing
+from ._torch_utils import preserve_random_state
+from .core.call_observer import CallNames, watch_calls
 from .core.neuron import Neuron
-from .core.state_routing import path_of_call, paths_of
 from .synapses.weight_access import SYNAPTIC_LAYERS, assign_weight, effective_weight
 
 _NORMS = (
@@ -21,12 +22,16 @@ _NORMS = (
     nn.SyncBatchNorm,
     nn.GroupNorm,
     nn.LayerNorm,
+    nn.InstanceNorm1d,
+    nn.InstanceNorm2d,
+    nn.InstanceNorm3d,
 )
-_NORMS += (nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)  # type: ignore[assignment]
 _RATE = Range("above 0 and below 1, in spikes per step", lambda rate: 0 < rate < 1)
-_AIM, _TOLERATED = 0.02, 0.25  # of the rate
-_LARGEST_GAIN = 2.0**24
-_TRIES = 40
+# Relative errors of the rate: the search stops below the first, and warns above the second.
+_GOOD_ERROR = 0.02
+_TOLERATED_ERROR = 0.25
+_MAX_GAIN = 2.0**24
+_MAX_TRIES = 40
 
 
 def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
@@ -38,21 +43,22 @@ def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
     no factor brings to `rate`.
 
     Args:
-        model: any module that holds neurons.
+        model: any module that contains neurons.
         x: a batch of its real input, encoded as in training.
         rate: spikes per neuron and step.
     """
     check("rate", rate, _RATE)
-    statistics = {
-        b: b.clone() for m in model.modules() if isinstance(m, _NORMS) for b in m.buffers()
-    }
+    norms = [module for module in model.modules() if isinstance(module, _NORMS)]
+    statistics = {buffer: buffer.clone() for norm in norms for buffer in norm.buffers()}
     try:
-        trial, scaled = _Trial(model, x), set[nn.Module]()
-        for name, sources in trial.sources().items():
-            if free := [layer for layer in sources if layer not in scaled]:
-                _tune(trial, name, free, rate)
-                scaled.update(free)
-        rates = trial.rates()
+        trial = _TrialRuns(model, x)
+        scaled: set[nn.Module] = set()
+        for name, sources in trial.find_sources().items():
+            not_yet_scaled = [layer for layer in sources if layer not in scaled]
+            if not_yet_scaled:
+                _search_gain(trial, name, not_yet_scaled, rate)
+                scaled.update(not_yet_scaled)
+        rates = trial.measure_rates()
     finally:
         for buffer, before in statistics.items():
             buffer.copy_(before)
@@ -61,7 +67,12 @@ def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
             "the model called no spiking neuron on this input, so there is no rate; a neuron must "
             "be called as neuron(x), not by `run` or `step`"
         )
-    if missed := [f"{n} ({r:.3g})" for n, r in rates.items() if abs(r - rate) > _TOLERATED * rate]:
+    missed = [
+        f"{name} ({reached:.3g})"
+        for name, reached in rates.items()
+        if abs(reached - rate) > _TOLERATED_ERROR * rate
+    ]
+    if missed:
         warnings.warn(
             f"no scale of the weights before them makes these layers fire at {rate:g}: "
             f"{', '.join(missed)}; give each weights of its own, or change its threshold",
@@ -70,8 +81,8 @@ def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
     return rates
 
 
-def _tune(trial: "_Trial", name: str, layers: list[nn.Module], rate: float) -> None:
-    """Widen a bracket on the factor, then halve it. If nothing comes near, the weights stay."""
+def _search_gain(trial: "_TrialRuns", name: str, layers: list[nn.Module], rate: float) -> None:
+    """Scale the layers by the gain, found by bisection, at which the neuron `name` has `rate`."""
     originals = [
         (layer, kind, effective_weight(layer, kind).detach().clone())
         for layer in layers
@@ -79,94 +90,112 @@ def _tune(trial: "_Trial", name: str, layers: list[nn.Module], rate: float) -> N
         if getattr(layer, kind, None) is not None
     ]
 
-    def scale(gain: float) -> None:
+    def apply_gain(gain: float) -> None:
         for layer, kind, original in originals:
             assign_weight(layer, kind, original * gain, trial.paths[layer][0])
 
-    gain, low, high, errors = 1.0, 0.0, torch.inf, {}
-    for _ in range(_TRIES):
-        scale(gain)
-        errors[gain] = trial.rates(until=name)[name] / rate - 1
-        low, high = (gain, high) if errors[gain] < 0 else (low, gain)
-        gain = 2 * low if high == torch.inf else high / 2 if low == 0 else (low * high) ** 0.5
-        is_near = min(map(abs, errors.values())) <= _AIM or high < 1.001 * low
-        if is_near or not 1 / _LARGEST_GAIN <= gain <= _LARGEST_GAIN:
+    gain = 1.0
+    low, high = 0.0, math.inf
+    errors = {}
+    for _ in range(_MAX_TRIES):
+        apply_gain(gain)
+        errors[gain] = trial.measure_rates(until=name)[name] / rate - 1
+        if abs(errors[gain]) <= _GOOD_ERROR:
+            break
+        if errors[gain] < 0:
+            low = gain
+        else:
+            high = gain
+        gain = _next_gain(low, high)
+        if high < 1.001 * low or not 1 / _MAX_GAIN <= gain <= _MAX_GAIN:
             break
     best = min(errors, key=lambda gain: abs(errors[gain]))
-    scale(best if abs(errors[best]) <= _TOLERATED or 0 < low < high < torch.inf else 1.0)
+    is_bracketed = 0 < low < high < math.inf
+    # If no gain comes near, the weights stay as they were.
+    apply_gain(best if is_bracketed or abs(errors[best]) <= _TOLERATED_ERROR else 1.0)
 
 
-class _Reached(Exception):
-    """The layers after this one need not run."""
+def _next_gain(low: float, high: float) -> float:
+    if high == math.inf:
+        return 2 * low
+    if low == 0:
+        return high / 2
+    return (low * high) ** 0.5
 
 
-class _Trial:
+class _StopRun(Exception):
+    """Ends a run early, since the layers after this one are not needed."""
+
+
+class _TrialRuns:
     """Runs of a model on one input, with the same random draws each time."""
 
     def __init__(self, model: nn.Module, x: Any) -> None:
-        self.model, self.x, self.paths = model, x, paths_of(model)
-        whole = [m for m in self.paths if isinstance(m, Neuron) and m.runs_whole]
-        inner = {part for neuron in whole for part in neuron.modules() if part is not neuron}
-        self.spiking = [
-            neuron
-            for neuron in whole
-            if neuron not in inner
-            and any(getattr(m, "emits_spikes", False) for m in neuron.modules())
-        ]
-        self.scalable = [
-            layer
-            for layer in self.paths
-            if isinstance(layer, SYNAPTIC_LAYERS + _NORMS)
-            and layer.weight is not None
-            and layer not in inner
-        ]
+        self.model = model
+        self.x = x
+        self.paths = CallNames(model).paths
+        neurons = [m for m in self.paths if isinstance(m, Neuron) and m.runs_whole]
+        # What lies inside a neuron's `step`, such as a recurrent connection, is left alone.
+        inner = {part for neuron in neurons for part in neuron.modules() if part is not neuron}
+        self.spiking_layers = [n for n in neurons if n not in inner and _emits_spikes(n)]
+        self.scalable_layers = [m for m in self.paths if m not in inner and _is_scalable(m)]
 
     @torch.no_grad()
-    def rates(self, until: str | None = None) -> dict[str, float]:
+    def measure_rates(self, until: str | None = None) -> dict[str, float]:
+        """Each spiking layer's rate, up to the one named `until`."""
         rates = {}
 
-        def note(name: str, _: Tensor, spikes: Tensor) -> None:
+        def measure(name: str, x: Tensor, spikes: Tensor) -> None:
             rates[name] = spikes.count_nonzero().item() / max(1, spikes.numel())
             if name == until:
-                raise _Reached
+                raise _StopRun
 
-        with suppress(_Reached):
-            self._run(note)
+        with suppress(_StopRun):
+            self._run(measure)
         return rates
 
     @torch.enable_grad()
-    def sources(self) -> dict[str, list[nn.Module]]:
-        """The nearest scalable layers before each neuron: the graph is cut at each, and asked."""
-        outputs: list[tuple[nn.Module, Tensor]] = []
+    def find_sources(self) -> dict[str, list[nn.Module]]:
+        """The nearest scalable layers before each neuron.
+
+        The autograd graph is cut after each such layer. A neuron's sources are then those cuts
+        which the gradient of its input reaches.
+        """
+        layers: list[nn.Module] = []
+        cuts: list[Tensor] = []
         sources = {}
 
-        def cut(layer: nn.Module, _: Any, output: Tensor) -> Tensor:
-            outputs.append((layer, output.detach().requires_grad_()))
-            return outputs[-1][1].clone()
+        def cut_graph(layer: nn.Module, x: Any, output: Tensor) -> Tensor:
+            layers.append(layer)
+            cuts.append(output.detach().requires_grad_())
+            return cuts[-1].clone()
 
-        def note(name: str, x: Tensor, spikes: Tensor) -> Tensor:
-            if x.requires_grad and outputs:
-                layers, leaves = zip(*outputs, strict=True)
-                grads = torch.autograd.grad(x.sum(), leaves, retain_graph=True, allow_unused=True)
-                found = (layer for layer, g in zip(layers, grads, strict=True) if g is not None)
-                sources[name] = list(dict.fromkeys(found))
+        def trace_back(name: str, x: Tensor, spikes: Tensor) -> Tensor:
+            if x.requires_grad and cuts:
+                grads = torch.autograd.grad(x.sum(), cuts, retain_graph=True, allow_unused=True)
+                reached = [layers[i] for i, grad in enumerate(grads) if grad is not None]
+                sources[name] = list(dict.fromkeys(reached))
             return spikes.detach()
 
-        with ExitStack() as hooks:
-            for layer in self.scalable:
-                hooks.enter_context(layer.register_forward_hook(cut))
-            self._run(note)
+        with watch_calls(self.scalable_layers, after=cut_graph):
+            self._run(trace_back)
         return sources
 
-    def _run(self, note: Callable[[str, Tensor, Tensor], Tensor | None]) -> None:
-        calls = dict.fromkeys(self.spiking, -1)
+    def _run(self, on_spikes: Callable[[str, Tensor, Tensor], Tensor | None]) -> None:
+        """Run the model, and call `on_spikes(name, input, spikes)` after each spiking layer."""
+        calls = CallNames(self.model)
 
-        def hook(neuron: Any, args: Any, kwargs: Any, spikes: Tensor) -> Tensor | None:
-            calls[neuron] += 1
-            name = path_of_call(self.paths[neuron], calls[neuron])
-            return note(name, next(iter((*args, *kwargs.values()))), spikes)
+        def after(neuron: nn.Module, x: Tensor, spikes: Tensor) -> Tensor | None:
+            return on_spikes(calls.start_call(neuron), x, spikes)
 
-        with ExitStack() as hooks, probing(next(self.model.parameters(), torch.empty(0))):
-            for neuron in self.spiking:
-                hooks.enter_context(neuron.register_forward_hook(hook, with_kwargs=True))
+        on_models_device = next(self.model.parameters(), torch.empty(0))
+        with watch_calls(self.spiking_layers, after=after), preserve_random_state(on_models_device):
             self.model(self.x)
+
+
+def _emits_spikes(neuron: nn.Module) -> bool:
+    return any(getattr(part, "emits_spikes", False) for part in neuron.modules())
+
+
+def _is_scalable(layer: nn.Module) -> bool:
+    return isinstance(layer, SYNAPTIC_LAYERS + _NORMS) and layer.weight is not None

@@ -1,8 +1,6 @@
-"""A report on how a network fires, and what that would cost."""
+"""`snn.activity`: a report on how a network fires, and on the energy that this would take."""
 
 import warnings
-from collections import Counter
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -11,11 +9,11 @@ from torch import Tensor, nn
 
 from ._checks import check_count
 from ._private_api import convolve
-from ._torch_utils import eval_mode
+from ._torch_utils import eval_mode, no_autocast
 from .backends import backend
-from .core.call_context import context, within
+from .core.call_context import context, set_context
+from .core.call_observer import CallNames, watch_calls
 from .core.neuron import Neuron
-from .core.state_routing import path_of_call, paths_of
 from .synapses.filter_bank import FilterBank
 from .synapses.weight_access import (
     SYNAPTIC_LAYERS,
@@ -24,8 +22,9 @@ from .synapses.weight_access import (
     pruning_mask,
 )
 
-# A 32-bit floating-point sum, and a product and a sum, at 45 nm (Horowitz, ISSCC 2014).
-_ACCUMULATE_PJ, _MULTIPLY_ACCUMULATE_PJ = 0.9, 4.6
+# The energy of one float32 operation at 45 nm (Horowitz, ISSCC 2014).
+_ACCUMULATE_PJ = 0.9
+_MULTIPLY_ACCUMULATE_PJ = 4.6
 _SATURATED_RATE = 0.9
 
 
@@ -41,7 +40,7 @@ class LayerActivity(NamedTuple):
     rate: float
     """Spikes per neuron and step."""
     silent_neurons: float
-    """The share of the neurons that fired for no sample."""
+    """The fraction of the neurons that fired for no sample."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,11 @@ class Activity:
         width = max(map(len, ["layer", *self.layers]))
         lines = [f"{'layer':<{width}}  {'neurons':>9}  spikes/step  never fired"]
         for name, (neurons, rate, silent) in self.layers.items():
-            flag = "  SILENT" * (name in self.silent) + "  SATURATED" * (name in self.saturated)
+            flag = ""
+            if name in self.silent:
+                flag = "  SILENT"
+            elif name in self.saturated:
+                flag = "  SATURATED"
             lines.append(f"{name:<{width}}  {neurons:>9,}  {rate:>11.4f}  {silent:>11.1%}{flag}")
         lines.append(
             f"Per sample: {self.synaptic_operations:,.0f} synaptic operations and "
@@ -92,130 +95,161 @@ class Activity:
 
 @torch.no_grad()
 def activity(model: nn.Module, x: Any, *, samples: int | None = None) -> Activity:
-    """Run `model(x)` in `eval()` mode, on the plain loops, and report on its spiking layers.
+    """Run `model(x)` in `eval()` mode, on the reference loop, and report on its spiking layers.
 
     Layers are named by their paths, and the second call of one neuron "<path>#2". Operations are
     those of Linear and convolution layers, without pruned weights; a warning names other weights.
     A product of two activations, as in attention, has no weight and is not counted.
 
     Args:
-        model: any module that holds neurons.
+        model: any module that contains neurons.
         x: its input: [T, batch, ...], or images for a classifier. For a sparse or patch network,
-            the `Recording` of a run from rest, which counts as one sample.
+            the `Recording` of a run from the initial state, which counts as one sample.
         samples: how many are in x, if the shapes do not show it.
     """
     if isinstance(model, _EventNetwork):
-        return _of_recording(model, x)
-    tally = _Tally(model)
-    with ExitStack() as stack:
-        for module in model.modules():
-            if isinstance(module, SYNAPTIC_LAYERS):
-                hook = module.register_forward_hook(tally.count_operations, with_kwargs=True)
-                stack.enter_context(hook)
-            elif isinstance(module, Neuron) and module.emits_spikes:
-                stack.enter_context(module.register_forward_pre_hook(tally.begin_call))
-        with backend("reference"), eval_mode(model), within(taps=tally):
-            model(x)
-    if not tally.counts:
-        raise ValueError("the model ran no spiking neuron on this input, so there is no activity")
-    if others := non_synaptic_weights(model):
+        return _activity_of_recording(model, x)
+    spikes, operations = _SpikeCounter(model), _OperationCounter()
+    spiking_layers = [m for m in model.modules() if isinstance(m, Neuron) and m.emits_spikes]
+    synaptic_layers = [m for m in model.modules() if isinstance(m, SYNAPTIC_LAYERS)]
+    with (
+        watch_calls(spiking_layers, before=spikes.start_call),
+        watch_calls(synaptic_layers, after=operations.add),
+        set_context(step_listener=spikes),
+        backend("reference"),  # a fused kernel would hide the single steps
+        eval_mode(model),
+    ):
+        model(x)
+    if not spikes.counts:
+        raise ValueError(
+            "the model ran no spiking neuron on this input, so there is no activity; pass a model "
+            "that contains neurons, such as snn.LIF"
+        )
+    uncounted = non_synaptic_weights(model)
+    if uncounted:
         warnings.warn(
             "these weights are in no Linear or convolution layer, so their operations are not "
-            f"counted: {', '.join(others)}",
+            f"counted: {', '.join(uncounted)}",
             stacklevel=3,
         )
     if samples is None:
-        samples = len(x) if hasattr(model, "images_at_a_time") else tally.samples_in(x)
-    layers = {name: tally.layer(name, check_count("samples", samples)) for name in tally.counts}
-    return Activity(layers, tally.accumulates / samples, tally.multiplies / samples)
+        is_image_classifier = hasattr(model, "images_at_a_time")
+        samples = len(x) if is_image_classifier else spikes.guess_samples(x)
+    check_count("samples", samples)
+    layers = {name: spikes.summarise(name, samples) for name in spikes.counts}
+    return Activity(layers, operations.accumulates / samples, operations.multiplies / samples)
 
 
-def _layer(counts: Tensor, updates: int) -> LayerActivity:
-    return LayerActivity(
-        counts.numel(), counts.mean().item() / updates, (counts == 0).double().mean().item()
-    )
+def _layer_activity(counts: Tensor, updates: int) -> LayerActivity:
+    """From each neuron's number of spikes in that many updates, which are steps times samples."""
+    silent_fraction = (counts == 0).double().mean().item()
+    return LayerActivity(counts.numel(), counts.mean().item() / updates, silent_fraction)
 
 
-def _of_recording(model: Any, recording: Any) -> Activity:
+def _activity_of_recording(model: Any, recording: Any) -> Activity:
     if not hasattr(recording, "neurons"):
         raise TypeError(f"for a {type(model).__name__}, pass the result of its run()")
     fan_outs = {name: values.cpu() for name, values in model.fan_outs().items()}
-    sizes, steps = (
-        [len(values) for values in fan_outs.values()],
-        max(1, int(recording.state["clock"])),
-    )
+    sizes = [len(values) for values in fan_outs.values()]
+    steps = max(1, int(recording.state["clock"]))
     counts = recording.neurons.cpu().bincount(minlength=sum(sizes)).double()
     layers = {
-        name: _layer(own, steps) for name, own in zip(fan_outs, counts.split(sizes), strict=True)
+        name: _layer_activity(layer_counts, steps)
+        for name, layer_counts in zip(fan_outs, counts.split(sizes), strict=True)
     }
-    return Activity(layers, (counts * torch.cat(list(fan_outs.values()))).sum().item(), 0.0)
+    synaptic_operations = (counts * torch.cat(list(fan_outs.values()))).sum().item()
+    return Activity(layers, synaptic_operations, 0.0)
 
 
-class _Tally:
+class _Count(NamedTuple):
+    spikes: Tensor  # [batch, ...], summed over the steps
+    steps: int
+
+
+class _SpikeCounter:
+    """Counts the spikes in every `step` of the model's neurons."""
+
     def __init__(self, model: nn.Module) -> None:
-        self.paths = paths_of(model)
-        self.calls: Counter[nn.Module] = Counter()
-        # For each layer and size of batch: the spikes [batch, ...], and the number of steps.
-        self.counts: dict[str, dict[int, tuple[Tensor, int]]] = {}
-        self.accumulates = self.multiplies = 0.0
+        self._calls = CallNames(model)
+        # By the layer's name, and then by batch size: a model may split its batch into groups.
+        self.counts: dict[str, dict[int, _Count]] = {}
 
-    def begin_call(self, neuron: nn.Module, _: Any) -> None:
-        self.calls[neuron] += not context.is_probing
+    def start_call(self, neuron: nn.Module) -> None:
+        self._calls.start_call(neuron)
 
-    def hear(self, neuron: Neuron, _: Any, spikes: Tensor, state: Any) -> None:
-        if context.is_probing or not neuron.emits_spikes or neuron not in self.paths:
+    def after_step(self, neuron: Neuron, output: Tensor, state: Any) -> None:
+        if context.is_probing or not neuron.emits_spikes or neuron not in self._calls.paths:
             return
-        paths, calls = self.paths[neuron], self.calls[neuron]
-        name = (path_of_call(paths, calls - 1) if calls else paths[-1]) or "neuron"
-        fired = (torch.atleast_2d(spikes) != 0).long()
-        while any(c.shape[1:] != fired.shape[1:] for c, _ in self.counts.get(name, {}).values()):
-            name += "'"  # one module that steps layers of different sizes
-        counts, steps = self.counts.setdefault(name, {}).get(len(fired), (0 * fired, 0))
-        self.counts[name][len(fired)] = fired + counts, steps + 1
+        fired = (torch.atleast_2d(output) != 0).long()
+        name = self._calls.latest_call(neuron) or "neuron"
+        while self._has_other_shape(name, fired):  # one module steps layers of different sizes
+            name += "'"
+        by_batch = self.counts.setdefault(name, {})
+        before = by_batch.get(len(fired), _Count(torch.zeros_like(fired), 0))
+        by_batch[len(fired)] = _Count(before.spikes + fired, before.steps + 1)
 
-    def samples_in(self, x: Any) -> int:
-        """The model may have put the batch second, or folded tokens or heads into it."""
+    def _has_other_shape(self, name: str, fired: Tensor) -> bool:
+        counts = self.counts.get(name, {}).values()
+        return any(count.spikes.shape[1:] != fired.shape[1:] for count in counts)
+
+    def guess_samples(self, x: Any) -> int:
+        """The model may take its batch first or second, or fold tokens or heads into it."""
         batch, steps = min(
-            (size, n) for own in self.counts.values() for size, (_, n) in own.items()
+            (size, count.steps)
+            for by_batch in self.counts.values()
+            for size, count in by_batch.items()
         )
         if not isinstance(x, Tensor) or x.dim() < 2 or batch in x.shape[:2]:
             return batch
-        size = x.shape[1] if len(x) == steps else len(x)
-        return size if batch % size == 0 else batch
+        input_batch = x.shape[1] if len(x) == steps else len(x)
+        return input_batch if batch % input_batch == 0 else batch
 
-    def layer(self, name: str, samples: int) -> LayerActivity:
+    def summarise(self, name: str, samples: int) -> LayerActivity:
+        by_batch = self.counts[name]
         total: Any = 0
         updates = 0
-        for size, (counts, steps) in self.counts[name].items():
-            is_folded = size % samples == 0 and len(self.counts[name]) == 1
-            rows = samples if is_folded else size
-            total, updates = counts.reshape(rows, -1).sum(0) + total, updates + rows * steps
-        return _layer(total.cpu().double(), updates)
+        for batch, (spikes, steps) in by_batch.items():
+            # What the model has folded into the batch, such as tokens, counts as more neurons.
+            is_folded = batch % samples == 0 and len(by_batch) == 1
+            rows = samples if is_folded else batch
+            total = total + spikes.reshape(rows, -1).sum(0)
+            updates += rows * steps
+        return _layer_activity(total.cpu().double(), updates)
 
-    def count_operations(self, layer: Any, args: Any, kwargs: Any, output: Tensor) -> None:
-        if context.is_probing:
-            return
-        x = next(iter((*args, *kwargs.values())))
-        active, mask = (x != 0).float(), pruning_mask(layer)
+
+class _OperationCounter:
+    """Counts the weights that each call of a synaptic layer uses."""
+
+    def __init__(self) -> None:
+        self.accumulates = 0.0
+        self.multiplies = 0.0
+
+    def add(self, layer: Any, x: Tensor, output: Tensor) -> None:
+        active = (x != 0).float()
+        mask = pruning_mask(layer)
         present = (torch.ones_like(layer.weight) if mask is None else mask).float()
-        with torch.autocast(x.device.type, enabled=False):
+        with no_autocast(x):
             operations = _weights_used(layer, active, present, output).cpu().double().sum().item()
-        if torch.equal(active, x.float()):
+        input_is_spikes = torch.equal(active, x.float())
+        if input_is_spikes:
             self.accumulates += operations
         else:
             self.multiplies += operations
 
 
 def _weights_used(layer: Any, active: Tensor, present: Tensor, output: Tensor) -> Tensor:
-    """With every weight at one, a layer counts the weights that it uses."""
+    """With 1 for every weight and every active input, a layer's output counts its operations."""
     if isinstance(layer, nn.Linear):
         return active.reshape(-1, active.shape[-1]).sum(0) * present.sum(0)
     if isinstance(layer, FilterBank):
         return FilterBank(present, layer.padding)(active)
     if not isinstance(layer, TRANSPOSED_CONVOLUTIONS):
         return convolve(layer, active, present)
-    axes = len(layer.kernel_size)
-    transpose = getattr(nn.functional, f"conv_transpose{axes}d")
-    whole = transpose(active, present, None, layer.stride, 0, 0, layer.groups, layer.dilation)
-    kept: Any = zip(layer.padding, output.shape[-axes:], strict=True)
-    return whole[(..., *(slice(start, start + size) for start, size in kept))]
+    dims = len(layer.kernel_size)
+    transpose = getattr(nn.functional, f"conv_transpose{dims}d")
+    uncropped = transpose(
+        active, present, stride=layer.stride, groups=layer.groups, dilation=layer.dilation
+    )
+    starts_and_sizes: Any = zip(layer.padding, output.shape[-dims:], strict=True)
+    crop = [slice(start, start + size) for start, size in starts_and_sizes]
+    return uncropped[(..., *crop)]

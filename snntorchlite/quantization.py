@@ -1,4 +1,4 @@
-"""Weights of few bits."""
+"""`snn.quantize`: rounding a network's weights to a few bits."""
 
 import warnings
 from typing import TypeVar
@@ -37,8 +37,11 @@ def quantize(model: Model, bits: int) -> Model:
         if isinstance(layer, SYNAPTIC_LAYERS) and not is_fixed_bank:
             remove_parametrizations(layer)
             weight = effective_weight(layer)
-            assign_weight(layer, "weight", _rounded(weight.to(working_dtype(weight)), bits), path)
-    if others := non_synaptic_weights(model):
+            assign_weight(
+                layer, "weight", _round_to_grid(weight.to(working_dtype(weight)), bits), path
+            )
+    others = non_synaptic_weights(model)
+    if others:
         warnings.warn(
             f"these weights are in no Linear or convolution layer, and keep all their bits: "
             f"{', '.join(others)}",
@@ -47,10 +50,12 @@ def quantize(model: Model, bits: int) -> Model:
     return model
 
 
-def _rounded(weight: Tensor, bits: int) -> Tensor:
+def _round_to_grid(weight: Tensor, bits: int) -> Tensor:
     if not weight.any():
         return weight
     highest = 2 ** (bits - 1) - 1 if (weight < 0).any() else 2**bits - 1
-    steps = (weight.abs().max() / highest * 0.95**shrink for shrink in range(80))
+    # Try ever smaller steps, beginning with the one that clips nothing.
+    unclipped_step = weight.abs().max() / highest
+    steps = (unclipped_step * 0.95**attempt for attempt in range(80))
     candidates = ((weight / step).round().clamp(-highest, highest) * step for step in steps)
     return min(candidates, key=lambda rounded: (rounded - weight).square().sum().item())

@@ -2,4 +2,4 @@
 
 from .sequential import Sequential
 
-__all__ = ["Sequential"]  # modules that the first release saved name it here
+__all__ = ["Sequential"]  # saved modules name the class by this path

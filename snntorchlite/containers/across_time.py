@@ -1,4 +1,4 @@
-"""Ordinary layers over time, which is folded into the batch."""
+"""Applying an ordinary layer to every time step at once, by folding time into the batch."""
 
 import warnings
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.call_context import context, within
+from ..core.call_context import context, set_context
 from ..core.nested_steps import contains_neurons, input_dtype
 from ..synapses.weight_access import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS
 
@@ -17,7 +17,7 @@ _SEQUENCE_LAYERS = (nn.RNNBase, nn.MultiheadAttention)
 
 
 def across_time(layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """An ordinary layer or function, applied to every step of x [T, batch, ...] in one call.
+    """Apply an ordinary layer or function to every step of x [T, batch, ...] in one call.
 
     The layer sees [T · batch, ...], so batch norm takes its statistics over all steps.
     """
@@ -25,53 +25,61 @@ def across_time(layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     if x.dim() < 3:
         raise ValueError(f"{name} needs input [T, batch, features...], got {list(x.shape)}")
     if x.dtype == torch.bool:
-        x = x.to(input_dtype(layer if isinstance(layer, nn.Module) else nn.Identity(), x))
-    fold = x.shape[0], x.shape[1]
-    # Steps that share their memory would stay so in a batch of one, and refuse to be written to.
-    folded = (x if torch.jit.is_tracing() or x.stride(0) else x.contiguous()).flatten(0, 1)
-    with nullcontext() if context.router is None else within(fold=fold):
+        is_module = isinstance(layer, nn.Module)
+        x = x.to(input_dtype(layer, x) if is_module else torch.get_default_dtype())  # type: ignore[arg-type]
+    if not torch.jit.is_tracing() and x.stride(0) == 0:
+        # In a batch of one, the steps would go on sharing memory, and could not be written to.
+        x = x.contiguous()
+    folded_shape = x.shape[0], x.shape[1]
+    folded = x.flatten(0, 1)
+    with nullcontext() if context.router is None else set_context(folded_shape=folded_shape):
         if isinstance(layer, nn.Module) and not torch.compiler.is_compiling():
-            output = _watching_axes(layer, folded)
+            output = _call_with_checks(layer, folded)
         else:
             output = layer(folded)
     if not isinstance(output, Tensor):
         raise TypeError(
             f"{name} returns a {type(output).__name__}, but a layer over time must return one "
-            "tensor; call it in your own module's forward, and run that by snn.run"
+            "tensor; call it in your own module's forward, and run that with snn.run"
         )
-    return output.unflatten(0, fold)
+    return output.unflatten(0, folded_shape)
 
 
-def _watching_axes(layer: nn.Module, folded: Tensor) -> Any:
-    """The layer's output, with a warning if it works along the axis of steps and samples."""
+def _call_with_checks(layer: nn.Module, folded: Tensor) -> Any:
+    """Call the layer, and raise or warn if it works along the axis of steps and samples."""
     if contains_neurons(layer):
         raise TypeError(
-            f"{type(layer).__name__} holds neurons, which need the time axis; call it as it is"
+            f"{type(layer).__name__} contains neurons, which need the time axis; call it directly"
         )
-    if (
-        isinstance(layer, CONVOLUTIONS + TRANSPOSED_CONVOLUTIONS)
-        and folded.dim() == len(layer.kernel_size) + 1
-    ):
-        raise ValueError(
-            f"{type(layer).__name__} needs input [T, batch, channels, ...], and would take steps "
-            "and samples for its channels; add that axis with x.unsqueeze(2)"
-        )
+    if isinstance(layer, CONVOLUTIONS + TRANSPOSED_CONVOLUTIONS):
+        looks_unbatched = folded.dim() == len(layer.kernel_size) + 1
+        if looks_unbatched:
+            raise ValueError(
+                f"{type(layer).__name__} needs input [T, batch, channels, ...], and would take "
+                "steps and samples for its channels; add that axis with x.unsqueeze(2)"
+            )
     if isinstance(layer, (nn.Softmax, nn.LogSoftmax)) and layer.dim in (0, -folded.dim()):
         _warn_of_mixing(layer)
-    watch = partial(_check_sequence_axis, folded.shape[0])
+    check_axis = partial(_check_sequence_axis, folded.shape[0])
     with ExitStack() as hooks:
         for part in layer.modules():
             if isinstance(part, _SEQUENCE_LAYERS):
-                hooks.enter_context(part.register_forward_pre_hook(watch, with_kwargs=True))
+                hooks.enter_context(part.register_forward_pre_hook(check_axis, with_kwargs=True))
         return layer(folded)
 
 
-def _check_sequence_axis(rows: int, layer: Any, args: Any, kwargs: Any) -> None:
+def _check_sequence_axis(folded_size: int, layer: Any, args: Any, kwargs: Any) -> None:
+    """Warn if an RNN or an attention layer takes the folded axis for its sequence."""
     x = next(iter((*args, *kwargs.values())))
-    if isinstance(x, Tensor) and rows > 1:
-        along, batch = (1, 0) if layer.batch_first and x.dim() == 3 else (0, 1)
-        if x.shape[along] == rows and (x.dim() == 2 or x.shape[batch] != rows or along == 0):
-            _warn_of_mixing(layer)
+    if not isinstance(x, Tensor) or folded_size <= 1:
+        return
+    if layer.batch_first and x.dim() == 3:
+        # If both axes have the folded size, the first one is taken to be the folded axis.
+        mixes_samples = x.shape[1] == folded_size and x.shape[0] != folded_size
+    else:
+        mixes_samples = x.shape[0] == folded_size
+    if mixes_samples:
+        _warn_of_mixing(layer)
 
 
 def _warn_of_mixing(layer: nn.Module) -> None:

@@ -1,113 +1,127 @@
-"""A chain of layers: over a whole sequence, at rest, and for one step."""
+"""Running layers one after another: over a whole sequence, and for a single step."""
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import HALF_PRECISION, has_values
-from .._private_api import has_hooks, named_layers
-from ..core.call_context import context, within
+from .._private_api import named_layers
+from .._unmodified import is_unmodified
+from ..core.call_context import context, set_context
 from ..core.nested_steps import (
-    advance,
     contains_neurons,
     input_dtype,
-    is_called_whole,
-    rest_of,
-    trial,
+    must_call_forward,
+    probe_layer,
+    shape_trial,
+    step_layer,
 )
 from ..core.neuron import Neuron
+from ..core.overrides import has_custom_forward
 from ..core.state import State, add_prefix, strip_prefix
-from ..core.state_routing import has_own_forward
-from ..synapses.event_conv_pool import faster_form
+from ..synapses.event_conv_pool import find_fast_replacement
 from ..synapses.event_linear import EventLinear
 from ..synapses.scale_and_rearrange import Scale
 from .across_time import across_time
-from .constant_input import held_step, passed_once
+from .constant_input import apply_once, is_constant_over_time
 
 Layers = list[tuple[str, nn.Module]]
 
-_STOCK_LAYERS = {
-    EventLinear,
-    Scale,
-    *(kind for kind in vars(nn).values() if isinstance(kind, type)),
-}
+_TORCH_LAYERS = {value for value in vars(nn).values() if isinstance(value, type)}
+_KNOWN_LAYERS = {EventLinear, Scale, *_TORCH_LAYERS}
 
 
-def over_time(layers: Layers, x: Tensor) -> Tensor:
+def chain_forward(layers: Layers, x: Tensor) -> Tensor:
+    """The last layer's output for the sequence x [T, batch, ...].
+
+    Between layers that are known not to mind, x may stay expanded over time, or channels-last. It
+    is made contiguous again before the user's own code sees it, which might call `view`.
+    """
     if not isinstance(x, Tensor):
         raise TypeError(f"the input must be a tensor [T, batch, ...], got {type(x).__name__}")
-    if not has_values(x):
+    if not has_values(x):  # a traced graph takes no shortcuts, since it must serve other input too
         for _, layer in layers:
-            x = _called(layer, x)
+            x = _call_layer(layer, x)
         return x
-    # Between layers that cannot tell, x may stay expanded over time, or channels-last.
-    held, is_private = held_step(x), context.keeps_layout
+
+    is_constant = is_constant_over_time(x)
+    may_have_odd_layout = context.keeps_layout
     for _, layer in layers:
-        if held is not None and (held := passed_once(layer, held, len(x))) is not None:
-            x, is_private = held.expand(len(x), *held.shape[1:]), True
+        if is_constant:
+            output = apply_once(layer, x)
+            if output is not None:
+                x = output
+                may_have_odd_layout = True
+                continue
+            is_constant = False
+        replacement = find_fast_replacement(layer, x)
+        if replacement is not None:
+            x = across_time(replacement, x)
+            may_have_odd_layout = True
             continue
-        if (faster := faster_form(layer, x)) is not None:
-            x, is_private = across_time(faster, x), True
-            continue
-        is_trusted = _takes_any_layout(layer)
-        x = x.contiguous() if is_private and not is_trusted else x
-        with within(keeps_layout=is_trusted):
-            x = _called(layer, x)
-        is_private = is_trusted and (is_private or isinstance(layer, Neuron))
-    return x.contiguous() if is_private and not context.keeps_layout else x
+        takes_any_layout = _takes_any_layout(layer)
+        if may_have_odd_layout and not takes_any_layout:
+            x = x.contiguous()
+            may_have_odd_layout = False
+        with set_context(keeps_layout=takes_any_layout):
+            x = _call_layer(layer, x)
+        if takes_any_layout and isinstance(layer, Neuron):
+            may_have_odd_layout = True
+    return x.contiguous() if may_have_odd_layout and not context.keeps_layout else x
 
 
-def at_rest(layers: Layers, x: Tensor) -> State:
-    state: State = {}
+def chain_initial_state(layers: Layers, x: Tensor) -> State:
+    """The initial state for one step's input x, which each layer's trial output leads on to."""
     layers = list(layers)
-    while layers and not contains_neurons(layers[-1][1]):
+    while layers and not contains_neurons(layers[-1][1]):  # these have no state, and need not run
         layers.pop()
+    state: State = {}
     for name, layer in layers:
         if contains_neurons(layer):
-            x, own = rest_of(layer, x)
-            state |= add_prefix(name, own)
+            x, layer_state = probe_layer(layer, x)
+            state |= add_prefix(name, layer_state)
         else:
-            with trial(layer, x), torch.no_grad():
-                x = _ordinary_step(layer, x.clone())
+            with shape_trial(layer, x), torch.no_grad():
+                x = _step_ordinary_layer(layer, x.clone())
     return state
 
 
-def stepped(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
+def chain_step(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
     new_state: State = {}
     for name, layer in layers:
         if contains_neurons(layer):
-            x, own = advance(layer, x, strip_prefix(name, state))
-            new_state |= add_prefix(name, own)
+            x, layer_state = step_layer(layer, x, strip_prefix(name, state))
+            new_state |= add_prefix(name, layer_state)
         else:
-            x = _ordinary_step(layer, x)
+            x = _step_ordinary_layer(layer, x)
     return x, new_state
 
 
-def _called(layer: nn.Module, x: Tensor) -> Tensor:
+def _call_layer(layer: nn.Module, x: Tensor) -> Tensor:
     if not contains_neurons(layer):
         return across_time(layer, x)
-    is_stepwise = context.router is not None and context.router.is_stepwise
-    if (
-        is_stepwise
-        and isinstance(layer, Neuron)
-        and has_own_forward(layer)
-        and not is_called_whole(layer, x, 1)
-    ):
-        return layer.run(x).spikes
+    must_match_step = context.router is not None and context.router.must_match_step
+    if must_match_step and isinstance(layer, Neuron) and has_custom_forward(layer):
+        return layer(x) if must_call_forward(layer, x, batch_axis=1) else layer.run(x).spikes
     return layer(x)
 
 
-def _ordinary_step(layer: nn.Module, x: Tensor) -> Tensor:
-    if x.dtype in (torch.bool, torch.float32) and (dtype := input_dtype(layer, x)) != x.dtype:
-        # Spikes come as bool, and a loop over time holds half precision as float32.
-        x = x.to(dtype) if x.dtype == torch.bool or dtype in HALF_PRECISION else x
-    return across_time(layer, x[None])[0] if x.dim() > 1 and not x.is_meta else layer(x)
+def _step_ordinary_layer(layer: nn.Module, x: Tensor) -> Tensor:
+    # Spikes may come as bool, and the loop over time keeps half precision as float32.
+    if x.dtype in (torch.bool, torch.float32):
+        dtype = input_dtype(layer, x)
+        if x.dtype == torch.bool or dtype in HALF_PRECISION:
+            x = x.to(dtype)
+    if x.dim() < 2 or x.is_meta:  # the kernels' tracer steps with meta tensors
+        return layer(x)
+    return across_time(layer, x[None])[0]
 
 
 def _takes_any_layout(layer: nn.Module) -> bool:
-    if has_hooks(layer) or "forward" in vars(layer):
+    """True if the layer is known to work on input that is not contiguous."""
+    if not is_unmodified(layer):
         return False
     if isinstance(layer, Neuron):
-        return not has_own_forward(layer)
+        return not has_custom_forward(layer)
     if vars(type(layer)).get("takes_any_layout"):
         return True
-    return type(layer) in _STOCK_LAYERS and not named_layers(layer)
+    return type(layer) in _KNOWN_LAYERS and not named_layers(layer)

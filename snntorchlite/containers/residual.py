@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.state import State
-from .layer_chain import Layers, at_rest, over_time, stepped
+from .layer_chain import Layers, chain_forward, chain_initial_state, chain_step
 from .sequential import Sequential
 
 
@@ -17,8 +17,8 @@ class Residual(Sequential):
     neuron after the block, it adds currents.
 
     Args:
-        layers, named: as for `Sequential`, which it is indexed and edited like.
-        shortcut: a layer, or a module that holds neurons, where the shape changes; x by default.
+        layers, named: as for `Sequential`. The block is indexed and edited in the same way.
+        shortcut: a layer, or a module with neurons, for a block that changes the shape.
     """
 
     def __init__(
@@ -33,27 +33,30 @@ class Residual(Sequential):
     def _layers(self) -> Layers:
         return [(name, layer) for name, layer in super()._layers() if name != "shortcut"]
 
-    def _over_time(self, x: Tensor) -> Tensor:
-        return _sum(super()._over_time(self._own(x)), over_time(self._skip(), x))
+    def _chain_forward(self, x: Tensor) -> Tensor:
+        return _add_shortcut(
+            super()._chain_forward(self._copy_if_needed(x)),
+            chain_forward(self._shortcut_layers(), x),
+        )
 
-    def _rest(self, x: Tensor) -> State:
-        return super()._rest(x) | at_rest(self._skip(), x)
+    def _chain_initial_state(self, x: Tensor) -> State:
+        return super()._chain_initial_state(x) | chain_initial_state(self._shortcut_layers(), x)
 
-    def _step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        main, main_state = super()._step(self._own(x), state)
-        skip, skip_state = stepped(self._skip(), x, state)
-        return _sum(main, skip), main_state | skip_state
+    def _chain_step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        main, main_state = super()._chain_step(self._copy_if_needed(x), state)
+        skip, skip_state = chain_step(self._shortcut_layers(), x, state)
+        return _add_shortcut(main, skip), main_state | skip_state
 
-    def _skip(self) -> Layers:
+    def _shortcut_layers(self) -> Layers:
         shortcut = self._modules.get("shortcut")
         return [] if shortcut is None else [("shortcut", shortcut)]
 
-    def _own(self, x: Tensor) -> Tensor:
-        """A copy, if a layer might write to it."""
+    def _copy_if_needed(self, x: Tensor) -> Tensor:
+        """The shortcut needs x unchanged, so a layer that works in place gets a copy."""
         return x.clone() if any(getattr(m, "inplace", False) for m in self.modules()) else x
 
 
-def _sum(main: Tensor, skip: Tensor) -> Tensor:
+def _add_shortcut(main: Tensor, skip: Tensor) -> Tensor:
     if not torch.jit.is_tracing() and main.shape != skip.shape:
         raise ValueError(
             f"the block gives {list(main.shape)}, but its shortcut {list(skip.shape)}; pass "

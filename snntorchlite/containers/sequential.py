@@ -1,4 +1,4 @@
-"""Layers in a row."""
+"""`Sequential`: layers in a row, with one state."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
@@ -6,91 +6,100 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from .._private_api import named_layers, set_named_layers
-from ..core.custom_forward import goes_by_forward
-from ..core.guards import follows_step
+from ..core import custom_forward
 from ..core.neuron import Neuron
+from ..core.overrides import default_implementation
 from ..core.state import Output, State
-from ..core.state_routing import carried
-from .layer_chain import Layers, at_rest, over_time, stepped
+from ..core.state_routing import run_with_state
+from .layer_chain import Layers, chain_forward, chain_initial_state, chain_step
+
+_BY_POSITION = "0"  # the name of a new layer, until it is renumbered
 
 
-class _Editing:
-    """A method, unless a layer has its name: `Sequential(pop=...)` is older than `pop`."""
+class _MethodOrLayer:
+    """A method that gives way to a layer of its name, so that `Sequential(pop=layer)` works."""
 
     def __init__(self, method: Callable[..., Any]) -> None:
         self.method = method
 
-    def __get__(self, net: nn.Module | None, kind: type) -> Any:
+    def __get__(self, net: nn.Module | None, cls: type) -> Any:
         layer = None if net is None else dict(named_layers(net)).get(self.method.__name__)
-        return self.method.__get__(net, kind) if layer is None else layer
+        return self.method.__get__(net, cls) if layer is None else layer
 
 
 class Sequential(Neuron):
-    """Layers in a row, with one state for the whole network: run it by step, by chunk or whole.
+    """Layers in a row, with one state for the whole network: run it in steps, chunks or at once.
 
-    Input is [T, batch, ...]. A module that holds neurons gets it so. An ordinary layer (Linear,
-    Conv2d, BatchNorm, pooling) is applied as by `across_time`. State and traces are named as by
-    `snn.run`, where a layer's name is its position, its keyword, or its key in an `OrderedDict`.
+    Input is [T, batch, ...]. A module that contains neurons gets it as it is. An ordinary layer
+    (Linear, Conv2d, BatchNorm, pooling) is applied as by `across_time`. State and traces are named
+    as by `snn.run`. A layer's name is its position, its keyword, or its key in an `OrderedDict`.
 
-    It is edited like `nn.Sequential`. Layers that go by position are then numbered anew.
+    It is edited like `nn.Sequential`. Layers that are named by position are then renumbered.
     """
 
     emits_spikes = False
 
     def __init__(self, *layers: nn.Module | Mapping[str, nn.Module], **named: nn.Module) -> None:
         super().__init__()
-        if len(layers) == 1 and isinstance(first := layers[0], Mapping):
-            layers, named = (), {**first, **named}
-        for name, layer in (*((str(i), layer) for i, layer in enumerate(layers)), *named.items()):
-            if isinstance(vars(Sequential).get(name), _Editing):
-                setattr(self, name, _checked(name, layer))
+        items: list[tuple[str, Any]]
+        if len(layers) == 1 and isinstance(layers[0], Mapping):
+            items = list({**layers[0], **named}.items())
+        else:
+            items = [(str(index), layer) for index, layer in enumerate(layers)]
+            items += named.items()
+        for name, layer in items:
+            if isinstance(vars(Sequential).get(name), _MethodOrLayer):  # `add_module` would raise
+                setattr(self, name, _require_module(name, layer))
             else:
-                self.add_module(name, _checked(name, layer))
+                self.add_module(name, _require_module(name, layer))
 
     @property
     def runs_whole(self) -> bool:  # type: ignore[override]
         """True only if a subclass has a `step` of its own."""
         return type(self).step is not Sequential.step
 
-    @follows_step
+    @default_implementation
     def forward(self, x: Tensor) -> Tensor:
-        return super().forward(x) if self.runs_whole else self._over_time(x)
+        return super().forward(x) if self.runs_whole else self._chain_forward(x)
 
-    @follows_step
+    @default_implementation
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
         """As `Neuron.run`. Each layer takes the whole sequence in turn, so each neuron fuses."""
-        if goes_by_forward(self, x, 1) and len(x):
-            return carried(self, self.forward, x, state, record)
+        if custom_forward.applies(self, x, batch_axis=1):
+            return custom_forward.run(self, x, state, record)
         if self.runs_whole:
-            return self._run_steps(x, state, record)
-        return carried(self, self._over_time, x, state, record)
+            return self._prepare_and_run(x, state, record)
+        return run_with_state(self, self._chain_forward, x, state, record)
 
     def initial_state(self, x: Tensor) -> State:
-        return self._rest(x)
+        return self._chain_initial_state(x)
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        return self._step(x, state)
+        return self._chain_step(x, state)
 
-    def _over_time(self, x: Tensor) -> Tensor:
-        return over_time(self._layers(), x)
+    # `Residual` overrides these four, and still counts as a container with no `step` of its own.
 
-    def _rest(self, x: Tensor) -> State:
-        return at_rest(self._layers(), x)
+    def _chain_forward(self, x: Tensor) -> Tensor:
+        return chain_forward(self._layers(), x)
 
-    def _step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        return stepped(self._layers(), x, state)
+    def _chain_initial_state(self, x: Tensor) -> State:
+        return chain_initial_state(self._layers(), x)
+
+    def _chain_step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        return chain_step(self._layers(), x, state)
 
     def _layers(self) -> Layers:
         return named_layers(self)
 
-    def _relist(self, layers: Layers) -> None:
-        own = dict(self._layers())
-        others = [(name, layer) for name, layer in named_layers(self) if name not in own]
-        named = [
-            (name if not name.isdecimal() else str(i), layer)
-            for i, (name, layer) in enumerate(layers)
-        ]
-        set_named_layers(self, [(name, _checked(name, layer)) for name, layer in named] + others)
+    def _replace_layers(self, layers: Layers) -> None:
+        """Make these the chain, and renumber those whose name is a position."""
+        old_chain = dict(self._layers())
+        outside_chain = [item for item in named_layers(self) if item[0] not in old_chain]
+        new_chain = []
+        for index, (name, layer) in enumerate(layers):
+            name = str(index) if name.isdecimal() else name
+            new_chain.append((name, _require_module(name, layer)))
+        set_named_layers(self, new_chain + outside_chain)
 
     def __len__(self) -> int:
         return len(self._layers())
@@ -106,34 +115,36 @@ class Sequential(Neuron):
 
     def __setitem__(self, index: int, layer: nn.Module) -> None:
         name = self._layers()[index][0]
-        self.add_module(name, _checked(name, layer))
+        self.add_module(name, _require_module(name, layer))
 
     def __delitem__(self, index: int | slice) -> None:
         layers = self._layers()
         del layers[index]
-        self._relist(layers)
+        self._replace_layers(layers)
 
-    @_Editing
+    @_MethodOrLayer
     def insert(self, index: int, layer: nn.Module) -> Self:
         """Put a layer before the one at `index`."""
         layers = self._layers()
-        layers.insert(index, ("0", layer))
-        self._relist(layers)
+        layers.insert(index, (_BY_POSITION, layer))
+        self._replace_layers(layers)
         return self
 
-    @_Editing
+    @_MethodOrLayer
     def append(self, layer: nn.Module) -> Self:
         """Add a layer at the end."""
-        self._relist([*self._layers(), ("0", layer)])
+        self._replace_layers([*self._layers(), (_BY_POSITION, layer)])
         return self
 
-    @_Editing
+    @_MethodOrLayer
     def extend(self, layers: Iterable[nn.Module]) -> Self:
         """Add layers at the end."""
-        self._relist([*self._layers(), *(("0", layer) for layer in _in_a_row(layers))])
+        self._replace_layers(
+            [*self._layers(), *((_BY_POSITION, layer) for layer in _unpack(layers))]
+        )
         return self
 
-    @_Editing
+    @_MethodOrLayer
     def pop(self, index: int | slice = -1) -> nn.Module:
         """Remove a layer, and return it."""
         layer = self[index]
@@ -144,21 +155,21 @@ class Sequential(Neuron):
         return Sequential.extend(self, layers)
 
     def __add__(self, layers: Iterable[nn.Module]) -> "Sequential":
-        return Sequential(*_in_a_row(self), *_in_a_row(layers))
+        return Sequential(*_unpack(self), *_unpack(layers))
 
     def __mul__(self, times: int) -> "Sequential":
-        return Sequential(*_in_a_row(self) * times)
+        return Sequential(*_unpack(self) * times)
 
     __rmul__ = __mul__
 
 
-def _checked(name: str, layer: Any) -> nn.Module:
+def _require_module(name: str, layer: Any) -> nn.Module:
     if not isinstance(layer, nn.Module):
         raise TypeError(f"layer {name} must be a module, got {type(layer).__name__}")
     return layer
 
 
-def _in_a_row(layers: Any) -> list[nn.Module]:
-    """A subclass stays in one piece, since it may do more than call its layers."""
-    is_more = isinstance(layers, Sequential) and type(layers) is not Sequential
-    return [layers] if is_more else list(layers)
+def _unpack(layers: Any) -> list[nn.Module]:
+    """A subclass of `Sequential` stays one layer, since it may do more than call its own."""
+    is_subclass = isinstance(layers, Sequential) and type(layers) is not Sequential
+    return [layers] if is_subclass else list(layers)

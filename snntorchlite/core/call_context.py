@@ -1,31 +1,39 @@
-"""What a neuron must know of the call that it is inside, across the user's own `forward`."""
+"""What a neuron needs to know about the call that it is inside, across the user's own `forward`."""
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._checks import has_values
+from .._torch_utils import preserve_random_state
 
 
-class _Context(threading.local):  # torch.compile follows this, unlike a ContextVar
-    def __init__(self) -> None:  # it would not guard a default on the class
-        self.router: Any = None  # the `Carrier` of the `snn.run` under way
-        self.fold: tuple[int, int] | None = None  # T and the batch, while they are one axis
-        self.taps: Any = None  # what listens to single steps
-        self.in_forward: tuple[Any, ...] = ()  # neurons whose overridden `forward` is running
-        self.keeps_layout = False  # whether the caller takes channels-last output
-        self.is_probing = False  # whether layers run only to show their output's shape
+class _CallContext(threading.local):  # torch.compile can trace this, but not a ContextVar
+    def __init__(self) -> None:  # torch.compile would not guard a default on the class
+        # The `StateRouter` of the `snn.run` that is under way.
+        self.router: Any = None
+        # T and the batch size, while they are folded into one axis.
+        self.folded_shape: tuple[int, int] | None = None
+        # An object whose `after_step(module, output, state)` is called after every `step`.
+        self.step_listener: Any = None
+        # The neurons whose overridden `forward` is running.
+        self.in_custom_forward: tuple[Any, ...] = ()
+        # While `custom_forward` guesses: the neurons whose `forward` has called their own `run`.
+        self.callers_of_run: list[Any] | None = None
+        # Whether the caller accepts output that is channels-last, and not contiguous.
+        self.keeps_layout = False
+        # Whether layers are running only to show the shape of their output.
+        self.is_probing = False
 
 
-context = _Context()
+context = _CallContext()
 
 
 @contextmanager
-def within(**values: Any) -> Iterator[None]:
+def set_context(**values: Any) -> Iterator[None]:
+    """Change fields of this thread's `context` for the length of a `with` block."""
     before = {name: getattr(context, name) for name in values}
     for name, value in values.items():
         setattr(context, name, value)
@@ -38,10 +46,6 @@ def within(**values: Any) -> Iterator[None]:
 
 @contextmanager
 def probing(x: Tensor) -> Iterator[None]:
-    """For a trial on `x` that nothing should count, and that uses up no random numbers."""
-    devices = [x.device] if x.is_cuda else []
-    with (
-        within(is_probing=True),
-        torch.random.fork_rng(devices) if has_values(x) else nullcontext(),
-    ):
+    """For a trial call on `x`, which observers ignore and which uses up no random numbers."""
+    with set_context(is_probing=True), preserve_random_state(x):
         yield

@@ -1,6 +1,15 @@
-"""When `run` and `step` go through a `forward` that a neuron's class overrides."""
+"""`run`, `step` and `initial_state` for a neuron whose class overrides `forward`.
 
+If that `forward` maps a sequence to a sequence, as a skip connection does, the three methods go
+through it, so that they agree with a call. If it encodes, transposes or sums over time, it cannot
+serve for single steps, and they leave it out. A class says which is the case with
+`forward_preserves_time_axis`. The second half of this file guesses for a class that does not say.
+"""
+
+import inspect
+import sys
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,63 +18,166 @@ from torch import Tensor
 from .._checks import has_values
 from .._torch_utils import eval_mode
 from ..backends import backend
-from .call_context import context, probing, within
-from .state import State
-from .state_routing import Carrier
+from .call_context import context, probing, set_context
+from .overrides import is_default, needs_wrapping, wrap_method
+from .state import Output, State
+from .state_routing import StateRouter, run_with_state
 
-_STEPS, _BATCH = 3, 2  # of the trial, in which the two must differ
-
-
-def goes_by_forward(neuron: Any, x: Any, leading: int) -> bool:
-    """Whether the neuron's own `run` and `step` do. `x` has `leading` axes before the batch."""
-    if not getattr(type(neuron).forward, "comes_before_run", False) or neuron in context.in_forward:
-        return False
-    is_stock_run = getattr(type(neuron).run, "follows_step", False)
-    return is_stock_run and isinstance(x, Tensor) and stands_for_steps(neuron, x, leading)
+_DECLARATION = "forward_preserves_time_axis"
+_TRIAL_STEPS = 3
+_TRIAL_BATCH = 2  # it differs from the number of steps, so that a transposition shows
 
 
-def stands_for_steps(neuron: Any, x: Tensor, leading: int) -> bool:
-    """True if the override takes and gives [T, batch, ...], as a skip connection does.
+def prepare_class(cls: type) -> None:
+    """Wrap the `forward` of a new subclass of `Neuron`, if it brings its own."""
+    if not needs_wrapping(cls, "forward"):
+        return
+    # A declaration that was made for an older `forward` says nothing of this one.
+    owner = next(base for base in cls.__mro__ if {"forward", _DECLARATION} & vars(base).keys())
+    setattr(cls, _DECLARATION, vars(owner).get(_DECLARATION))
+    wrap_method(cls, "forward", _wrap_forward)
 
-    One that encodes its input, transposes it or sums over time is no stand-in for the equations.
+
+def _wrap_forward(forward: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        with set_context(in_custom_forward=(*context.in_custom_forward, self)):
+            return forward(self, *args, **kwargs)
+
+    further_parameters = list(inspect.signature(forward).parameters.values())[2:]
+    needs_more_arguments = any(
+        parameter.default is parameter.empty and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
+        for parameter in further_parameters
+    )
+    wrapper.is_custom_with_one_input = not needs_more_arguments  # type: ignore[attr-defined]
+    return wrapper
+
+
+def applies(neuron: Any, x: Any, batch_axis: int = 0) -> bool:
+    """True if the neuron's own method must go through its `forward`.
+
+    `batch_axis` is 1 for `run`, whose x is a sequence, and 0 for one step's input.
     """
-    if (known := neuron.__dict__.get("_forward_is_sequence")) is not None:
-        return known
-    if not has_values(x):
-        return True
-    sample = x.new_zeros(x.shape[leading + 1 :])
-    known = neuron.__dict__["_forward_is_sequence"] = _is_sequence(neuron, sample)
-    if not known and "step" not in vars(type(neuron)):  # or the class means both
-        warnings.warn(
-            f"{type(neuron).__name__}.forward does not go from one sequence [T, batch, ...] to "
-            "another, so `run` and `step` leave it out; snn.run(model, x) calls it",
-            stacklevel=3,
-        )
-    return known
+    if not getattr(type(neuron).forward, "is_custom_with_one_input", False):
+        return False
+    if neuron in context.in_custom_forward:  # `forward` itself is asking for the equations
+        if batch_axis == 1:
+            _note_call_of_run(neuron)
+        return False
+    if not is_default(type(neuron).run) or not isinstance(x, Tensor):
+        return False
+    if batch_axis == 1 and len(x) == 0:
+        return False
+    if neuron.forward_preserves_time_axis is None:
+        _, is_built_on_run = _guess(neuron, x, batch_axis)
+        if is_built_on_run:
+            return False
+    return preserves_time_axis(neuron, x, batch_axis)
 
 
-def _is_sequence(neuron: Any, sample: Tensor) -> bool:
-    x = sample.expand(_STEPS, _BATCH, *sample.shape).clone()
+def preserves_time_axis(neuron: Any, x: Tensor, batch_axis: int) -> bool:
+    """What the class declares of its `forward`, or else a guess."""
+    if neuron.forward_preserves_time_axis is not None:
+        return neuron.forward_preserves_time_axis
+    problem, _ = _guess(neuron, x, batch_axis)
+    if problem:
+        _warn_once(neuron, problem)
+    return not problem
+
+
+def run(neuron: Any, x: Tensor, state: State | None, record: Sequence[str]) -> Output:
+    if neuron.forward_preserves_time_axis is None and "_forward_guess" not in neuron.__dict__:
+        return _run_without_trial(neuron, x, state, record)
+    return run_with_state(neuron, neuron.forward, x, state, record)
+
+
+def step(neuron: Any, x: Tensor, state: State | None) -> tuple[Tensor, State]:
+    with backend("reference"):  # for one step, launching a kernel costs more than it saves
+        output, new_state, _ = run(neuron, x[None], state, ())
+    return output[0], new_state
+
+
+def initial_state(neuron: Any, x: Tensor) -> State:
+    """The initial state of every neuron that `forward` calls, found by running it for one step."""
+    router = StateRouter(neuron, None, (), collects_initial_state=True)
+    # Batch norm must not learn from this call, but a dropout mask must be drawn as in training.
+    with (
+        eval_mode(neuron, but=lambda module: hasattr(module, "initial_state")),
+        set_context(is_probing=True),
+    ):
+        state = router.run(neuron.forward, x[None].clone()).state
+    if context.router is not None:
+        return context.router.start_step_loop(neuron, state)
+    return state
+
+
+# The guess, for a class that declares nothing. Programs for earlier releases rely on it.
+
+
+def _guess(neuron: Any, x: Tensor, batch_axis: int) -> tuple[str, bool]:
+    """Why `forward` cannot serve for steps ("" if it can), and whether it is built on `run`.
+
+    A `forward` such as `return self.run(x, record="v").traces["v"]` is built on `run`. Its author
+    expects `run` to go on giving the spikes. The guess is made once for each instance.
+    """
+    if "_forward_guess" not in neuron.__dict__:
+        if not has_values(x):
+            return "", False
+        callers_of_run: list[Any] = []
+        with set_context(callers_of_run=callers_of_run):
+            problem = _try_forward(neuron, x.new_zeros(x.shape[batch_axis + 1 :]))
+        neuron.__dict__["_forward_guess"] = problem, neuron in callers_of_run
+    return neuron.__dict__["_forward_guess"]
+
+
+def _try_forward(neuron: Any, sample: Tensor) -> str:
+    """Call `forward` on a short sequence of zeros, and say what is wrong with the result."""
+    x = sample.expand(_TRIAL_STEPS, _TRIAL_BATCH, *sample.shape).clone()
     with torch.no_grad(), eval_mode(neuron), probing(x), backend("reference"):
         try:
-            output, state, _ = Carrier(neuron, None, ()).run(neuron.forward, x)
-            with within(router=None, in_forward=(neuron,)):
-                own = neuron.initial_state(x[0]) if neuron.runs_whole else {}
-        except Exception:  # it was written for other input
-            return False
-    return (
-        isinstance(output, Tensor)
-        and output.shape[:2] == x.shape[:2]
-        and own.keys() <= state.keys()
-        and all(len(value) % _BATCH == 0 for value in state.values() if value.dim())
+            output, state, _ = StateRouter(neuron, None, ()).run(neuron.forward, x)
+            with set_context(router=None, in_custom_forward=(neuron,)):
+                own_state = neuron.initial_state(x[0]) if neuron.runs_whole else {}
+        except Exception as error:  # a `forward` that was written for other input may raise any
+            return f"fails on a trial sequence of zeros ({type(error).__name__}: {error})"
+    keeps_shape = isinstance(output, Tensor) and output.shape[:2] == x.shape[:2]
+    keeps_batch = all(len(value) % _TRIAL_BATCH == 0 for value in state.values() if value.dim())
+    if not (keeps_shape and keeps_batch):
+        return "does not map a sequence [T, batch, ...] to a sequence"
+    if not own_state.keys() <= state.keys():
+        return "does not use the state that `initial_state` gives"
+    return ""
+
+
+def _run_without_trial(
+    neuron: Any, x: Tensor, state: State | None, record: Sequence[str]
+) -> Output:
+    """No trial can be made while a graph is traced, so the real call has to serve as one."""
+    callers_of_run: list[Any] = []
+    with set_context(callers_of_run=callers_of_run):
+        output = run_with_state(neuron, neuron.forward, x, state, record)
+    if neuron not in callers_of_run:
+        return output
+    with set_context(in_custom_forward=(*context.in_custom_forward, neuron)):
+        return neuron.run(x, state, record)
+
+
+def _note_call_of_run(neuron: Any) -> None:
+    """While guessing, note a call of `run` that `forward` makes itself, and not by a helper."""
+    if context.callers_of_run is None or context.router is None:
+        return
+    # The frames are this function, `applies`, `run` and its caller. The compiler has no frames.
+    if torch.compiler.is_compiling() or sys._getframe(3).f_code.co_name == "forward":  # noqa: SLF001
+        context.callers_of_run.append(neuron)
+
+
+def _warn_once(neuron: Any, problem: str) -> None:
+    defines_step_too = "step" in vars(type(neuron))  # its author then means both
+    if defines_step_too or "_has_warned_of_forward" in neuron.__dict__:
+        return
+    neuron.__dict__["_has_warned_of_forward"] = True
+    warnings.warn(
+        f"{type(neuron).__name__}.forward {problem}, so `run` and `step` leave it out. "
+        f"snn.run(model, x) always calls it. Set `{_DECLARATION}` in the class: to True if they "
+        "should call it, or to False if they should not",
+        stacklevel=5,
     )
-
-
-def rest_by_forward(neuron: Any, x: Tensor) -> State:
-    from_rest = Carrier(neuron, None, (), at_rest=True)
-    with (
-        eval_mode(neuron, but=lambda part: hasattr(part, "initial_state")),
-        within(is_probing=True),
-    ):
-        state = from_rest.run(neuron.forward, x[None].clone()).state
-    return state if context.router is None else context.router.start_loop(neuron, state)

@@ -1,4 +1,4 @@
-"""Single steps of any module that holds neurons, whether it defines `step` or `forward`."""
+"""One step of a layer inside a container, whether that layer defines `step` or only `forward`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,12 +8,13 @@ from torch import Tensor, nn
 
 from .._torch_utils import eval_mode
 from ..backends import backend
-from .call_context import probing, within
-from .custom_forward import stands_for_steps
+from .call_context import probing, set_context
+from .custom_forward import preserves_time_axis
 from .migration_hints import is_built_in
 from .neuron import Neuron
-from .state import State
-from .state_routing import Carrier, has_own_forward
+from .overrides import has_custom_forward
+from .state import State, clone_state
+from .state_routing import StateRouter
 
 
 def contains_neurons(module: nn.Module) -> bool:
@@ -21,50 +22,53 @@ def contains_neurons(module: nn.Module) -> bool:
 
 
 def input_dtype(layer: nn.Module, x: Tensor) -> torch.dtype:
-    """That of the layer's weights, if it has any, or else one for x."""
+    """The dtype in which the layer takes x: that of its weights, if it has any."""
     for parameter in layer.parameters():
         return parameter.dtype
     return x.dtype if x.is_floating_point() else torch.get_default_dtype()
 
 
-def is_called_whole(neuron: Neuron, x: Tensor, leading: int) -> bool:
-    """Whether a container's `run` and `step` have to go through the neuron's own `forward`."""
-    return has_own_forward(neuron) and stands_for_steps(neuron, x, leading)
+def must_call_forward(neuron: Neuron, x: Tensor, batch_axis: int = 0) -> bool:
+    """True if a container's `run` and `step` have to go through this neuron's own `forward`."""
+    return has_custom_forward(neuron) and preserves_time_axis(neuron, x, batch_axis)
 
 
-def advance(module: nn.Module, x: Tensor, state: State) -> tuple[Tensor, State]:
-    """As `step`, and through the module's `forward` if that is its own."""
-    if isinstance(module, Neuron) and not is_called_whole(module, x, 0):
-        return module.step(x, state)
-    with backend("reference"):  # for one step, a kernel's launch would cost more than it saves
-        output, state, _ = Carrier(module, state, ()).run(module, x[None])
+def step_layer(layer: nn.Module, x: Tensor, state: State) -> tuple[Tensor, State]:
+    """One step of a layer that contains neurons: by its `step`, or as a sequence of one step."""
+    if isinstance(layer, Neuron) and not must_call_forward(layer, x):
+        return layer.step(x, state)
+    with backend("reference"):  # for one step, launching a kernel costs more than it saves
+        output, state, _ = StateRouter(layer, state, ()).run(layer, x[None])
     if not isinstance(output, Tensor) or output.shape[:1] != (1,):
         raise ValueError(
-            f"{type(module).__name__} gives no sequence [T, batch, ...], so it has no single "
-            "steps; use snn.run(model, x, state)"
+            f"{type(layer).__name__} does not return a sequence [T, batch, ...], so it cannot run "
+            "one step at a time; use snn.run(model, x, state)"
         )
     return output[0], state
 
 
-def rest_of(module: nn.Module, x: Tensor) -> tuple[Tensor, State]:
-    """Something like the module's output for one step's input `x`, and its state at rest."""
-    if isinstance(module, Neuron) and not is_called_whole(module, x, 0):
-        state = module.initial_state(x)
-        if is_built_in(module):
+def probe_layer(layer: nn.Module, x: Tensor) -> tuple[Tensor, State]:
+    """A tensor shaped like the layer's output for one step's input x, and its initial state."""
+    if isinstance(layer, Neuron) and not must_call_forward(layer, x):
+        state = layer.initial_state(x)
+        if is_built_in(layer):  # its output has its input's shape
             return x, state
-        with trial(module, x):
-            output, _ = module.step(x.clone(), {k: v.clone() for k, v in state.items()})
+        with shape_trial(layer, x):
+            output, _ = layer.step(x.clone(), clone_state(state))
         return output.detach(), state
-    with trial(module, x, draws=True), backend("reference"):
-        output, state, _ = Carrier(module, None, (), at_rest=True).run(module, x[None].clone())
+    # This call makes the initial state, so its random draws are real ones and must be used up.
+    router = StateRouter(layer, None, (), collects_initial_state=True)
+    with eval_mode(layer, but=_is_neuron), set_context(is_probing=True), backend("reference"):
+        output, state, _ = router.run(layer, x[None].clone())
     return output[0].detach(), state
 
 
 @contextmanager
-def trial(module: nn.Module, x: Tensor, draws: bool = False) -> Iterator[None]:
-    """Lets a module run only to show its output's shape: batch norm's statistics stay."""
-    with (
-        eval_mode(module, but=lambda part: isinstance(part, Neuron)),
-        within(is_probing=True) if draws else probing(x),
-    ):
+def shape_trial(layer: nn.Module, x: Tensor) -> Iterator[None]:
+    """Run a layer only to see its output's shape. Batch norm's statistics do not change."""
+    with eval_mode(layer, but=_is_neuron), probing(x):
         yield
+
+
+def _is_neuron(module: nn.Module) -> bool:
+    return isinstance(module, Neuron)

@@ -1,26 +1,36 @@
-"""The contract of every module that steps through time, and the loop that defines its result."""
+"""`Neuron`, the base class of every module that steps through time.
 
-import warnings
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Literal, TypeGuard
+This file holds the whole common path. `forward` and `run` check the input and the state, and then
+run a fused kernel or else the reference loop, which defines the right result. The wrappers at the
+end let a model's `step` be the bare equation. Everything else is in a side module:
+
+- `custom_forward`, for a class that overrides `forward`;
+- `state_routing`, for a neuron inside `snn.run`, where `context.router` supplies the state;
+- `step_recorder`, for recording the layers inside a `step`;
+- `fusion` and `call_cache`, for the kernels.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from .._checks import check, has_values, in_torch_compile
-from .._private_api import named_layers
-from ..backends import FusionError, Unfusable, fallback_reporter, report_fallback, selected_backend
-from ..kernels import fused, program_cache
-from ..kernels.compiler.coupling import Coupling, Kind
-from .call_cache import Call, remembered
-from .call_context import context
-from .custom_forward import goes_by_forward
-from .guards import Method, follows_step, guard_methods
-from .loop import in_dtype, plain_loop
-from .parameters.module import ParameterModule, shaped_constants
-from .state import Output, State, checked_state, working_dtype
-from .state_routing import carried, has_own_forward
+from .._checks import HALF_PRECISION, check, has_values, in_torch_compile
+from .._torch_utils import quiet_jit_tracer
+from .._unmodified import remember_class
+from ..backends import report_fallback, selected_backend
+from ..kernels.compiler.scan import output_dtype
+from . import custom_forward, fusion
+from .call_cache import cached_kernel
+from .call_context import context, set_context
+from .fusion import RunArguments, bind_kernel, is_plain_elementwise  # noqa: F401
+from .migration_hints import reject_tensor_as_state
+from .overrides import default_implementation, overrides, wrap_method
+from .parameters.module import ParameterModule
+from .starting_state import starting_state, uniform_initial_state, warn_if_other_batch  # noqa: F401
+from .state import Output, State, Step, as_names, clone_state, working_dtype
 from .step_recorder import StepRecorder
 from .surrogate import ArcTan, Surrogate, spike
 
@@ -28,49 +38,91 @@ from .surrogate import ArcTan, Surrogate, spike
 class Neuron(ParameterModule):
     """A model that steps through time. Define `initial_state` and `step`; the rest is derived.
 
-    Time comes first: inputs are [T, batch, ...]. The module holds parameters only. State is a dict
-    of tensors that the caller owns, so there is nothing to reset.
+    Time comes first: inputs are [T, batch, ...]. The module holds only parameters. The state is a
+    dict of tensors that the caller owns, so there is nothing to reset.
 
     Args:
         surrogate: the slope of `spike` in the backward pass; `surrogate.ArcTan()` by default.
 
     Attributes:
-        is_elementwise: whether each neuron steps alone. Set it to False in a class that couples
-            them by design, and it runs the plain loop with no warning.
-        emits_spikes: whether `activity` counts the output. False for a synapse, and for a wrapper
-            whose spikes are another module's.
-        runs_whole: False for a container, whose layers each take the sequence in turn.
+        is_elementwise: whether each neuron steps independently of the others. Set it to False in a
+            class that couples them, and it runs the reference loop with no warning.
+        emits_spikes: whether `activity` counts the output as spikes. It is False for a synapse, and
+            for a wrapper whose spikes are another module's.
+        step_is_pure: set it to True in a class whose `step` depends only on its arguments and on
+            the module's own parameters and attributes, and not on a global variable or a closure.
+            A call can then reuse its kernel without tracing `step` again. It is not inherited.
+        forward_preserves_time_axis: in a class that overrides `forward`, set it to True if that
+            maps a sequence [T, batch, ...] to a sequence, step for step; `run` and `step` then call
+            it. Set it to False if it encodes, transposes or sums over time; they then leave it
+            out. If it is not set, the library guesses from one trial call.
+        runs_whole: False for a container, whose layers each take the whole sequence in turn.
+
+    Example:
+        >>> class IF(snn.Neuron):
+        ...     step_is_pure = True
+        ...
+        ...     def initial_state(self, x):
+        ...         return {"v": torch.zeros_like(x)}
+        ...
+        ...     def step(self, x, state):
+        ...         v = state["v"] + x
+        ...         spike = self.spike(v - 1)
+        ...         return spike, {"v": v - spike}
+        >>> class SkippingIF(IF):
+        ...     forward_preserves_time_axis = True
+        ...
+        ...     def forward(self, x):
+        ...         return super().forward(x) + x
+        >>> x = torch.full((4, 1), 0.5)
+        >>> IF()(x).flatten()
+        tensor([0., 1., 0., 1.])
+        >>> SkippingIF().run(x).spikes.flatten()
+        tensor([0.5000, 1.5000, 0.5000, 1.5000])
     """
 
     is_elementwise = True
     emits_spikes = True
+    step_is_pure = False
+    forward_preserves_time_axis: bool | None = None
     runs_whole = True
     _keeps_integers = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        guard_methods(cls)
+        wrap_method(cls, "step", _wrap_step)
+        wrap_method(cls, "initial_state", _wrap_initial_state)
+        custom_forward.prepare_class(cls)
+        # A subclass may override any method that `step` calls, so it has to declare this anew.
+        cls.step_is_pure = vars(cls).get("step_is_pure", False)
+        if cls.step_is_pure:
+            remember_class(cls)
 
     def __init__(self, *, surrogate: Surrogate | None = None) -> None:
         super().__init__()
-        if isinstance(surrogate, type) or not (surrogate is None or callable(surrogate)):
-            raise TypeError(f"surrogate must be like snn.surrogate.ArcTan(), got {surrogate!r}")
-        self.surrogate = ArcTan() if surrogate is None else surrogate
+        if surrogate is None:
+            surrogate = ArcTan()
+        if isinstance(surrogate, type) or not callable(surrogate):
+            raise TypeError(
+                f"surrogate must be a function, or an instance such as snn.surrogate.ArcTan(); "
+                f"got {surrogate!r}"
+            )
+        self.surrogate = surrogate
 
     @property
     def loops_by_design(self) -> bool:
-        """Whether the plain loop is no surprise here, and so gets no warning."""
+        """True if this module is not expected to fuse; suppresses `SlowPathWarning`."""
         return not self.is_elementwise
 
     def initial_state(self, x: Tensor) -> State:
-        """The state at rest, for the input `x` [batch, ...] of one step."""
+        """The state before the first step, for one step's input `x` [batch, ...]."""
         raise NotImplementedError(f"{type(self).__name__} must define initial_state(x)")
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         """The output and the new state, from one step's input [batch, ...]. No side effects.
 
-        Whatever the class, a caller may pass None for the state at rest, and half-precision or bool
-        input, which the method itself gets as float32.
+        In every subclass, a caller may pass None to start from the initial state. A caller may also
+        pass half-precision or bool input, which the method itself receives as float32.
         """
         raise NotImplementedError(f"{type(self).__name__} must define step(x, state)")
 
@@ -78,101 +130,77 @@ class Neuron(ParameterModule):
         """1 where x ≥ 0, else 0. Its gradient is the surrogate's slope at x."""
         return spike(x, self.surrogate)
 
-    @follows_step
+    @default_implementation
     def forward(self, x: Tensor) -> Tensor:
-        """The output [T, batch, ...] for a whole sequence, from rest."""
-        if (carrier := context.router) is not None:
-            return carrier.call(self, self.run, x).spikes
-        if type(self).run is not Neuron.run or "run" in self.__dict__:
+        """The output [T, batch, ...] for a whole sequence, starting from the initial state."""
+        if context.router is not None:
+            return context.router.run_module(self, self.run, x).spikes
+        if overrides(self, Neuron, "run"):
             return self.run(x).spikes
-        if (output := self._without_trace(x)) is not None:
-            return output
-        return self._run_steps(x, None, (), final=False).spikes
+        kernel = self._find_cached_kernel(x)
+        if kernel is not None:
+            return kernel(x)
+        return self._prepare_and_run(x, None, (), keep_state=False).spikes
 
-    @follows_step
+    @default_implementation
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
-        """Run over x [T, batch, ...], from `state` or from rest, tracing the `record`ed names.
+        """Run over x [T, batch, ...] from `state`, and return the spikes, last state and traces.
 
-        Spikes and traces have x's dtype. Half-precision input is integrated in float32.
+        With no `state`, it starts from the initial state. There is a trace for each name in
+        `record`. Spikes and traces have x's dtype. Half-precision input is integrated in float32.
         """
-        if goes_by_forward(self, x, 1) and len(x):
-            return carried(self, self.forward, x, state, record)
-        return self._run_steps(x, state, record)
-
-    def _without_trace(self, x: Tensor) -> Tensor | None:
-        call = remembered(self, x, bind_kernel)
-        return None if call is None else call(x)
-
-    def _run_steps(
-        self, x: Tensor, state: State | None, record: Sequence[str], final: bool = True
-    ) -> Output:
-        """Unless the `final` state is wanted, the result may be without it."""
-        if (carrier := context.router) is not None:
-            return carrier.call(self, self._run_steps, x, state, record)
-        with _quiet_tracer():
-            first = self._first_step(x)
-            may_fuse = (has_values(x) or in_torch_compile()) and x.numel() > 0
-            state = starting_state(self, first, state, uniform=may_fuse)
-            names = [record] if isinstance(record, str) else list(dict.fromkeys(record))
-            if not (inner := [name for name in names if name not in state]):
-                return self._scan(x, first, state, names, None, final)
-            taps = StepRecorder(self, [name for name in inner if name != "spikes"])
-            blanks = taps.blanks(self.step, first, state) if taps.sources else {}
-            known = [name for name in names if name in state or name in blanks]
-            spikes, last, traces = self._scan(
-                x, first, state | blanks, known, taps if blanks else None
-            )
-        traces = {name: traces[name] if name in known else spikes.clone() for name in names}
-        return Output(spikes, {name: last[name] for name in state}, traces)
-
-    def _scan(
-        self,
-        x: Tensor,
-        first: Tensor,
-        state: State,
-        record: Sequence[str],
-        taps: StepRecorder | None,
-        final: bool = True,
-    ) -> Output:
-        """The sequence by the fastest path. A class may have a better one than this."""
-        backend, reason = selected_backend(), None
-        # Recorded graphs, meta and fake tensors follow the plain loop; they run no kernel of ours.
-        if backend != "reference" and x.numel() and (has_values(x) or in_torch_compile()):
-            result = self._fused(x, first, state, record, taps, final)
-            if result is not None and not isinstance(result, str):
-                return in_dtype(x.dtype, *result)
-            reason = result if backend == "fused" or not self.loops_by_design else None
-        step = self.step if taps is None else taps.around(self.step)
-        output = plain_loop(step, x, first, state, record)  # first, so that a bug shows as itself
-        if reason and has_values(x):
-            report_fallback(self, reason)
-        return output
-
-    def _fused(
-        self,
-        x: Tensor,
-        first: Tensor,
-        state: State,
-        record: Sequence[str],
-        taps: StepRecorder | None,
-        final: bool,
-    ) -> fused.Results | str | None:
-        """The kernels' results, or why there are none."""
-        if not self.is_elementwise:
-            return "its neurons are coupled to each other"
-        return run_fused(self, self, x, first, state, record, taps, final)
+        if custom_forward.applies(self, x, batch_axis=1):
+            return custom_forward.run(self, x, state, record)
+        return self._prepare_and_run(x, state, record)
 
     def kernel_source(self, x: Tensor, device: Literal["cpu", "cuda"] = "cpu") -> str:
         """The numba ("cpu") or Triton ("cuda") code that is generated for input like x [T, ...]."""
         check("device", device, ("cpu", "cuda"))
-        first = self._first_step(x)
-        try:
-            return program_cache.kernel_source(self.step, first, self.initial_state(first), device)
-        except Unfusable as refusal:
-            raise FusionError(f"{type(self).__name__} has no kernels: {refusal}") from None
+        return fusion.kernel_source(self, self._first_step(x), device)
+
+    def _prepare_and_run(
+        self, x: Tensor, state: State | None, record: Sequence[str], keep_state: bool = True
+    ) -> Output:
+        if context.router is not None:
+            return context.router.run_module(self, self._prepare_and_run, x, state, record)
+        with quiet_jit_tracer():
+            first = self._first_step(x)
+            state = starting_state(self, first, state, may_expand=_kernels_can_read(x))
+            names = as_names(record)
+            if all(name in state for name in names):
+                return self._run_fastest_path(RunArguments(x, first, state, names, keep_state))
+            # Some names are not state variables, so the recorder makes state variables of them.
+            recorder = StepRecorder(self, names, first, state)
+            run = RunArguments(x, first, recorder.state, recorder.variables, recorder=recorder)
+            return recorder.restore(self._run_fastest_path(run))
+
+    def _run_fastest_path(self, run: RunArguments) -> Output:
+        """Run a fused kernel if there is one, and the reference loop otherwise."""
+        backend = selected_backend()
+        why_not_fused = None
+        if backend != "reference" and _kernels_can_read(run.x):
+            result = self._run_fused_kernels(run)
+            if not isinstance(result, str):
+                return _cast_outputs(run.x.dtype, *result)
+            if backend == "fused" or not self.loops_by_design:
+                why_not_fused = result
+        # The loop comes before the warning, so that a bug in `step` raises its own error.
+        output = reference_loop(run.step_of(self), run.x, run.first, run.state, run.record)
+        if why_not_fused and has_values(run.x):
+            report_fallback(self, why_not_fused)
+        return output
+
+    def _run_fused_kernels(self, run: RunArguments) -> fusion.Results | str:
+        """The kernels' results, or the reason why no kernel can run."""
+        if not self.is_elementwise:
+            return "its neurons are coupled to each other"
+        return fusion.run_fused(self, self, run)
+
+    def _find_cached_kernel(self, x: Tensor) -> Callable[[Tensor], Tensor] | None:
+        return cached_kernel(self, x)
 
     def _first_step(self, x: Tensor) -> Tensor:
-        """x[0] in the dtype to compute in; zeros if there is no step."""
+        """x[0] in the dtype to compute in, or zeros of that shape if the sequence is empty."""
         if not isinstance(x, Tensor) or x.dim() == 0:
             given = "a 0-d tensor" if isinstance(x, Tensor) else type(x).__name__
             raise TypeError(f"the input must be a tensor [T, batch, ...], got {given}")
@@ -185,92 +213,122 @@ class Neuron(ParameterModule):
         return working_dtype(x)
 
 
-guard_methods(Neuron)
+def reference_loop(
+    step: Step, x: Tensor, first: Tensor, state: State, record: Sequence[str]
+) -> Output:
+    """Call `step` once for each time step. Every fast path is tested against this."""
+    state = clone_state(state)  # `step` may change it in place
+    if x.shape[0] == 0:
+        # One step on zeros shows the shape and dtype that the empty output must have.
+        output, _ = step(first, clone_state(state))
+        traces = {name: state[name].unsqueeze(0)[:0] for name in record}
+        return _cast_outputs(x.dtype, output.unsqueeze(0)[:0], state, traces)
+
+    outputs = []
+    histories: dict[str, list[Tensor]] = {name: [] for name in record}
+    for x_t in x.to(first.dtype).unbind():
+        output, new_state = step(x_t, dict(state))
+        state = _keep_dtypes(new_state, state)
+        if any(value is output for value in state.values()):
+            output = output.clone()  # the next step may change its state in place
+        outputs.append(output)
+        for name, history in histories.items():
+            history.append(state[name].clone())
+    traces = {name: torch.stack(history) for name, history in histories.items()}
+    return _cast_outputs(x.dtype, torch.stack(outputs), state, traces)
 
 
-def is_plain_elementwise(module: Any) -> TypeGuard[Neuron]:
-    """Whether its `step` is all that a run does, for each neuron alone."""
-    if not isinstance(module, Neuron) or has_own_forward(module) or "run" in vars(module):
-        return False
-    return module.is_elementwise and getattr(type(module).run, "follows_step", False)
+def _keep_dtypes(new_state: State, old_state: State) -> State:
+    """Undo type promotion, as by a float64 parameter, so that the state's precision is constant."""
+    return {
+        name: value.to(output_dtype(value.dtype, old_state.get(name, value).dtype))
+        for name, value in new_state.items()
+    }
 
 
-def bind_kernel(neuron: Neuron, x: Tensor, kind: Kind | None) -> Call | None:
-    """The neuron's kernels from rest, with its constants as they are now."""
-    if x.dtype not in (torch.float32, torch.float64) and (kind or x.dtype != torch.bfloat16):
-        return None
-    first = x.detach()[0].to(working_dtype(x))
-    state = starting_state(neuron, first, uniform=True)
-    return fused.bind_kernel(neuron.step, x, first, state, fallback_reporter(neuron), kind)
+def _cast_outputs(dtype: torch.dtype, output: Tensor, state: State, traces: State) -> Output:
+    """Give the output and the traces the input's dtype. The state keeps its precision."""
+    traces = {name: trace.to(output_dtype(trace.dtype, dtype)) for name, trace in traces.items()}
+    return Output(output.to(output_dtype(output.dtype, dtype)), state, traces)
 
 
-def run_fused(
-    owner: Neuron,
-    stepping: Any,
-    x: Tensor,
-    first: Tensor,
-    state: State,
-    record: Sequence[str],
-    taps: StepRecorder | None,
-    final: bool,
-    coupling: Coupling | None = None,
-) -> fused.Results | str | None:
-    """The results of the kernels for `stepping.step`, or why there are none."""
-    if torch.compiler.is_compiling():
-        from ..kernels import torch_compile  # loads the compiler, which is at work already
-
-        if taps is not None or fused.why_unfusable(x):
-            return None
-        return torch_compile.run(owner, stepping, x, first, state, record, final, coupling)
-    step = stepping.step if taps is None else taps.around(stepping.step)
-    options = {"final": final, "keeps_layout": context.keeps_layout}
-    try:
-        return fused.run(
-            step, x, first, state, record, fallback_reporter(owner), coupling=coupling, **options
-        )
-    except Unfusable as refusal:
-        return str(refusal)
+def _kernels_can_read(x: Tensor) -> bool:
+    """False for empty, meta and fake tensors, and while a graph is exported."""
+    return (has_values(x) or in_torch_compile()) and x.numel() > 0
 
 
-def _quiet_tracer() -> AbstractContextManager[Any]:
-    """torch.jit.trace warns of every look at a shape; ours only choose an error message."""
-    if not torch.jit.is_tracing():
-        return nullcontext()
-    return warnings.catch_warnings(action="ignore", category=torch.jit.TracerWarning)
+def _wrap_step(step: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a model's `step` accept None for the state, and half-precision or bool input."""
+    parameters = list(inspect.signature(step).parameters.values())[1:]
+    argument_names = [parameter.name for parameter in parameters[:2]]
+    handles_none_itself = len(parameters) > 1 and parameters[1].default is None
+
+    def wrapper(self: Neuron, *args: Any, **kwargs: Any) -> Any:
+        for name in argument_names[len(args) :]:  # the input and the state may come by keyword
+            if name in kwargs:
+                args = (*args, kwargs.pop(name))
+        if not args or not isinstance(args[0], Tensor):
+            return step(self, *args, **kwargs)
+        given = args[0]
+        state = args[1] if len(args) > 1 else None
+        x = given if given.dtype is torch.float32 else _cast_step_input(self, given)
+        if isinstance(state, Tensor):
+            reject_tensor_as_state(self)
+
+        is_outermost = type(self).step is wrapper  # False in a call of super().step
+        has_more_arguments = len(args) > 2 or bool(kwargs)
+        if is_outermost and not has_more_arguments and custom_forward.applies(self, x):
+            return custom_forward.step(self, given, state)
+
+        if state is None and not handles_none_itself:
+            state = self.initial_state(x)
+        elif isinstance(state, Mapping):
+            warn_if_other_batch(self, x, state)
+
+        router = context.router
+        if router is None:
+            result = step(self, x, state, *args[2:], **kwargs)
+        else:
+            with set_context(router=None):  # this step passes on its layers' state itself
+                result = step(self, x, state, *args[2:], **kwargs)
+        if given.dtype in HALF_PRECISION and result[0].is_floating_point():
+            result = (result[0].to(given.dtype), *result[1:])
+
+        if router is not None:
+            router.after_step(self, state, *result[:2])
+        if context.step_listener is not None and is_outermost:
+            context.step_listener.after_step(self, *result[:2])
+        return result
+
+    return wrapper
 
 
-def uniform_initial_state(initial_state: Method) -> Method:
-    """Declares of an `initial_state` that it reads only the shape of its input, and draws nothing.
+def _wrap_initial_state(initial_state: Callable[..., State]) -> Callable[..., State]:
+    """Make a model's `initial_state` accept the same input as its `step`."""
 
-    With constants that are single numbers, the state of one neuron then stands for all. An override
-    of the method does not inherit the claim.
-    """
-    initial_state.is_uniform = True  # type: ignore[attr-defined]
-    return initial_state
+    def wrapper(self: Neuron, *args: Any, **kwargs: Any) -> State:
+        if args and isinstance(args[0], Tensor):
+            x = _cast_step_input(self, args[0])
+            args = (x, *args[1:])
+            if type(self).initial_state is wrapper and custom_forward.applies(self, x):
+                return custom_forward.initial_state(self, x)
+        router = context.router
+        if router is None:
+            return initial_state(self, *args, **kwargs)
+        with set_context(router=None):
+            return router.start_step_loop(self, initial_state(self, *args, **kwargs))
 
-
-def starting_state(
-    neuron: Neuron, first: Tensor, given: State | None = None, uniform: bool = False
-) -> State:
-    """`given` or the state at rest, checked. With `uniform`, it may be a view of one number."""
-    for name, constant in shaped_constants(neuron):
-        _check_broadcast(name, constant, first)
-        uniform = False
-    uniform &= given is None and not named_layers(neuron)  # a parametrised constant is a child
-    if uniform and getattr(neuron.initial_state, "is_uniform", False):
-        one = neuron.initial_state(first.new_empty(()))
-        return {name: value.expand(first.shape) for name, value in one.items()}
-    rest = neuron.initial_state(first)
-    if not isinstance(rest, dict) or not all(isinstance(v, Tensor) for v in rest.values()):
-        raise TypeError(f"{type(neuron).__name__}.initial_state must return a dict of tensors")
-    return rest if given is None else checked_state(given, rest)
+    return wrapper
 
 
-def _check_broadcast(name: str, constant: Tensor, first: Tensor) -> None:
-    sizes = zip(constant.shape, first.shape[first.dim() - constant.dim() :], strict=False)
-    if constant.dim() > first.dim() or any(own != 1 and own != size for own, size in sizes):
-        raise ValueError(
-            f"{name} has shape {list(constant.shape)}, which does not broadcast to one step of "
-            f"the input, {list(first.shape)}. Input is [T, batch, ...], and a per-channel "
-            "value for images is [C, 1, 1]."
-        )
+def _cast_step_input(neuron: Neuron, x: Tensor) -> Tensor:
+    if x.dtype == torch.bool:
+        return x.to(neuron._working_dtype(x))  # noqa: SLF001
+    if x.dtype in HALF_PRECISION:
+        has_half_precision_layers = any(p.dtype == x.dtype for p in neuron.parameters())
+        return x if has_half_precision_layers else x.float()
+    return x
+
+
+wrap_method(Neuron, "step", _wrap_step)
+wrap_method(Neuron, "initial_state", _wrap_initial_state)

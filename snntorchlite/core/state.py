@@ -1,6 +1,6 @@
-"""State: a dict of tensors that the caller owns."""
+"""A neuron's state, which is a dict of tensors that the caller owns, and the result of a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -10,6 +10,7 @@ from .._checks import HALF_PRECISION, Value, check
 from .._private_api import in_func_transform, is_exporting
 
 State = dict[str, Tensor]
+Step = Callable[[Tensor, State], tuple[Tensor, State]]
 T = TypeVar("T")
 
 
@@ -19,14 +20,18 @@ class Output(NamedTuple):
     spikes: Tensor
     """[T, batch, ...]. For a module that does not spike, its output: a current or a potential."""
     state: State
-    """The state after the last step. Pass it to the next `run` to go on."""
+    """The state after the last step. Pass it to the next `run` to resume."""
     traces: State
-    """[T, batch, ...] for each recorded name; a state variable is as at the end of each step."""
+    """[T, batch, ...] for each recorded name; a state variable is taken after each step."""
 
 
 def detach(state: Mapping[str, Tensor]) -> State:
     """The same state without its autograd history, for truncated backpropagation."""
     return {name: value.detach() for name, value in state.items()}
+
+
+def clone_state(state: State) -> State:
+    return {name: value.clone() for name, value in state.items()}
 
 
 def working_dtype(x: Tensor) -> torch.dtype:
@@ -37,43 +42,54 @@ def working_dtype(x: Tensor) -> torch.dtype:
 
 
 def filled_like(x: Tensor, value: Value = 0.0) -> Tensor:
-    """A state variable for the input `x`, at `value`."""
+    """A state variable for the input `x`, filled with `value`."""
     if isinstance(value, Tensor) and (value.requires_grad or in_func_transform() or is_exporting()):
+        # A sum, since gradients, torch.func and export cannot follow a write in place.
         return torch.zeros_like(x, dtype=working_dtype(x)) + value.to(working_dtype(x))
     state = torch.empty_like(x, dtype=working_dtype(x))  # in x's memory layout
     return state.copy_(value) if isinstance(value, Tensor) else state.fill_(value)
 
 
+def as_names(record: Sequence[str]) -> list[str]:
+    """The `record` argument, which may be one name, as a list without repeats."""
+    return [record] if isinstance(record, str) else list(dict.fromkeys(record))
+
+
 def recorded_names(record: Sequence[str], state: State) -> list[str]:
-    names = [record] if isinstance(record, str) else list(dict.fromkeys(record))
+    """As `as_names`, where each name must be a state variable."""
+    names = as_names(record)
     for name in names:
         check("state variable", name, tuple(state))
     return names
 
 
-def checked_state(given: State, rest: State) -> State:
-    """`given` in the order and dtypes of `rest`, whose names, shapes and device it must have."""
-    if not isinstance(given, Mapping) or set(given) != set(rest):
+def checked_state(given: State, initial: State) -> State:
+    """`given` in the order and dtypes of `initial`, whose names, shapes and device it needs."""
+    if not isinstance(given, Mapping) or set(given) != set(initial):
         found = list(given) if isinstance(given, Mapping) else type(given).__name__
-        raise ValueError(f"the state must be a dict of {list(rest)}, as in out.state; got {found}")
-    for name, expected in rest.items():
+        raise ValueError(
+            f"the state must be a dict of {list(initial)}, as in out.state; got {found}"
+        )
+    for name, expected in initial.items():
         if not isinstance(given[name], Tensor):
             raise TypeError(f"the state {name!r} must be a tensor, got {given[name]!r}")
         if given[name].shape != expected.shape:
             raise ValueError(
                 f"the state {name!r} has shape {list(given[name].shape)}, but this input needs "
-                f"{list(expected.shape)}. Pass state=None to start a new batch from rest."
+                f"{list(expected.shape)}. Pass state=None to start a new batch."
             )
         if given[name].device != expected.device:
             raise ValueError(
                 f"the state {name!r} is on {given[name].device}, but the input is on "
                 f"{expected.device}. Move one of them with .to()."
             )
-    return {name: given[name].to(expected.dtype) for name, expected in rest.items()}
+    return {name: given[name].to(expected.dtype) for name, expected in initial.items()}
 
 
 def join_path(path: str, name: str) -> str:
-    return f"{path}.{name}" if path and name else path or name
+    if path and name:
+        return f"{path}.{name}"
+    return path or name
 
 
 def add_prefix(path: str, named: Mapping[str, T]) -> dict[str, T]:
@@ -83,4 +99,6 @@ def add_prefix(path: str, named: Mapping[str, T]) -> dict[str, T]:
 def strip_prefix(path: str, named: Mapping[str, T]) -> dict[str, T]:
     """The reverse of `add_prefix`: what belongs to the module at `path`."""
     prefix = f"{path}." if path else ""
-    return {name[len(prefix) :]: value for name, value in named.items() if name.startswith(prefix)}
+    return {
+        name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)
+    }

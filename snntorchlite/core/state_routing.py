@@ -1,9 +1,12 @@
-"""Carrying state through any `forward`: each neuron looks its own up, by its path and its call."""
+"""Passing state in and out of the neurons that any `forward` calls, as `snn.run` does.
 
-import sys
+A `StateRouter` stands in `context.router` while the model runs. Each neuron that is called finds it
+there, and lets it supply the starting state and keep the final one, under the name of that call.
+"""
+
+import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -11,298 +14,220 @@ from torch import Tensor, nn
 
 from .._checks import has_values
 from .._private_api import is_compiled_module
-from ..errors import suggestion
-from .call_context import context, within
-from .state import Output, State, add_prefix, checked_state, join_path, strip_prefix
+from .call_context import context, set_context
+from .call_observer import CallNames, watch_calls
+from .state import Output, State, add_prefix, as_names, checked_state, strip_prefix
+from .trace_collector import TraceCollector
 
-Run = Callable[[Tensor, State | None, Sequence[str]], Output]
+RunMethod = Callable[[Tensor, State | None, Sequence[str]], Output]
 
 
-def carried(
+def run_with_state(
     model: nn.Module,
-    call: Callable[[Tensor], Any],
+    forward: Callable[[Tensor], Any],
     x: Tensor,
     state: State | None,
     record: Sequence[str],
-    is_stepwise: bool = True,
+    must_match_step: bool = True,
 ) -> Output:
-    """`call(x)`, with the state and traces of the neurons below `model`."""
+    """Call `forward(x)`, and return its result with the state and traces of the model's neurons."""
     if state is not None and not isinstance(state, Mapping):
         raise ValueError(f"the state must be a dict, as in out.state; got {type(state).__name__}")
-
     outer = context.router
-    run = partial(_run, model, call, outer is not None and outer.at_rest, is_stepwise)
-    if outer is None or (model not in outer.paths and state is not None):
+    collects_initial_state = outer is not None and outer.collects_initial_state
+
+    def run(x: Tensor, state: State | None, record: Sequence[str]) -> Output:
+        router = StateRouter(model, state, record, collects_initial_state, must_match_step)
+        return router.run(forward, x)
+
+    if outer is None or (model not in outer.calls.paths and state is not None):
         return run(x, state, record)
-    return outer.call(model, run, x, state, record)
+    return outer.run_module(model, run, x, state, record)
 
 
-def _run(
-    model: nn.Module,
-    call: Any,
-    at_rest: bool,
-    is_stepwise: bool,
-    x: Tensor,
-    state: State | None,
-    record: Sequence[str],
-) -> Output:
-    names = [record] if isinstance(record, str) else record
-    return Carrier(model, state, names, at_rest, is_stepwise).run(call, x)
+class StateRouter:
+    """The state and the traces of one run of a model.
 
-
-class Carrier:
-    """One run of a model. With `at_rest`, it gathers each neuron's first state, not its last."""
+    Args:
+        model: the module by whose paths the state is named.
+        given: the state to start from, or None for the initial state.
+        record: the names to trace.
+        collects_initial_state: return each neuron's first state, and not its last.
+        must_match_step: the result must be what a loop over the model's `step` would give, so a
+            container leaves out each `forward` that its `step` leaves out.
+    """
 
     def __init__(
         self,
         model: nn.Module,
         given: State | None,
         record: Sequence[str],
-        at_rest: bool = False,
-        is_stepwise: bool = True,
+        collects_initial_state: bool = False,
+        must_match_step: bool = True,
     ) -> None:
-        self.given, self.at_rest = given, at_rest
-        self.is_stepwise = is_stepwise  # whether the result has to be what `step` would give
-        self.wanted = dict.fromkeys(record)
-        self.paths = paths_of(model)
-        self._has_compiled_parts = False
-        for module in self.paths:
-            self._has_compiled_parts |= is_compiled_module(module)
-            if isinstance(module, nn.DataParallel) and len(module.device_ids) > 1:
-                raise ValueError(
-                    "state cannot follow DataParallel's copies of a model; run its `.module`, or "
-                    "use DistributedDataParallel"
-                )
+        self.given = given
+        self.collects_initial_state = collects_initial_state
+        self.must_match_step = must_match_step
+        self.calls = CallNames(model)
         self.state: State = {}
-        self.traces: State = {}
-        self._calls: dict[nn.Module, int] = {}
-        self._loops: dict[nn.Module, dict[str, Any]] = {}  # the latest state of each, by its path
-        self._pieces: dict[str, list[Tensor]] = {}  # of each trace
-        self._outputs: dict[nn.Module, list[Any]] = {}  # of the layers with a hook, call by call
-        self._steps: dict[
-            str, list[torch.Size]
-        ] = {}  # the outputs' shapes in each loop over `step`
+        self._traces = TraceCollector(self.calls, as_names(record))
+        # For each module, the state that each of its calls has left, by the name of that call.
+        self._latest_states: dict[nn.Module, dict[str, Any]] = {}
+        self._has_compiled_parts = False
+        for module in self.calls.paths:
+            self._has_compiled_parts |= is_compiled_module(module)
+            _reject_data_parallel(module)
 
-    def run(self, call: Callable[[Tensor], Any], x: Tensor) -> Output:
-        asked = {_without_call(name.removesuffix(".spikes")) for name in self.wanted}
-        for module, paths in self.paths.items() if asked else ():
-            if _reports_itself(module):  # and what is inside it
-                asked -= {
-                    *paths,
-                    *(
-                        join_path(p, n)
-                        for p in paths
-                        for n in strip_prefix(p, dict.fromkeys(asked))
-                    ),
-                }
-        hooked = [m for m, paths in self.paths.items() if asked and not asked.isdisjoint(paths)]
-        hooks = [module.register_forward_hook(self._note_call) for module in hooked]
-        try:  # with no ExitStack, which an older torch.compile cannot follow
-            with within(router=self):
-                if self._has_compiled_parts and not torch.compiler.is_compiling():
-                    # A compiled graph cannot take part in a run that began outside it.
-                    with torch.compiler.set_stance("force_eager"):
-                        output = call(x)
-                else:
-                    output = call(x)
-        finally:
-            for hook in hooks:
-                hook.remove()
-        self.traces = {
-            name: torch.cat(own) if len(own) > 1 else own[0] for name, own in self._pieces.items()
-        }
-        for module, outputs in self._outputs.items():
-            self._name_outputs(module, outputs)
-        if "spikes" in self.wanted:
-            self.traces.setdefault("spikes", output)
+    def run(self, forward: Callable[[Tensor], Any], x: Tensor) -> Output:
+        layers = self._traces.layers_to_watch()
+        with watch_calls(layers, after=self._after_layer), set_context(router=self):
+            if self._has_compiled_parts and not torch.compiler.is_compiling():
+                # A compiled graph cannot take part in a run that began outside it.
+                with torch.compiler.set_stance("force_eager"):
+                    output = forward(x)
+            else:
+                output = forward(x)
         for name in self.given or ():
             if name not in self.state:
                 raise ValueError(
-                    f"no neuron took the state {name!r}; this model's has {list(self.state)}"
+                    f"no neuron took the state {name!r}; this model's state has the names "
+                    f"{list(self.state)}. Pass the state from a run of the same model"
                 )
-        for name in self.wanted:
-            if name not in self.traces:
-                layers = [paths[0] for paths in self.paths.values() if paths[0]]
-                hint = (
-                    "it was not called, or only inside a `step`"
-                    if name in layers
-                    else suggestion(name, [*self.state, *layers])
-                )
-                known = ", ".join(map(repr, list(self.state)[:3]))
-                raise ValueError(
-                    f"nothing ran that gives {name!r} to record; {hint}. A name is the path of a "
-                    f"layer, or of a state variable ({known or 'it has none'})"
-                )
-        return Output(output, self.state, {name: self.traces[name] for name in self.wanted})
+        return Output(output, self.state, self._traces.finish(output, self.state))
 
-    def call(
+    def run_module(
         self,
         module: Any,
-        run: Run,
+        run: RunMethod,
         x: Tensor,
         state: State | None = None,
         record: Sequence[str] = (),
     ) -> Output:
-        """`run` for a module, from its part of the state unless its caller has brought one."""
-        if module not in self.paths:
+        """Call `run` for one module, from its part of the given state unless `state` is passed."""
+        if module not in self.calls.paths:
             if state is None:
-                _warn_of_lost_state(module, "is not a submodule of the model")
-            with within(router=None):
+                _warn_not_a_submodule(module)
+            with set_context(router=None):
                 return run(x, state, record)
-        path = self._continued(module, state)
-        path = self._next_path(module) if path is None else path
-        wanted = list(strip_prefix(path, self.wanted))
-        with within(router=None):
-            carries = state is None and self.given is not None
-            state = strip_prefix(path, self.given or {}) if carries else state
-            if module in context.in_forward and module.runs_whole:
-                # The rest belongs to children that its `forward` calls.
-                own = module.initial_state(x.new_zeros(x.shape[1:]))
-                wanted = [name for name in wanted if name in own]
-                state = {k: v for k, v in (state or {}).items() if k in own} if carries else state
-            if carries and state and not torch.compiler.is_compiling():
-                _refuse_checkpointing(path)
-            if state is None and self.at_rest and hasattr(module, "initial_state"):
+        path = self._find_resumed_call(module, state)
+        if path is None:
+            path = self.calls.start_call(module)
+        names_for_caller = as_names(record)
+        names_for_model = self._traces.names_below(path)
+
+        with set_context(router=None):
+            takes_given_state = state is None and self.given is not None
+            if takes_given_state:
+                state = strip_prefix(path, self.given or {})
+            if module in context.in_custom_forward and module.runs_whole:
+                # The other names below this path belong to layers that its `forward` calls.
+                own_names = module.initial_state(x.new_zeros(x.shape[1:]))
+                names_for_model = [name for name in names_for_model if name in own_names]
+                if takes_given_state and state:
+                    state = {name: value for name, value in state.items() if name in own_names}
+            if takes_given_state and state and not torch.compiler.is_compiling():
+                _reject_checkpointing(path)
+            if state is None and self.collects_initial_state and hasattr(module, "initial_state"):
                 state = module.initial_state(x[0])
-            asked = [record] if isinstance(record, str) else list(record)
             try:
-                out = run(x, state, [*asked, *wanted])
+                out = run(x, state, [*names_for_caller, *names_for_model])
             except ValueError as error:
                 if not path:
                     raise
                 raise ValueError(f"layer {path}: {error}") from error
-        if self.at_rest and state is not None:
-            self.state |= {k: v for k, v in add_prefix(path, state).items() if k not in self.state}
+
+        if self.collects_initial_state and state is not None:
+            for name, value in add_prefix(path, state).items():
+                self.state.setdefault(name, value)
         else:
             self.state |= add_prefix(path, out.state)
-        self._loops.setdefault(module, {})[path] = out.state
-        self._note(add_prefix(path, {name: out.traces[name] for name in wanted}))
-        if path in self.wanted:
-            self._note({path: out.spikes.clone()})  # a later layer may work in place
-        return Output(out.spikes, out.state, {name: out.traces[name] for name in asked})
+        self._latest_states.setdefault(module, {})[path] = out.state
+        self._traces.add_run(path, out.spikes, {name: out.traces[name] for name in names_for_model})
+        return Output(out.spikes, out.state, {name: out.traces[name] for name in names_for_caller})
 
-    def start_loop(self, neuron: nn.Module, rest: State) -> State:
-        """The state from which a `forward` that loops over `step` itself is to start."""
-        if neuron not in self.paths:
-            _warn_of_lost_state(neuron, "is not a submodule of the model")
-            return rest
-        path = self._next_path(neuron)
-        state = rest if self.given is None else checked_state(strip_prefix(path, self.given), rest)
-        self._loops.setdefault(neuron, {})[path] = state
+    def start_step_loop(self, neuron: nn.Module, initial_state: State) -> State:
+        """The state to start from, for a `forward` that loops over the neuron's `step` itself."""
+        if neuron not in self.calls.paths:
+            _warn_not_a_submodule(neuron)
+            return initial_state
+        path = self.calls.start_call(neuron)
+        state = initial_state
+        if self.given is not None:
+            state = checked_state(strip_prefix(path, self.given), initial_state)
+        self._latest_states.setdefault(neuron, {})[path] = state
         self.state |= add_prefix(path, state)
         return state
 
-    def stepped(self, neuron: nn.Module, old: State, output: Tensor, new: State) -> None:
-        loops, path = self._loops.get(neuron, {}), self._continued(neuron, old)
-        if path is None and len(loops) != 1:
-            _warn_of_lost_state(neuron, "steps from a state that cannot be told where it came from")
+    def after_step(self, neuron: nn.Module, old: State, output: Tensor, new: State) -> None:
+        """Keep the result of one step of such a loop."""
+        latest_states = self._latest_states.get(neuron, {})
+        path = self._find_resumed_call(neuron, old)
+        if path is None and len(latest_states) == 1:
+            path = next(iter(latest_states))
+        if path is None:
+            _warn_of_lost_state(
+                neuron,
+                "is stepped from a state of unknown origin",
+                "start each loop from None or from initial_state(x), and pass on what step returns",
+            )
             return
-        path = next(iter(loops)) if path is None else path
-        loops[path] = new
-        if not self.at_rest:
+        latest_states[path] = new
+        if not self.collects_initial_state:
             self.state |= add_prefix(path, new)
-        self._steps.setdefault(path, []).append(output.shape)
-        found = add_prefix(path, {"": output, "spikes": output, **new})
-        self._note({name: value[None] for name, value in found.items() if name in self.wanted})
+        self._traces.add_step(path, output, new)
 
-    def _continued(self, module: nn.Module, state: State | None) -> str | None:
-        """The path of the call that left this state, or a detached copy of it."""
-        for path, latest in self._loops.get(module, {}).items() if state is not None else ():
-            if state is latest or (
-                state and not torch.compiler.is_compiling() and _is_alias(state, latest)
-            ):
+    def _find_resumed_call(self, module: nn.Module, state: State | None) -> str | None:
+        """The name of the module's call that left this state, or a detached copy of it."""
+        if state is None:
+            return None
+        for path, latest in self._latest_states.get(module, {}).items():
+            if state is latest:
+                return path
+            if state and not torch.compiler.is_compiling() and _shares_memory(state, latest):
                 return path
         return None
 
-    def _note(self, pieces: State) -> None:
-        for name, piece in pieces.items():
-            self._pieces.setdefault(name, []).append(piece)
-
-    def _next_path(self, module: nn.Module) -> str:
-        done = self._calls.get(module, 0)
-        self._calls[module] = done + 1
-        return path_of_call(self.paths[module], done)
-
-    def _note_call(self, module: nn.Module, _: Any, output: Any) -> None:
-        if context.router is not self:
-            return
-        if isinstance(output, Tensor):
-            output, fold = output.clone(), context.fold  # a later layer may work in place
-            if fold and output.dim() and len(output) == fold[0] * fold[1]:
-                output = output.unflatten(0, fold)
-        self._outputs.setdefault(module, []).append(output)
-
-    def _name_outputs(self, module: nn.Module, outputs: list[Any]) -> None:
-        shapes, first = next(iter(self._steps.values()), []), outputs[0]
-        if shapes and isinstance(first, Tensor) and len(outputs) % len(shapes) == 0:
-            # It was called at each step of a loop, unless that has one step and it took them all.
-            is_whole = len(shapes) == 1 and first.dim() > len(shapes[0]) and len(first) == 1
-            each = len(outputs) // len(shapes)
-            outputs = outputs if is_whole else [torch.stack(outputs[n::each]) for n in range(each)]
-        for done, output in enumerate(outputs):
-            path = path_of_call(self.paths[module], done)
-            self.traces |= {
-                name: output for name in (path, join_path(path, "spikes")) if name in self.wanted
-            }
+    def _after_layer(self, layer: nn.Module, x: Any, output: Any) -> None:
+        if context.router is self:  # and not in another thread, or inside a neuron's `step`
+            self._traces.add_layer_output(layer, output)
 
 
-def _is_alias(state: State, other: State) -> bool:
-    return any(
-        has_values(value) and value.numel() and value.is_set_to(other[name])
-        for name, value in state.items()
-        if name in other
-    )
+def _shares_memory(state: State, other: State) -> bool:
+    for name, value in state.items():
+        if name in other and has_values(value) and value.numel() and value.is_set_to(other[name]):
+            return True
+    return False
 
 
-def has_own_forward(module: nn.Module) -> bool:
-    """Whether calling the module may give something else than its `step` does."""
-    return not getattr(module.forward, "follows_step", False)
+def _warn_not_a_submodule(module: nn.Module) -> None:
+    remedy = "make it an attribute of the model, or put it in an nn.ModuleList"
+    _warn_of_lost_state(module, "is not a submodule of the model", remedy)
 
 
-def paths_of(model: nn.Module) -> dict[nn.Module, list[str]]:
-    """Each module's. Those inside another neuron's `step` come last: no call goes by them."""
-    paths: dict[nn.Module, list[str]] = {}
-    inner, stepping = [], None
-    for path, module in model.named_modules(remove_duplicate=False):
-        paths.setdefault(module, [])
-        if stepping is not None and path.startswith(stepping):
-            inner.append((module, path))
-            continue
-        paths[module].append(path)
-        stepping = f"{path}." if path and _reports_itself(module) else None
-    for module, path in inner:
-        paths[module].append(path)
-    return paths
-
-
-def path_of_call(paths: list[str], done: int) -> str:
-    """A module's paths serve its calls in turn. Later calls are "<path>#2", "<path>#3", ..."""
-    return paths[done] if done < len(paths) else f"{paths[-1]}#{done - len(paths) + 2}"
-
-
-def _reports_itself(module: nn.Module) -> bool:
-    return getattr(module, "runs_whole", False) and not has_own_forward(module)
-
-
-def _without_call(name: str) -> str:
-    return name.rpartition("#")[0] if name.rpartition("#")[2].isdecimal() and "#" in name else name
-
-
-def _warn_of_lost_state(module: nn.Module, cause: str) -> None:
+def _warn_of_lost_state(module: nn.Module, cause: str, remedy: str) -> None:
     warnings.warn(
-        f"a {type(module).__name__} {cause}, so its state is not carried from one run to the next",
+        f"a {type(module).__name__} {cause}, so its state is not carried from one run to the next; "
+        f"{remedy}",
         stacklevel=2,
     )
 
 
-def _refuse_checkpointing(path: str) -> None:
-    """The backward pass would run the neuron again after this run is over, and so from rest."""
-    frame: Any = sys._getframe()  # noqa: SLF001
-    while frame is not None and frame.f_code is not Carrier.run.__code__:
+def _reject_data_parallel(module: nn.Module) -> None:
+    if isinstance(module, nn.DataParallel) and len(module.device_ids) > 1:
+        raise ValueError(
+            "state cannot be passed to the copies of a model that DataParallel makes; run its "
+            "`.module`, or use DistributedDataParallel"
+        )
+
+
+def _reject_checkpointing(path: str) -> None:
+    """The backward pass would run the neuron again when this run is over, without its state."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not StateRouter.run.__code__:
         if frame.f_globals.get("__name__") == "torch.utils.checkpoint":
             raise RuntimeError(
                 f"layer {path} is given state inside torch's checkpoint, which would recompute it "
-                "from rest; checkpoint the run itself: checkpoint(snn.run, model, x, state, "
-                "use_reentrant=False)"
+                "from the initial state; checkpoint the run itself: checkpoint(snn.run, model, x, "
+                "state, use_reentrant=False)"
             )
         frame = frame.f_back

@@ -21,15 +21,16 @@ Surrogate = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class _Positive:
+class _PositiveFields:
     def __post_init__(self) -> None:
         for field in fields(self):
-            if not 0 < (value := getattr(self, field.name)) < math.inf:
+            value = getattr(self, field.name)
+            if not 0 < value < math.inf:
                 raise ValueError(f"{field.name} must be positive and finite, got {value}")
 
 
 @dataclass(frozen=True)
-class ArcTan(_Positive):
+class ArcTan(_PositiveFields):
     """slope = (α / 2) / (1 + (π α x / 2)²). The default."""
 
     alpha: float = 2.0
@@ -39,7 +40,7 @@ class ArcTan(_Positive):
 
 
 @dataclass(frozen=True)
-class Sigmoid(_Positive):
+class Sigmoid(_PositiveFields):
     """slope = α σ(α x) (1 − σ(α x))."""
 
     alpha: float = 4.0
@@ -50,7 +51,7 @@ class Sigmoid(_Positive):
 
 
 @dataclass(frozen=True)
-class FastSigmoid(_Positive):
+class FastSigmoid(_PositiveFields):
     """slope = 1 / (1 + α |x|)²."""
 
     alpha: float = 25.0
@@ -60,7 +61,7 @@ class FastSigmoid(_Positive):
 
 
 @dataclass(frozen=True)
-class Exponential(_Positive):
+class Exponential(_PositiveFields):
     """slope = height · exp(−α |x|), as in SLAYER."""
 
     alpha: float = 5.0
@@ -71,7 +72,7 @@ class Exponential(_Positive):
 
 
 @dataclass(frozen=True)
-class Triangle(_Positive):
+class Triangle(_PositiveFields):
     """slope = max(0, 1 − |x| / width) / width."""
 
     width: float = 1.0
@@ -81,7 +82,7 @@ class Triangle(_Positive):
 
 
 @dataclass(frozen=True)
-class Rectangle(_Positive):
+class Rectangle(_PositiveFields):
     """slope = 1 / width where |x| < width / 2, else 0."""
 
     width: float = 1.0
@@ -91,6 +92,8 @@ class Rectangle(_Positive):
 
 
 class _StepWithSlope(torch.autograd.Function):
+    """The Heaviside step function of x, whose gradient is the given slope."""
+
     generate_vmap_rule = True
 
     @staticmethod
@@ -114,11 +117,14 @@ def _step_with_slope(x: Tensor, slope: Tensor) -> Tensor:
 
 def spike(x: Tensor, surrogate: Surrogate) -> Tensor:
     """1 where x ≥ 0, else 0, with the gradient `surrogate(x)`."""
-    is_traced = torch.jit.is_tracing()  # which must give one graph, with gradients or without
-    if not ((torch.is_grad_enabled() or is_traced) and x.is_floating_point()):
+    is_traced = torch.jit.is_tracing()  # it must record the same graph with and without gradients
+    may_need_gradient = torch.is_grad_enabled() or is_traced
+    if not (may_need_gradient and x.is_floating_point()):
         return (x >= 0).to(x.dtype)
-    if is_traced or is_exporting():  # they keep no custom gradient; spell it out
-        return (x >= 0).to(x.dtype) + ((x - x.detach()) * surrogate(x).detach()).nan_to_num(0)
+    if is_traced or is_exporting():
+        # These graphs lose a custom gradient, so add a zero that has the surrogate's slope.
+        zero_with_slope = (x - x.detach()) * surrogate(x).detach()
+        return (x >= 0).to(x.dtype) + zero_with_slope.nan_to_num(0)
     if not (x.requires_grad or in_func_transform()):
         return (x >= 0).to(x.dtype)
     return _step_with_slope(x, surrogate(x))

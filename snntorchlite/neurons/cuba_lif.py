@@ -34,7 +34,7 @@ class CubaLIF(LIF):
 
     tau_syn: Tensor
     bias: Tensor
-    _replaced_by_decay = ("tau_mem", "resistance", "v_rest")  # the current still has a method
+    _replaced_by_decay = ("tau_mem", "resistance", "v_rest")  # `method` still applies to I
 
     def __init__(
         self,
@@ -50,6 +50,7 @@ class CubaLIF(LIF):
         self._add_parameter("tau_syn", tau_syn, TIME_CONSTANT)
         self._add_parameter("bias", bias)
         shortest = torch.minimum(self.tau_mem.min(), self.tau_syn.min())
+        # 9.9999, so that exactly 10 dt passes in spite of rounding.
         if method == "euler" and has_values(shortest) and shortest < 9.9999 * self.dt:
             warnings.warn(
                 f"Euler's method is inaccurate with a time constant ({shortest.item():g} ms) under "
@@ -71,12 +72,14 @@ class CubaLIF(LIF):
         end = start - start * relaxation(self.dt / self.tau_syn, self.method)
         if self.decay is not None:
             current = start
+        elif self.method == "euler":
+            current = end
         else:
-            current = end if self.method == "euler" else start * self._effective_share()
+            current = start * self._equivalent_current()
         spike, membrane = super().step(current + self.bias, state)
         return spike, {**membrane, "i": end}
 
-    def _effective_share(self) -> Tensor:
+    def _equivalent_current(self) -> Tensor:
         """The constant current that moves V as far in one step as a decaying one of 1 pA does."""
         mem, syn = self.dt / self.tau_mem, self.dt / self.tau_syn
         overlap = torch.exp(-torch.minimum(mem, syn)) / x_over_expm1(-(mem - syn).abs())

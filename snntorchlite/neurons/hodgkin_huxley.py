@@ -18,8 +18,8 @@ class HodgkinHuxley(Neuron):
     Input is a current density [T, batch, ...] in µA/cm². A spike is an upward crossing of
     `v_threshold`, with no reset. The state is "v" in mV, and the gates "m", "h" and "n".
 
-    The gates and then V each take an exact step with the other held. The gates thus lie half a
-    step behind V, which makes the method second order, and it is stable at any dt.
+    The gates and then V each take an exact step while the other stays fixed. The gates thus lie
+    half a step behind V, which makes the method second order. It is stable at any dt.
 
     Args:
         dt: the time step, ms.
@@ -68,30 +68,31 @@ class HodgkinHuxley(Neuron):
 
     @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:
-        gates = {name: a / (a + b) for name, (a, b) in _rates(self.v_initial).items()}
-        return {
-            name: filled_like(x, value) for name, value in {"v": self.v_initial, **gates}.items()
-        }
+        state = {"v": filled_like(x, self.v_initial)}
+        for name, (opening, closing) in _gate_rates(self.v_initial).items():
+            state[name] = filled_like(x, opening / (opening + closing))
+        return state
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        old = state["v"]
+        old_v = state["v"]
         gates = {
-            name: self._relaxed(state[name], opening, opening + closing)
-            for name, (opening, closing) in _rates(old).items()
+            name: self._exact_step(state[name], opening, opening + closing)
+            for name, (opening, closing) in _gate_rates(old_v).items()
         }
-        sodium, potassium = self.g_na * gates["m"] ** 3 * gates["h"], self.g_k * gates["n"] ** 4
+        sodium = self.g_na * gates["m"] ** 3 * gates["h"]
+        potassium = self.g_k * gates["n"] ** 4
         drive = x + sodium * self.e_na + potassium * self.e_k + self.g_leak * self.e_leak
         conductance = sodium + potassium + self.g_leak
-        v = self._relaxed(old, drive / self.capacitance, conductance / self.capacitance)
-        spike = torch.where(old < self.v_threshold, self.spike(v - self.v_threshold), 0)
+        v = self._exact_step(old_v, drive / self.capacitance, conductance / self.capacitance)
+        spike = torch.where(old_v < self.v_threshold, self.spike(v - self.v_threshold), 0)
         return spike, {"v": v, **gates}
 
-    def _relaxed(self, y: Tensor, source: Tensor, rate: Tensor) -> Tensor:
+    def _exact_step(self, y: Tensor, source: Tensor, rate: Tensor) -> Tensor:
         """y after one step of dy/dt = source − rate · y."""
         return y + self.dt * (source - rate * y) / x_over_expm1(-self.dt * rate)
 
 
-def _rates(v: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+def _gate_rates(v: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
     """Each gate's α and β in 1/ms, for a resting potential of −65 mV."""
     return {
         "m": (x_over_expm1(-(v + 40) / 10), 4 * torch.exp(-(v + 65) / 18)),

@@ -1,6 +1,6 @@
 """The integer LIF neuron of McCaffrey (MSDN Magazine, September 2015)."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -60,9 +60,11 @@ class IntegerLIF(Neuron):
     ) -> None:
         super().__init__(surrogate=surrogate)
         for name, value in (("leak", leak), ("refractory", refractory)):
-            spread = value[1] - value[0] if isinstance(value, tuple) else 0
+            lowest, spread = value, 0
+            if isinstance(value, tuple):
+                lowest, spread = value[0], value[1] - value[0]
             check_count(f"the highest {name} minus the lowest", spread, 0)
-            self._add_parameter(name, value[0] if isinstance(value, tuple) else value, WHOLE)
+            self._add_parameter(name, cast(Value, lowest), WHOLE)
             self._add_setting(f"{name}_spread", spread, NON_NEGATIVE)
         self._add_parameter("v_threshold", v_threshold, WHOLE)
         self._add_parameter("spike_height", spike_height, WHOLE)
@@ -75,7 +77,7 @@ class IntegerLIF(Neuron):
 
     def _check_assignment(self, name: str, value: Any) -> None:
         if name in ("leak", "refractory") and isinstance(value, tuple):
-            raise TypeError(f"to change a range, set {name} to its lowest and {name}_spread")
+            raise TypeError(f"to change a range, set {name} to its lowest value, and {name}_spread")
         warn_if_learned_refractory(name, value)
 
     @uniform_initial_state
@@ -84,23 +86,27 @@ class IntegerLIF(Neuron):
         return {"v": v, "refractory": torch.zeros_like(x, dtype=torch.int32), "v_peak": v.clone()}
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        old, held = state["v"], state["refractory"] > 0
-        leak = self._drawn(self.leak, self.leak_spread, x) + (old * self.leak_fraction).floor()
-        v = torch.where(held, old, self._floored(old + x - leak.to(old.dtype)))
-        spike = torch.where(held, 0, self.spike(v - self.v_threshold.to(v.dtype)))
+        old_v = state["v"]
+        is_refractory = state["refractory"] > 0
+        leak = self._draw(self.leak, self.leak_spread, x) + (old_v * self.leak_fraction).floor()
+        v = torch.where(is_refractory, old_v, self._apply_floor(old_v + x - leak.to(old_v.dtype)))
+        spike = torch.where(is_refractory, 0, self.spike(v - self.v_threshold.to(v.dtype)))
         peak = v + spike * self.spike_height.to(v.dtype)
-        after = 0 if self.reset_drop is None else self._floored(peak - self.reset_drop.to(v.dtype))
-        hold = self._drawn(self.refractory, self.refractory_spread, x).to(torch.int32)
+        v_reset: Tensor | int = 0
+        if self.reset_drop is not None:
+            v_reset = self._apply_floor(peak - self.reset_drop.to(v.dtype))
+        period = self._draw(self.refractory, self.refractory_spread, x).to(torch.int32)
         return spike, {
-            "v": torch.where(spike > 0, after, v),
-            "refractory": torch.where(spike > 0, hold, (state["refractory"] - 1).clamp(min=0)),
+            "v": torch.where(spike > 0, v_reset, v),
+            "refractory": torch.where(spike > 0, period, (state["refractory"] - 1).clamp(min=0)),
             "v_peak": peak,
         }
 
-    def _floored(self, v: Tensor) -> Tensor:
+    def _apply_floor(self, v: Tensor) -> Tensor:
         return v if self.allow_negative else v.clamp(min=0)
 
-    def _drawn(self, lowest: Tensor, spread: float, like: Tensor) -> Tensor:
+    def _draw(self, lowest: Tensor, spread: float, like: Tensor) -> Tensor:
+        """A whole number from `lowest` to `lowest + spread`, for each neuron."""
         if not spread:
             return lowest
         device = like.device if self.generator is None else self.generator.device

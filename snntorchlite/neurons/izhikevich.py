@@ -33,7 +33,7 @@ class Izhikevich(Neuron):
     """v' = 0.04 v² + 5 v + 140 − u + I and u' = a (b v − u). At v ≥ 30: v ← c and u ← u + d.
 
     Time is in ms and v in mV. Input is I [T, batch, ...] in mV/ms, and output is spikes. The state
-    is "v" and "u". Every constant may be a tensor, with a value for each neuron.
+    is "v" and "u". Every parameter may be a tensor, with a value for each neuron.
 
     Args:
         a, b, c, d: as above; `preset` has the paper's sets.
@@ -55,7 +55,7 @@ class Izhikevich(Neuron):
     v_threshold: Tensor
     dt: float
     method: str
-    _ordered = ("c", "v_threshold")
+    _ordered_pair = ("c", "v_threshold")
 
     def __init__(
         self,
@@ -84,13 +84,14 @@ class Izhikevich(Neuron):
     @classmethod
     def preset(cls, name: str | Sequence[str], **options: Any) -> Self:
         """One of typical, RS, IB, CH, FS, LTS, TC and RZ; or a list, with one for each neuron."""
-        for one in [name] if isinstance(name, str) else name:
-            check("preset", one, tuple(PRESETS))
-        values = torch.tensor(
-            PRESETS[name] if isinstance(name, str) else [PRESETS[n] for n in name]
-        )
-        constants: dict[str, Any] = dict(zip("abcd", values.unbind(-1), strict=True))
-        return cls(**constants | options)
+        names = [name] if isinstance(name, str) else name
+        for preset in names:
+            check("preset", preset, tuple(PRESETS))
+        values = torch.tensor([PRESETS[preset] for preset in names])
+        if isinstance(name, str):
+            values = values[0]
+        parameters: dict[str, Any] = dict(zip("abcd", values.unbind(-1), strict=True))
+        return cls(**parameters | options)
 
     @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:

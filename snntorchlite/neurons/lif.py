@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._checks import NON_NEGATIVE, POSITIVE, Value, check, has_values
 from .._private_api import stored_tensor
-from ..core.migration_hints import built_in, check_reset_mode
+from ..core.migration_hints import built_in, reject_foreign_reset
 from ..core.neuron import uniform_initial_state
 from ..core.state import State, filled_like
 from ..core.surrogate import Surrogate
@@ -21,9 +21,9 @@ class LIF(Membrane):
 
     Each step integrates its input, fires where V ≥ v_threshold, and resets. Input is a current
     [T, batch, ...] in pA, and output is spikes of that shape. The state is "v" in mV and, with a
-    refractory period, "refractory": the steps for which the neuron is still held.
+    refractory period, "refractory": the number of steps that are left of it.
 
-    Every constant is a number or a tensor that broadcasts. Pass an `nn.Parameter` to learn it.
+    Every parameter is a number or a tensor that broadcasts. Pass an `nn.Parameter` to learn it.
 
     Args:
         tau_mem: membrane time constant, ms.
@@ -31,12 +31,12 @@ class LIF(Membrane):
         v_rest: resting potential, mV.
         v_reset: potential after a spike, mV; `v_rest` by default.
         v_threshold: mV.
-        refractory: ms. After a spike the neuron is held for `round(refractory / dt)` steps.
+        refractory: ms. After a spike, V stays fixed for `round(refractory / dt)` steps.
         method: "exact" (for input that is constant over a step), "euler" or "heun".
         dt: the time step, ms.
         reset: to the "value" `v_reset`, or "subtract" `v_threshold − v_reset` from V.
         v_floor: V never falls below this, mV.
-        detach_reset: whether the backward pass takes the reset as given.
+        detach_reset: whether the backward pass treats the reset as a constant.
         surrogate: the spike's slope in the backward pass.
     """
 
@@ -46,7 +46,7 @@ class LIF(Membrane):
     refractory: Value
     reset: str
     detach_reset: bool
-    _ordered = ("v_reset", "v_threshold")
+    _ordered_pair = ("v_reset", "v_threshold")
 
     def __init__(
         self,
@@ -82,13 +82,16 @@ class LIF(Membrane):
         for name, value in (("capacitance", capacitance), ("conductance", conductance)):
             check(name, value, POSITIVE)
             if isinstance(value, Tensor) and value.requires_grad:
-                raise ValueError(f"{name} is not kept; learn tau_mem or resistance instead")
+                raise ValueError(
+                    f"{name} cannot be learned, since it is converted to tau_mem and resistance; "
+                    "pass an nn.Parameter to LIF for one of those"
+                )
         return cls(tau_mem=capacitance / conductance, resistance=1 / conductance, **options)
 
     def _check_assignment(self, name: str, value: Any) -> None:
         super()._check_assignment(name, value)
         if name == "reset":
-            check_reset_mode(value)
+            reject_foreign_reset(value)
         warn_if_learned_refractory(name, value)
 
     @uniform_initial_state
@@ -110,23 +113,20 @@ class LIF(Membrane):
         spike = self.spike(v - threshold)
         if "refractory" not in state:
             return spike, {"v": self._reset(v, spike, threshold)}
-        held = state["refractory"] > 0
-        v, spike = torch.where(held, state["v"], v), torch.where(held, 0, spike)
+        is_refractory = state["refractory"] > 0
+        v = torch.where(is_refractory, state["v"], v)
+        spike = torch.where(is_refractory, 0, spike)
         steps = self.refractory / self.dt
-        hold = steps.round().to(torch.int32) if isinstance(steps, Tensor) else round(steps)
-        remaining = torch.where(spike > 0, hold, (state["refractory"] - 1).clamp(min=0))
+        period = steps.round().to(torch.int32) if isinstance(steps, Tensor) else round(steps)
+        remaining = torch.where(spike > 0, period, (state["refractory"] - 1).clamp(min=0))
         return spike, {"v": self._reset(v, spike, threshold), "refractory": remaining}
 
     def _reset(self, v: Tensor, spike: Tensor, threshold: Tensor) -> Tensor:
         if self.reset == "subtract":
             return v - (spike.detach() if self.detach_reset else spike) * (threshold - self.v_reset)
-        return reset_to(v, self.v_reset, spike, self.detach_reset)
-
-
-def reset_to(v: Tensor, target: Tensor, spike: Tensor, detached: bool) -> Tensor:
-    if detached:
-        return torch.where(spike > 0, target, v)
-    return v * (1 - spike) + target * spike
+        if self.detach_reset:
+            return torch.where(spike > 0, self.v_reset, v)
+        return v * (1 - spike) + self.v_reset * spike
 
 
 def warn_if_learned_refractory(name: str, value: Any) -> None:

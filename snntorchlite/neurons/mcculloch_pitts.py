@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._checks import Value
 from ..core.migration_hints import built_in
-from ..core.neuron import Neuron
+from ..core.neuron import Neuron, uniform_initial_state
 from ..core.state import State
 from ..core.surrogate import Surrogate
 
@@ -23,6 +23,7 @@ class McCullochPitts(Neuron):
         super().__init__(surrogate=surrogate)
         self._add_parameter("threshold", threshold)
 
+    @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:
         return {}
 

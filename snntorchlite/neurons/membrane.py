@@ -1,4 +1,4 @@
-"""The leaky membrane that the integrate-and-fire neurons share."""
+"""The leaky membrane that the integrate-and-fire neurons share, and exact steps of a decay."""
 
 import warnings
 from typing import Any, Literal, Self, get_args
@@ -8,22 +8,25 @@ from torch import Tensor, nn
 
 from .._checks import FRACTION, POSITIVE, TIME_CONSTANT, Value
 from .._private_api import stored_tensor
-from ..core.migration_hints import explaining, is_built_in
+from ..core.migration_hints import is_built_in, with_keyword_hints
 from ..core.neuron import Neuron
 from ..core.surrogate import Surrogate
 
 Method = Literal["exact", "euler", "heun"]
 
 
-def relaxation(steps: Tensor, method: str) -> Tensor:
-    """The share of the way to its target that τ dx/dt = target − x covers in dt = `steps` · τ."""
+def relaxation(dt_over_tau: Tensor, method: str) -> Tensor:
+    """The fraction of the way to its target that τ dx/dt = target − x covers in one step."""
     if method == "exact":
-        return -torch.expm1(-steps)
-    return steps if method == "euler" else steps - steps**2 / 2
+        return -torch.expm1(-dt_over_tau)
+    if method == "euler":
+        return dt_over_tau
+    return dt_over_tau - dt_over_tau**2 / 2
 
 
 def x_over_expm1(x: Tensor) -> Tensor:
     """x / (eˣ − 1), with a finite value and gradient at and around 0."""
+    # A series serves near 0. Each branch gets harmless input where the other one is chosen.
     near = x.abs() < 0.1
     far = torch.where(near, 1, x).clamp(max=40)
     square = torch.where(near, x, 0) ** 2
@@ -61,14 +64,15 @@ class Membrane(Neuron):
         self._add_parameter("decay", None, FRACTION)
 
     @classmethod
-    @explaining
+    @with_keyword_hints
     def from_decay(cls, decay: Value, **options: Any) -> Self:
         """V ← decay · V + x, as deep-learning libraries write it; `decay` is in [0, 1].
 
-        `options` are the constructor's, but for the four that `decay` replaces: tau_mem,
+        `options` are the constructor's, except for the four that `decay` replaces: tau_mem,
         resistance, v_rest and method.
         """
-        if replaced := {"tau_mem", "resistance", "v_rest", "method"} & set(options):
+        replaced = {"tau_mem", "resistance", "v_rest", "method"} & set(options)
+        if replaced:
             raise TypeError(f"from_decay has no {min(replaced)}; use {cls.__name__}(...) for that")
         module = cls(**options)
         module.decay = decay  # type: ignore[assignment]
@@ -80,26 +84,26 @@ class Membrane(Neuron):
     def _check_assignment(self, name: str, value: Any) -> None:
         if not is_built_in(self) or stored_tensor(self, "decay") is None:
             return
-        kind = type(self).__name__
+        class_name = type(self).__name__
         if name == "decay" and value is None and "tau_mem" not in self._constants:
-            raise ValueError(f"this {kind} has no tau_mem to fall back on; build a new one")
+            raise ValueError(f"this {class_name} has no tau_mem to fall back on; build a new one")
         if name in ("tau_mem", "resistance"):
             raise AttributeError(
-                f"this {kind} steps by its decay factor, which replaces {name}; set `decay`, or "
-                f"build it as {kind}({name}=...)"
+                f"this {class_name} steps by its decay factor, which replaces {name}; set "
+                f"`decay`, or build it as {class_name}({name}=...)"
             )
-        if name in self._replaced_by_decay and not isinstance(
-            value, nn.Parameter
-        ):  # a learned start
+        # A learned v_rest still has a use, as the initial potential.
+        if name in self._replaced_by_decay and not isinstance(value, nn.Parameter):
             warnings.warn(
-                f"this {kind} steps by V ← decay · V + x, in which {name} has no part; build it as "
-                f"{kind}({name}=...)",
+                f"this {class_name} steps by V ← decay · V + x, in which {name} has no part; "
+                f"build it as {class_name}({name}=...)",
                 stacklevel=3,
             )
 
     def _integrate(self, v: Tensor, current: Tensor) -> Tensor:
-        if (decay := self.decay) is not None:
+        decay = self.decay
+        if decay is not None:
             return decay * v + current
-        # As a change of V, so that a neuron at rest stays there exactly in any precision.
+        # Written as a change of V, so that a neuron at rest stays there exactly in any precision.
         rate = relaxation(self.dt / self.tau_mem, self.method)
         return v + rate * (self.v_rest - v + self.resistance * current)

@@ -1,1 +1,1 @@
-"""Synaptic kernels and connections."""
+"""What lies between layers of neurons: synaptic filters, delays and connections."""

@@ -1,8 +1,10 @@
-"""To take a function of all the steps so far: a maximum of rates, or a softmax of mean logits.
+"""Layers with which a converted network applies a function to a total over all steps so far.
 
-`Difference` after a `LeakyIntegrator.from_decay(1)` and a max pool gives steps whose sum is the
-greatest of the sums; of spikes, those are spikes again. `FromMean` after `RunningMean` and any
-function gives steps whose mean is that function of the mean.
+For max pooling, the spikes are summed over time, the sums are pooled, and `Difference` turns the
+result back into steps. Those are spikes again, at the highest rate in the pool's window.
+
+For a softmax, `RunningMean` averages the logits, the softmax is applied, and `FromMean` turns the
+result back into steps. Their mean over time is the softmax of the mean logits.
 """
 
 from torch import Tensor
@@ -23,7 +25,7 @@ class Difference(Neuron):
         return {"last": filled_like(x)}
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        return x - state["last"], {"last": x + 0}
+        return x - state["last"], {"last": x + 0}  # + 0 makes a copy
 
 
 @built_in

@@ -13,7 +13,7 @@ from ..core.state import State, filled_like
 class DecayCurrent(Neuron):
     """I(t) = gain · k · exp(−t / τ): a current that fades from the start of the run (Dimovska).
 
-    The input is the features k, held for T steps: `k.expand(T, *k.shape)`, which copies nothing.
+    The input is the features k, constant over T steps: `k.expand(T, *k.shape)` copies nothing.
     The output has that shape, in the unit of gain · k. The state is the "envelope".
 
     Args:

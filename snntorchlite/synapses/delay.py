@@ -1,4 +1,4 @@
-"""Synaptic delays."""
+"""Synaptic delays, fixed and learned."""
 
 import math
 from collections.abc import Sequence
@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import NON_NEGATIVE, POSITIVE, Range, Value, check, has_values
+from ..core.fusion import RunArguments
 from ..core.neuron import Neuron
+from ..core.overrides import overrides
 from ..core.state import Output, State, working_dtype
-from ..core.step_recorder import StepRecorder
 
 
 class Delay(Neuron):
@@ -33,17 +34,16 @@ class Delay(Neuron):
     def __init__(self, delay: Value = 1.0, dt: float = 1.0) -> None:
         super().__init__()
         self._add_setting("dt", dt, POSITIVE)
-        self._add_setting(
-            "longest", 0, NON_NEGATIVE
-        )  # ms; known here, so that no run has to read it
+        # In ms. It is kept as a number, so that no run has to read it from a tensor on a GPU.
+        self._add_setting("longest", 0, NON_NEGATIVE)
         self._add_parameter("delay", delay, NON_NEGATIVE)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name == "delay" and value is not None:
-            self._take_delay(value)
+            self._after_new_delay(value)
 
-    def _take_delay(self, value: Any) -> None:
+    def _after_new_delay(self, value: Any) -> None:
         if self.delay.requires_grad:
             raise ValueError(
                 "a delay is rounded to whole steps, so it cannot be learned; use snn.LearnedDelay"
@@ -51,39 +51,34 @@ class Delay(Neuron):
         self.longest = self.delay.max().item() if has_values(self.delay) else value
 
     def initial_state(self, x: Tensor) -> State:
-        length = int(self.longest / self.dt + 0.501)  # never less than the rounded steps
+        length = int(self.longest / self.dt + 0.501)  # at least the longest rounded delay
         return {"pending": x.new_zeros((*x.shape, length), dtype=working_dtype(x))}
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        output, state = self._shifted(x[None], state)
+        output, state = self._shift(x[None], state)
         return output[0], state
 
-    def _scan(
-        self,
-        x: Tensor,
-        first: Tensor,
-        state: State,
-        record: Sequence[str],
-        taps: StepRecorder | None,
-        final: bool = True,
-    ) -> Output:
-        """The whole sequence is shifted at once."""
-        if record or type(self).step is not Delay.step:
-            return super()._scan(x, first, state, record, taps, final)
-        return Output(*self._shifted(x, state), {})
+    def _run_fastest_path(self, run: RunArguments) -> Output:
+        """The whole sequence is shifted at once, with no loop over time."""
+        if run.record or overrides(self, Delay, "step"):
+            return super()._run_fastest_path(run)
+        output, state = self._shift(run.x, run.state)
+        return Output(output, state, {})
 
-    def _shifted(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+    def _shift(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         pending = state["pending"]
-        line = torch.cat([pending.movedim(-1, 0), x.to(pending.dtype)])
-        output = self._read(line, pending.shape[-1])
-        output = output.to(x.dtype) if x.is_floating_point() else output
-        return output, {"pending": line[len(x) :].movedim(0, -1).clone()}
+        history = torch.cat([pending.movedim(-1, 0), x.to(pending.dtype)])
+        output = self._read_delayed(history, pending.shape[-1])
+        if x.is_floating_point():
+            output = output.to(x.dtype)
+        return output, {"pending": history[len(x) :].movedim(0, -1).clone()}
 
-    def _read(self, line: Tensor, past: int) -> Tensor:
-        """The output, from the input with the `past` steps before it."""
-        now = torch.arange(past, len(line), device=line.device).view(-1, *[1] * (line.dim() - 1))
-        then = now - (self.delay / self.dt).round().long().clamp(max=past)
-        return line.gather(0, then.expand(-1, *line.shape[1:]))
+    def _read_delayed(self, history: Tensor, past_steps: int) -> Tensor:
+        """The output, from a `history` that holds `past_steps` earlier inputs and then the new."""
+        now = torch.arange(past_steps, len(history), device=history.device)
+        now = now.view(-1, *[1] * (history.dim() - 1))
+        delay_steps = (self.delay / self.dt).round().long().clamp(max=past_steps)
+        return history.gather(0, (now - delay_steps).expand(-1, *history.shape[1:]))
 
 
 class LearnedDelay(Delay):
@@ -92,8 +87,8 @@ class LearnedDelay(Delay):
     In training, out(t) = Σ_k g_k x(t − k) for k = 0 … longest / dt, where the g_k sum to 1 and are
     proportional to exp(−(k dt − delay)² / (2 width²)). Narrow `width` as training goes on, to about
     dt / 4. In `eval()` mode, or at a width of 0, it is a `Delay` of whole steps. Input, output and
-    state are those of `Delay`. The parameter `delay` starts uniformly random, and stays from 0 to
-    `longest`; it is in ms, so give it a learning rate of about dt / 10.
+    state are those of `Delay`. The parameter `delay` starts uniformly random, and stays between 0
+    and `longest`. It is in ms, so give it a learning rate of about dt / 10.
 
     Args:
         size: the shape of `delay`: the number of channels, or any shape that broadcasts.
@@ -117,21 +112,25 @@ class LearnedDelay(Delay):
         self._add_setting("width", longest / 2 if width is None else width, NON_NEGATIVE)
         self.delay = nn.Parameter(torch.rand(size) * longest)
 
-    def _take_delay(self, value: Any) -> None:
-        """`longest` is the user's to choose."""
+    def _after_new_delay(self, value: Any) -> None:
+        """Here the user chooses `longest`, and the delays are clamped to it."""
 
-    def _within_bounds(self, name: str, value: Tensor, *, stated: bool = True) -> Tensor:
+    def _clamp_parameter(self, name: str, value: Tensor, *, implied_only: bool = False) -> Tensor:
         return value.detach().clamp(0, self.longest)
 
-    def _read(self, line: Tensor, past: int) -> Tensor:
-        if not (self.training and self.width and line.numel() and len(line) > past):
-            output = super()._read(line, past)
-            # A gradient of 0, since DistributedDataParallel waits for one.
-            return output + 0 * self.delay.to(line.dtype) if self.training else output
-        delay = self.delay.expand(line.shape[line.dim() - self.delay.dim() :]).reshape(-1, 1)
-        lags = torch.arange(past, -1, -1, device=line.device) * self.dt
-        kernels = (-0.5 * ((lags - delay) / self.width) ** 2).softmax(1).to(line.dtype)
-        # Time and the batch as an image's rows and columns: the line is channels-last as it lies.
-        image = line.reshape(1, len(line), -1, len(delay)).permute(0, 3, 1, 2)
-        output = nn.functional.conv2d(image, kernels[:, None, :, None], groups=len(delay))
-        return output.permute(0, 2, 3, 1).reshape(len(line) - past, *line.shape[1:])
+    def _read_delayed(self, history: Tensor, past_steps: int) -> Tensor:
+        has_output = history.numel() and len(history) > past_steps
+        if not (self.training and self.width and has_output):
+            output = super()._read_delayed(history, past_steps)
+            if self.training:  # DistributedDataParallel waits for a gradient, so give it zero
+                output = output + 0 * self.delay.to(history.dtype)
+            return output
+        channel_shape = history.shape[history.dim() - self.delay.dim() :]
+        delay = self.delay.expand(channel_shape).reshape(-1, 1)
+        channels = len(delay)
+        lags = torch.arange(past_steps, -1, -1, device=history.device) * self.dt
+        gaussians = (-0.5 * ((lags - delay) / self.width) ** 2).softmax(1).to(history.dtype)
+        # With time as rows and the batch as columns, the history is a channels-last image already.
+        image = history.reshape(1, len(history), -1, channels).permute(0, 3, 1, 2)
+        output = nn.functional.conv2d(image, gaussians[:, None, :, None], groups=channels)
+        return output.permute(0, 2, 3, 1).reshape(len(history) - past_steps, *history.shape[1:])

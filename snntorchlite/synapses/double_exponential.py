@@ -28,15 +28,15 @@ class DoubleExponential(Neuron):
     tau_decay: Tensor
     tau_rise: Tensor
     dt: float
-    _ordered = ("tau_rise", "tau_decay")
+    _ordered_pair = ("tau_rise", "tau_decay")
 
     def __init__(self, tau_decay: Value = 5.0, tau_rise: Value = 1.25, dt: float = 1.0) -> None:
         super().__init__()
         self._add_setting("dt", dt, POSITIVE)
         self._add_parameter("tau_decay", tau_decay, TIME_CONSTANT)
         self._add_parameter("tau_rise", tau_rise, TIME_CONSTANT)
-        too_slow = stored_tensor(self, "tau_rise") >= stored_tensor(self, "tau_decay")  # type: ignore[operator]
-        if has_values(too_slow) and too_slow.any():
+        rises_too_slowly = stored_tensor(self, "tau_rise") >= stored_tensor(self, "tau_decay")  # type: ignore[operator]
+        if has_values(rises_too_slowly) and rises_too_slowly.any():
             raise ValueError("tau_rise must be below tau_decay, or the kernel is zero or negative")
 
     @uniform_initial_state

@@ -1,25 +1,24 @@
-"""Dropout that holds over time."""
-
-from collections.abc import Sequence
+"""Dropout whose mask is constant over time."""
 
 import torch
 from torch import Tensor
 
 from .._checks import FRACTION, check
+from ..core.fusion import RunArguments
 from ..core.neuron import Neuron
+from ..core.overrides import overrides
 from ..core.state import Output, State, filled_like
-from ..core.step_recorder import StepRecorder
 
 
 class Dropout(Neuron):
     """x · mask / (1 − p), where each sample's mask drops a neuron for the whole sequence.
 
-    `nn.Dropout` draws anew for each step, which a membrane averages away. Input and output are
-    [T, batch, ...]. The state is the "mask", so the pieces of a sequence share it. In `eval()` mode
+    `nn.Dropout` draws a mask for each step, which a membrane averages away. Input and output are
+    [T, batch, ...]. The state is the "mask", so the chunks of a sequence share it. In `eval()` mode
     the input passes unchanged.
 
     Args:
-        p: the share that is dropped.
+        p: the fraction of the neurons that is dropped.
     """
 
     emits_spikes = False
@@ -35,19 +34,13 @@ class Dropout(Neuron):
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         return (x * state["mask"] if self.training else x), state
 
-    def _scan(
-        self,
-        x: Tensor,
-        first: Tensor,
-        state: State,
-        record: Sequence[str],
-        taps: StepRecorder | None,
-        final: bool = True,
-    ) -> Output:
-        if record or type(self).step is not Dropout.step:
-            return super()._scan(x, first, state, record, taps, final)
-        x = x if x.is_floating_point() else x.to(first.dtype)
-        return Output(self.step(x, state)[0], state, {})
+    def _run_fastest_path(self, run: RunArguments) -> Output:
+        """The mask broadcasts over time, so one `step` serves for the whole sequence."""
+        if run.record or overrides(self, Dropout, "step"):
+            return super()._run_fastest_path(run)
+        x = run.x if run.x.is_floating_point() else run.x.to(run.first.dtype)
+        output, _ = self.step(x, run.state)
+        return Output(output, run.state, {})
 
     def extra_repr(self) -> str:
         return f"p={self.p}"

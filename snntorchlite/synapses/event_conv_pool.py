@@ -1,4 +1,4 @@
-"""Conv2d and MaxPool2d on our own CPU kernels, where those are faster."""
+"""Faster stand-ins for `nn.Conv2d` and `nn.MaxPool2d` on the CPU, which `Sequential` picks."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,64 +7,110 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._private_api import has_hooks, has_storage, in_forward_mode_ad, in_func_transform
+from .._private_api import has_storage, in_forward_mode_ad, in_func_transform
+from .._unmodified import is_unmodified
 from ..backends import fall_back_on_failure, fallback_reporter, on_cpu_route, selected_backend
 
-_LEAST = 1 << 18  # input elements; fewer are not worth compiling a kernel for
-_MOST_WEIGHTS = 1 << 17  # which stay in the second-level cache
-_DENSEST = 0.2  # the share of non-zero input above which torch's convolution is faster
-_SAMPLED_FRAMES = 32
-_FEWEST_GATHERED = 32  # channels, in and out
+_MIN_INPUT_ELEMENTS = 1 << 18  # smaller input is not worth compiling a kernel for
+_MAX_WEIGHTS = 1 << 17  # this many stay in the second-level cache
+_MAX_DENSITY = 0.2  # the fraction of non-zero input above which torch's convolution is faster
+_SAMPLED_FRAMES = 32  # the density is estimated from this many
+_MIN_INFERENCE_CHANNELS = 32  # both input and output channels
 
-# An attribute of a converted Conv2d. Its sums then have one order for input of any size.
+# The converter sets this attribute on a Conv2d whose input is spikes. Such a layer uses the kernel
+# for input of any size, so that the order of its sums does not depend on that size.
 TAKES_SPIKES = "takes_spikes"
 
 
-def faster_form(layer: nn.Module, x: Tensor) -> Callable[[Tensor], Tensor] | None:
-    """What may stand for the layer on the frames of x [T, batch, C, H, W]; in any layout."""
-    if type(layer) not in (nn.Conv2d, nn.MaxPool2d) or type(x) is not Tensor or x.dim() != 5:
+def find_fast_replacement(layer: nn.Module, x: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """A faster function for this layer, for the frames of x [T, batch, C, H, W], or else None.
+
+    The function's output may be in any memory layout.
+    """
+    if type(x) is not Tensor or x.dim() != 5 or not is_unmodified(layer, (nn.Conv2d, nn.MaxPool2d)):
         return None
-    is_fed_spikes = vars(layer).get(TAKES_SPIKES, False)
-    if (
-        x.numel() < (1 if is_fed_spikes else _LEAST)
-        or not on_cpu_route(x)
-        or x.dtype != torch.float32
-        or torch.is_autocast_enabled("cpu")
-    ):
-        return None
-    if selected_backend() == "reference" or in_func_transform() or in_forward_mode_ad():
-        return None
-    if has_hooks(layer) or "forward" in vars(layer):
+    takes_spikes = vars(layer).get(TAKES_SPIKES, False)
+    is_large = x.numel() >= _MIN_INPUT_ELEMENTS
+    if not (is_large or takes_spikes) or not _kernels_can_run(x):
         return None
     if isinstance(layer, nn.MaxPool2d):
-        return partial(_pool, layer) if _is_plain_pool(layer, x) else None
-    if is_fed_spikes and _is_worth_gathering(layer, x):
-        return partial(_gather, layer)
+        return partial(_max_pool, layer) if _is_two_by_two_pool(layer, x) else None
+    if takes_spikes and _suits_inference_kernel(layer, x):
+        return partial(_convolve_for_inference, layer)
+    if is_large and _suits_training_kernel(layer, x):
+        return partial(_convolve_for_training, layer)
+    return None
+
+
+def _kernels_can_run(x: Tensor) -> bool:
+    if not (x.numel() and on_cpu_route(x) and x.dtype == torch.float32):
+        return False
+    if selected_backend() == "reference" or torch.is_autocast_enabled("cpu"):
+        return False
+    return not (in_func_transform() or in_forward_mode_ad())
+
+
+def _is_two_by_two_pool(layer: nn.MaxPool2d, x: Tensor) -> bool:
+    height, width = x.shape[3:]
+    if layer.return_indices or min(height, width) < 2:
+        return False
+    if layer.ceil_mode and (height % 2 or width % 2):
+        return False
     return (
-        partial(_convolve, layer) if x.numel() >= _LEAST and _is_sparse_training(layer, x) else None
+        layer.kernel_size in (2, (2, 2))
+        and layer.stride in (2, (2, 2))
+        and layer.padding in (0, (0, 0))
+        and layer.dilation in (1, (1, 1))
     )
 
 
-def _is_plain_pool(layer: nn.MaxPool2d, x: Tensor) -> bool:
-    sizes = layer.kernel_size, layer.stride, layer.padding, layer.dilation
-    is_plain = all(size in (n, (n, n)) for size, n in zip(sizes, (2, 2, 0, 1), strict=True))
-    is_ragged = layer.ceil_mode and (x.shape[3] % 2 or x.shape[4] % 2)
-    return is_plain and not (layer.return_indices or is_ragged) and min(x.shape[3:]) > 1
-
-
-def _is_worth_gathering(layer: Any, x: Tensor) -> bool:
+def _is_simple_convolution(layer: Any, x: Tensor) -> bool:
+    """What both convolution kernels need. Otherwise torch runs the layer, or raises its error."""
     weight = layer.weight
-    if torch.is_grad_enabled() and any(t.requires_grad for t in (x, *layer.parameters())):
+    if layer.dilation != (1, 1) or layer.groups != 1 or layer.padding_mode != "zeros":
         return False
-    is_plain = (layer.dilation, layer.groups, layer.padding_mode) == ((1, 1), 1, "zeros")
-    fits = (weight.dtype, weight.device, weight.shape[1]) == (x.dtype, x.device, x.shape[2])
-    if not (is_plain and fits) or isinstance(layer.padding, str) or weight.shape[2:] == (1, 1):
+    if isinstance(layer.padding, str) or len(layer.padding) != 2:
+        return False
+    if weight.dim() != 4 or weight.layout != torch.strided:
+        return False
+    if weight.dtype != x.dtype or weight.device != x.device or weight.shape[1] != x.shape[2]:
+        return False
+    if weight.shape[2:] == (1, 1):  # this is a matrix product, which torch does well
         return False
     sizes = zip(layer.padding, weight.shape[2:], x.shape[3:], strict=True)
-    return min(weight.shape[:2]) >= _FEWEST_GATHERED and all(k <= n + 2 * p for p, k, n in sizes)
+    return all(kernel <= side + 2 * padding for padding, kernel, side in sizes)
 
 
-def _gather(layer: Any, x: Tensor) -> Tensor:
+def _suits_inference_kernel(layer: Any, x: Tensor) -> bool:
+    if torch.is_grad_enabled() and any(t.requires_grad for t in (x, *layer.parameters())):
+        return False
+    return (
+        _is_simple_convolution(layer, x) and min(layer.weight.shape[:2]) >= _MIN_INFERENCE_CHANNELS
+    )
+
+
+def _suits_training_kernel(layer: Any, x: Tensor) -> bool:
+    """Only in training: the kernel rounds differently, and inference in chunks must be exact."""
+    weight, bias = layer.weight, layer.bias
+    if not (layer.training and weight.requires_grad and torch.is_grad_enabled()):
+        return False
+    if not _is_simple_convolution(layer, x) or layer.stride != (1, 1):
+        return False
+    if weight.numel() > _MAX_WEIGHTS:
+        return False
+    if any(pad >= kernel for pad, kernel in zip(layer.padding, weight.shape[2:], strict=True)):
+        return False
+    if bias is not None:
+        bias_fits = bias.shape == weight.shape[:1] and bias.dtype == x.dtype
+        if not bias_fits or bias.device != x.device:
+            return False
+    steps, batch = x.shape[:2]
+    frames = torch.linspace(0, steps * batch - 1, _SAMPLED_FRAMES).long()
+    sample = x.detach()[frames // batch, frames % batch]
+    return bool(sample.count_nonzero() <= _MAX_DENSITY * sample.numel())
+
+
+def _convolve_for_inference(layer: Any, x: Tensor) -> Tensor:
     with fall_back_on_failure(fallback_reporter(layer)):
         from ..kernels.events import conv2d_inference  # loads numba
 
@@ -74,56 +120,32 @@ def _gather(layer: Any, x: Tensor) -> Tensor:
     return layer(x)
 
 
-def _is_sparse_training(layer: Any, x: Tensor) -> bool:
-    """Sums round otherwise over events, so inference, which must stream exactly, stays torch's."""
-    weight = layer.weight
-    if not (layer.training and weight.requires_grad and torch.is_grad_enabled()):
-        return False
-    if (layer.stride, layer.dilation, layer.groups, layer.padding_mode) != (
-        (1, 1),
-        (1, 1),
-        1,
-        "zeros",
-    ):
-        return False
-    if isinstance(layer.padding, str) or (weight.dtype, weight.device, weight.shape[1]) != (
-        x.dtype,
-        x.device,
-        x.shape[2],
-    ):
-        return False
-    if len(layer.padding) != 2 or weight.dim() != 4 or weight.layout != torch.strided:
-        return False
-    if (bias := layer.bias) is not None and (bias.shape, bias.dtype, bias.device) != (
-        weight.shape[:1],
-        x.dtype,
-        x.device,
-    ):
-        return False
-    sizes = zip(layer.padding, weight.shape[2:], x.shape[3:], strict=True)
-    if not all(padding < size <= side + 2 * padding for padding, size, side in sizes):
-        return False
-    if weight.numel() > _MOST_WEIGHTS or weight.shape[2:] == (1, 1):  # a plain matrix product
-        return False
-    frames = torch.linspace(0, x.shape[0] * x.shape[1] - 1, _SAMPLED_FRAMES).long()
-    sample = x.detach()[frames // x.shape[1], frames % x.shape[1]]
-    return bool(sample.count_nonzero() <= _DENSEST * sample.numel())
-
-
-def _convolve(layer: Any, x: Tensor) -> Tensor:
-    with fall_back_on_failure(report := fallback_reporter(layer)):
-        maps = _Convolution.apply(x, layer.weight, layer.bias, layer.padding, report)
+def _convolve_for_training(layer: Any, x: Tensor) -> Tensor:
+    report = fallback_reporter(layer)
+    with fall_back_on_failure(report):
+        maps = _EventConvolution.apply(x, layer.weight, layer.bias, layer.padding, report)
         return maps.permute(0, 3, 1, 2)
     return layer(x)
 
 
-def _needs_torch(grad: Tensor) -> bool:
+def _max_pool(layer: nn.Module, x: Tensor) -> Tensor:
+    report = fallback_reporter(layer)
+    with fall_back_on_failure(report):
+        channels_last = x.permute(0, 2, 3, 1)
+        if channels_last.is_contiguous():
+            return _MaxPool.apply(channels_last, report).permute(0, 3, 1, 2)
+        one_channel_frames = x.flatten(0, 1).contiguous()[..., None]
+        return _MaxPool.apply(one_channel_frames, report)[..., 0].unflatten(0, x.shape[:2])
+    return layer(x)
+
+
+def _needs_torch_backward(grad: Tensor) -> bool:
     """Second-order and batched gradients need to see each operation."""
     return torch.is_grad_enabled() or not has_storage(grad)
 
 
-class _Convolution(torch.autograd.Function):
-    """Its output is [frames, H, W, filters]."""
+class _EventConvolution(torch.autograd.Function):
+    """An event-driven convolution of stride 1, whose output is [frames, H, W, filters]."""
 
     @staticmethod
     def forward(
@@ -139,34 +161,36 @@ class _Convolution(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         from ..kernels.events import conv2d_training
 
-        (x, weight), needed = ctx.saved_tensors, ctx.needs_input_grad[:3]
-        grad, plain = grad.permute(0, 3, 1, 2), needed
-        own: Any = None
-        if any(needed[1:]) and not _needs_torch(grad):
+        x, weight = ctx.saved_tensors
+        grad = grad.permute(0, 3, 1, 2)
+        needed = ctx.needs_input_grad[:3]  # of x, the weight and the bias
+        grads: list[Tensor | None] = [None, None, None]
+        if any(needed[1:]) and not _needs_torch_backward(grad):
             with fall_back_on_failure(ctx.report):
-                own = conv2d_training.gradients(x, grad, weight.shape, ctx.padding)
-                plain = needed[0], False, False
-        grads: Any = [None] * 3
-        if any(plain):
-            geometry = [1, 1], ctx.padding, [1, 1], False, [0, 0], 1
-            grads = torch.ops.aten.convolution_backward(
-                grad, x, weight, weight.shape[:1], *geometry, plain
+                grads[1:] = conv2d_training.gradients(x, grad, weight.shape, ctx.padding)
+        missing = [
+            is_needed and found is None for is_needed, found in zip(needed, grads, strict=True)
+        ]
+        if any(missing):  # the input's gradient is dense, so that always comes from torch
+            from_torch = torch.ops.aten.convolution_backward(
+                grad,
+                x,
+                weight,
+                bias_sizes=weight.shape[:1],
+                stride=[1, 1],
+                padding=ctx.padding,
+                dilation=[1, 1],
+                transposed=False,
+                output_padding=[0, 0],
+                groups=1,
+                output_mask=missing,
             )
-        pairs = zip(grads if own is None else (grads[0], *own), needed, strict=True)
-        return *(grad if wanted else None for grad, wanted in pairs), None, None
+            grads = [from_torch[i] if missing[i] else grads[i] for i in range(3)]
+        return *(grads[i] if needed[i] else None for i in range(3)), None, None
 
 
-def _pool(layer: nn.Module, x: Tensor) -> Tensor:
-    with fall_back_on_failure(report := fallback_reporter(layer)):
-        if (last := x.permute(0, 2, 3, 1)).is_contiguous():
-            return _Pooling.apply(last, report).permute(0, 3, 1, 2)
-        maps = x.flatten(0, 1).contiguous()[..., None]
-        return _Pooling.apply(maps, report)[..., 0].unflatten(0, x.shape[:2])
-    return layer(x)
-
-
-class _Pooling(torch.autograd.Function):
-    """On contiguous [frames, H, W, C]."""
+class _MaxPool(torch.autograd.Function):
+    """2 × 2 max pooling of contiguous [frames, H, W, C]."""
 
     @staticmethod
     def forward(ctx: Any, maps: Tensor, report: Any) -> Tensor:
@@ -181,10 +205,11 @@ class _Pooling(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         from ..kernels.events import max_pool
 
-        (choices,), (frames, height, width, channels) = ctx.saved_tensors, ctx.shape
-        if not _needs_torch(grad):
+        (choices,) = ctx.saved_tensors  # for each window, which of its four values was the maximum
+        if not _needs_torch_backward(grad):
             with fall_back_on_failure(ctx.report):
                 return max_pool.unpool(grad, choices, ctx.shape), None
+        frames, height, width, channels = ctx.shape
         is_chosen = choices[:, :, None, :, None] == torch.arange(4).view(2, 1, 2, 1)
         maps = torch.where(is_chosen, grad[:, :, None, :, None], 0)
         maps = maps.reshape(frames, height // 2 * 2, width // 2 * 2, channels)

@@ -1,4 +1,4 @@
-"""A dense layer whose work follows its input's spikes."""
+"""An event-driven Linear layer, whose work is in proportion to the spikes in its input."""
 
 import torch
 from torch import Tensor, nn
@@ -7,19 +7,20 @@ from .._checks import has_values
 from .._private_api import in_func_transform
 from ..backends import on_cpu_route, selected_backend
 
-_DENSEST = 0.08  # the share of non-zero input above which a matrix product is faster
+_MAX_DENSITY = 0.08  # the fraction of non-zero input above which a matrix product is faster
 
 
 class EventLinear(nn.Linear):
     """`nn.Linear` for sparse input: y = Σ over the non-zero x_i of x_i · W[:, i], plus the bias.
 
-    It pays as a first layer behind a spiking encoder, on the CPU. It is the plain matrix product
-    on other devices, under autocast, for input that needs a gradient, and above 8% of spikes.
+    It is faster as the first layer after a spiking encoder, on the CPU. It uses the usual matrix
+    product on other devices, under autocast, for input that needs a gradient, and where over 8% of
+    the input is not zero.
     """
 
     def forward(self, input: Tensor) -> Tensor:
         """[..., in_features] to [..., out_features]."""
-        if not self._is_sparse(input):
+        if not self._uses_events(input):
             return super().forward(input)
         rows = input.reshape(-1, self.in_features)
         samples, sources = rows.nonzero().T.contiguous()
@@ -31,17 +32,17 @@ class EventLinear(nn.Linear):
             mode="sum",
             per_sample_weights=rows[samples, sources],
         )
-        output = output if self.bias is None else output.add_(self.bias)
+        if self.bias is not None:
+            output.add_(self.bias)
         return output.view(*input.shape[:-1], self.out_features)
 
-    def _is_sparse(self, x: Tensor) -> bool:
+    def _uses_events(self, x: Tensor) -> bool:
         if not (has_values(x) and on_cpu_route(x) and x.numel()) or x.requires_grad:
             return False
         if in_func_transform() or torch.is_autocast_enabled("cpu"):
             return False
-        fits = x.shape[-1:] == (self.in_features,) and x.dtype == self.weight.dtype
-        return (
-            fits
-            and selected_backend() != "reference"
-            and bool(x.count_nonzero() <= _DENSEST * x.numel())
-        )
+        if x.shape[-1:] != (self.in_features,) or x.dtype != self.weight.dtype:
+            return False  # `nn.Linear` raises the error
+        if selected_backend() == "reference":
+            return False
+        return bool(x.count_nonzero() <= _MAX_DENSITY * x.numel())

@@ -11,12 +11,12 @@ from ..core.parameters.module import ParameterModule
 from ..core.state import working_dtype
 
 # Kulkarni and Rajendran's lines, corners and wedges, with rows from top to bottom.
-_EDGES = (
-    *("010010010", "000111000", "100010001", "001010100"),
-    *("010011000", "000110010", "010110000", "000011010"),
-    *("101010000", "100010100", "001010001", "000010101"),
-)
-_WEIGHT_OF = {"1": 12_500.0, "0": -7_500.0}
+_DEFAULT_FILTERS = """
+    010/010/010  000/111/000  100/010/001  001/010/100
+    010/011/000  000/110/010  010/110/000  000/011/010
+    101/010/000  100/010/100  001/010/001  000/010/101
+"""
+_DEFAULT_WEIGHTS = {"1": 12_500.0, "0": -7_500.0}  # pA
 
 
 class FilterBank(ParameterModule):
@@ -36,7 +36,8 @@ class FilterBank(ParameterModule):
     def __init__(self, weight: Tensor | None = None, padding: int = 0) -> None:
         super().__init__()
         if weight is None:
-            weight = torch.tensor([[_WEIGHT_OF[bit] for bit in f] for f in _EDGES]).view(-1, 3, 3)
+            values = [_DEFAULT_WEIGHTS[bit] for bit in _DEFAULT_FILTERS if bit in "01"]
+            weight = torch.tensor(values).view(-1, 3, 3)
         self._add_parameter("weight", weight)
         self.padding = check_count("padding", padding, 0)
         if self.weight.dim() != 3 or self.weight.numel() == 0:
@@ -45,19 +46,17 @@ class FilterBank(ParameterModule):
             )
 
     def forward(self, x: Tensor) -> Tensor:
-        """[..., H, W] to [..., filters, rows, columns] of positions."""
+        """From images [..., H, W] to feature maps [..., filters, H', W']."""
         _, rows, columns = self.weight.shape
-        if x.dim() < 2 or any(
-            size + 2 * self.padding < least
-            for size, least in zip(x.shape[-2:], (rows, columns), strict=True)
-        ):
+        margin = 2 * self.padding
+        if x.dim() < 2 or x.shape[-2] + margin < rows or x.shape[-1] + margin < columns:
             raise ValueError(
                 f"the input must be [..., H, W], large enough for {rows} × {columns} filters; "
                 f"got {list(x.shape)}"
             )
         images = x.reshape(-1, 1, *x.shape[-2:]).to(working_dtype(x))
         weight = self.weight[:, None].to(images.dtype)
-        # By default cuDNN rounds weights to 11 bits, and 12,500 has 12.
+        # By default cuDNN uses TF32, which keeps 11 bits of a weight, but 12,500 needs 12.
         if has_values(x) and ROUTES.get(x.device.type) == "cuda":
             output = conv2d_without_tf32(images, weight, self.padding)
         else:

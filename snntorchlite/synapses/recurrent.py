@@ -1,6 +1,7 @@
-"""Feedback from a layer's spikes to its own input."""
+"""Feedback from a layer's spikes to its own input: `Recurrent` and `LateralInhibition`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,22 +10,21 @@ from torch.nn.utils.parametrize import is_parametrized
 from torch.nn.utils.prune import BasePruningMethod
 
 from .._checks import Value, has_values
-from .._private_api import has_hooks
-from ..core.call_cache import remembered
-from ..core.nested_steps import advance, contains_neurons, input_dtype, rest_of
-from ..core.neuron import Neuron, bind_kernel, run_fused
-from ..core.parameters.module import shaped_constants
+from .._unmodified import is_unmodified
+from ..core.call_cache import cached_kernel
+from ..core.fusion import Results, RunArguments, run_fused
+from ..core.nested_steps import contains_neurons, input_dtype, probe_layer, step_layer
+from ..core.neuron import Neuron
+from ..core.overrides import has_custom_forward, overrides
+from ..core.parameters.module import per_neuron_parameters
 from ..core.state import State, filled_like, working_dtype
-from ..core.state_routing import has_own_forward
-from ..core.step_recorder import StepRecorder
-from ..kernels.compiler.coupling import Coupling, feedback
-from ..kernels.fused import Results
+from ..kernels.compiler.coupling import Coupling, Kind, feedback
 from .event_linear import EventLinear
 from .weight_access import effective_weight
 
 
 class Feedback(Neuron):
-    """A layer whose input is added to by its own last output."""
+    """A layer of neurons whose output of the previous step is fed back into its input."""
 
     is_elementwise = False
     emits_spikes = False
@@ -37,88 +37,91 @@ class Feedback(Neuron):
 
     @property
     def spike_key(self) -> str:
-        """The name of the last step's spikes in the state."""
+        """The name under which the state holds the previous step's spikes."""
         inner = self.neuron
         return f"outer_{inner.spike_key}" if isinstance(inner, Feedback) else "last_spike"
-
-    def _feedback(self, spikes: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _coupling(self, last: Tensor) -> Coupling | str:
-        """The feedback as the kernels take it, or why they cannot."""
-        raise NotImplementedError
 
     @property
     def loops_by_design(self) -> bool:
         """True around a layer whose own neurons are coupled, or that has weights of its own."""
-        return any(
-            not part.is_elementwise if isinstance(part, Neuron) else "weight" in dir(part)
-            for part in self.neuron.modules()
-        ) or (not isinstance(self.neuron, Neuron) or has_own_forward(self.neuron))
-
-    def _without_trace(self, x: Tensor) -> Tensor | None:
-        kind = {Recurrent: "matrix", LateralInhibition: "others"}.get(type(self))
-        if torch.compiler.is_compiling():
-            return None
-        is_own = {"step", "initial_state"} & {*vars(self), *vars(type(self))}
-        if (
-            kind is None
-            or is_own
-            or (call := remembered(self.neuron, x, bind_kernel, kind)) is None
-        ):
-            return None
-        if x.dim() < 2 or any(shaped_constants(self)):
-            return None
-        coupling = self._coupling(x.new_zeros(x.shape[1:]))
-        return None if isinstance(coupling, str) else call(x, coupling)
-
-    def _fused(
-        self,
-        x: Tensor,
-        first: Tensor,
-        state: State,
-        record: Sequence[str],
-        taps: StepRecorder | None,
-        final: bool,
-    ) -> Results | str | None:
-        key, inner, last = self.spike_key, self.neuron, state[self.spike_key].clone()
-        if not isinstance(inner, Neuron) or has_own_forward(inner) or not inner.is_elementwise:
-            return "the layer inside it is not one elementwise step"
-        if type(self).step is not Feedback.step or "step" in self.__dict__:
-            return "its step is its own"
-        if last.shape != first.shape or first.dim() == 0 or not first.is_floating_point():
-            return "the layer inside it changes the shape"
-        if isinstance(coupling := self._coupling(last), str):
-            return coupling
-        heard = [] if taps is None else taps.outside(inner)  # names for the connection's output
-        # Copies, which the backward pass keeps: the caller may reset the state in place.
-        own = {name: value.clone() for name, value in state.items() if name not in (key, *heard)}
-        names = [name for name in record if name in own]
-        result = run_fused(self, inner, x, first, own, names, taps, final, coupling)
-        if result is None or isinstance(result, str):
-            return result
-        output, own, traces = result
-        if key in record:
-            traces[key] = output.clone()
-        for name in heard:
-            traces[name] = self._feedback(torch.cat([last[None], output[:-1]]))
-        traces = {name: traces[name] for name in record}
-        return output, (own | {key: output[-1].clone()} if final else {}), traces
+        if not isinstance(self.neuron, Neuron) or has_custom_forward(self.neuron):
+            return True
+        for part in self.neuron.modules():
+            if isinstance(part, Neuron):
+                if not part.is_elementwise:
+                    return True
+            elif "weight" in dir(part):  # `hasattr` would compute a parametrised weight
+                return True
+        return False
 
     def initial_state(self, x: Tensor) -> State:
-        output, state = rest_of(self.neuron, x.to(working_dtype(x)))
+        output, state = probe_layer(self.neuron, x.to(working_dtype(x)))
         return {**state, self.spike_key: filled_like(output).to(working_dtype(x))}
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        inner = {name: value for name, value in state.items() if name != self.spike_key}
-        heard = self._feedback(state[self.spike_key])
-        if heard.shape[1:] != x.shape[1:]:
+        inner_state = {name: value for name, value in state.items() if name != self.spike_key}
+        current = self._feedback(state[self.spike_key])
+        if current.shape[1:] != x.shape[1:]:
             raise ValueError(
                 f"the connection must keep the shape {list(x.shape)} of the layer's input, or "
-                f"come back to it, but gives {list(heard.shape)}"
+                f"come back to it, but gives {list(current.shape)}"
             )
-        spike, inner = advance(self.neuron, x.to(working_dtype(x)) + heard, inner)
-        return spike, {**inner, self.spike_key: spike}
+        spike, inner_state = step_layer(self.neuron, x.to(working_dtype(x)) + current, inner_state)
+        return spike, {**inner_state, self.spike_key: spike}
+
+    def _feedback(self, spikes: Tensor) -> Tensor:
+        """The input that these spikes add in the next step."""
+        raise NotImplementedError
+
+    def _coupling(self, last_spike: Tensor) -> Coupling | str:
+        """The feedback in the form that the kernels take, or the reason why it has none."""
+        raise NotImplementedError
+
+    def _run_fused_kernels(self, run: RunArguments) -> Results | str:
+        key, inner, first = self.spike_key, self.neuron, run.first
+        # The backward pass keeps the state, so it gets copies: the caller may reset it in place.
+        last_spike = run.state[key].clone()
+        if not isinstance(inner, Neuron) or has_custom_forward(inner) or not inner.is_elementwise:
+            return "the layer inside it is not one elementwise step"
+        if overrides(self, Feedback, "step"):
+            return "it overrides `step`"
+        if last_spike.shape != first.shape or first.dim() == 0 or not first.is_floating_point():
+            return "the layer inside it changes the shape"
+        coupling = self._coupling(last_spike)
+        if isinstance(coupling, str):
+            return coupling
+
+        # The kernels step the inner layer alone. The other variables follow from its output.
+        feedback_names = [] if run.recorder is None else run.recorder.names_outside(inner)
+        outer_names = [key, *feedback_names]
+        state = {
+            name: value.clone() for name, value in run.state.items() if name not in outer_names
+        }
+        record = [name for name in run.record if name in state]
+        inner_run = RunArguments(run.x, first, state, record, run.keep_state, run.recorder)
+        result = run_fused(self, inner, inner_run, coupling)
+        if isinstance(result, str):
+            return result
+        output, state, traces = result
+        if key in run.record:
+            traces[key] = output.clone()
+        for name in feedback_names:
+            traces[name] = self._feedback(torch.cat([last_spike[None], output[:-1]]))
+        last_state = state | {key: output[-1].clone()} if run.keep_state else {}
+        return output, last_state, {name: traces[name] for name in run.record}
+
+    def _find_cached_kernel(self, x: Tensor) -> Callable[[Tensor], Tensor] | None:
+        if torch.compiler.is_compiling() or not is_unmodified(self, _COUPLING_KINDS):
+            return None
+        if overrides(self, Feedback, "step") or overrides(self, Feedback, "initial_state"):
+            return None
+        if has_custom_forward(self.neuron):
+            return None
+        kernel = cached_kernel(self.neuron, x, _COUPLING_KINDS[type(self)])
+        if kernel is None or x.dim() < 2 or any(per_neuron_parameters(self)):
+            return None
+        coupling = self._coupling(x.new_zeros(x.shape[1:]))
+        return None if isinstance(coupling, str) else partial(kernel, coupling=coupling)
 
 
 class Recurrent(Feedback):
@@ -127,7 +130,7 @@ class Recurrent(Feedback):
     Input and output are [T, batch, ...]. The state is the neuron's, and "last_spike".
 
     Args:
-        neuron: any neuron, or a module that holds some.
+        neuron: any neuron, or a module that contains neurons.
         connection: from the layer's output to its input: `nn.Linear(N, N)`, or a convolution.
     """
 
@@ -137,31 +140,29 @@ class Recurrent(Feedback):
             raise TypeError("the connection must be an ordinary layer, such as nn.Linear(N, N)")
         self.connection = connection
 
+    @property
+    def loops_by_design(self) -> bool:
+        """Also True if the connection is not a Linear layer."""
+        return not _is_linear(self.connection) or super().loops_by_design
+
     def _feedback(self, spikes: Tensor) -> Tensor:
         return self.connection(spikes.to(input_dtype(self.connection, spikes)))
 
-    @property
-    def loops_by_design(self) -> bool:
-        """True also for a connection that is no Linear layer."""
-        return not _is_linear(self.connection) or super().loops_by_design
-
-    def _coupling(self, last: Tensor) -> Coupling | str:
-        linear: Any = self.connection
-        if not _is_linear(linear) or type(self)._feedback is not Recurrent._feedback:  # noqa: SLF001
+    def _coupling(self, last_spike: Tensor) -> Coupling | str:
+        linear = self.connection
+        if not _is_linear(linear) or overrides(self, Recurrent, "_feedback"):
             return "its connection is not an nn.Linear"
-        if has_hooks(linear, but=BasePruningMethod):
-            return "its connection has hooks, which must see each step"
-        is_watched = is_parametrized(linear) and has_values(last)
-        draws = _generator(last).get_state() if is_watched else None
-        weight, bias = (effective_weight(linear, name) for name in ("weight", "bias"))
-        if draws is not None and not torch.equal(draws, _generator(last).get_state()):
-            _generator(last).set_state(draws)
+        if not is_unmodified(linear, allowed_hook=BasePruningMethod):
+            return "its connection has hooks or a replaced method, which must see each step"
+        weight_and_bias = _fixed_weight_and_bias(linear, last_spike)
+        if weight_and_bias is None:
             return "its connection draws new weights for each step"
-        size = last.shape[-1]
+        weight, bias = weight_and_bias
+        size = last_spike.shape[-1]
         fits = weight.shape == (size, size) and (bias is None or bias.shape == (size,))
-        if not fits or weight.device != last.device or weight.layout != torch.strided:
+        if not fits or weight.device != last_spike.device or weight.layout != torch.strided:
             return "its connection is not a dense square matrix on the input's device"
-        return Coupling("matrix", weight, bias, last)
+        return Coupling("matrix", weight, bias, last_spike)
 
 
 class LateralInhibition(Feedback):
@@ -172,7 +173,7 @@ class LateralInhibition(Feedback):
 
     Args:
         neuron: the layer. To filter the inhibition, give a `Sequential` of a synapse and a neuron.
-        weight: in the unit of the input; negative inhibits.
+        weight: in the unit of the input; a negative weight inhibits.
     """
 
     weight: Tensor
@@ -184,19 +185,31 @@ class LateralInhibition(Feedback):
     def _feedback(self, spikes: Tensor) -> Tensor:
         return feedback("others", spikes, self.weight)
 
-    def _coupling(self, last: Tensor) -> Coupling | str:
-        if type(self)._feedback is not LateralInhibition._feedback:  # noqa: SLF001
-            return "its feedback is its own"
-        return Coupling("others", self.weight, None, last)
+    def _coupling(self, last_spike: Tensor) -> Coupling | str:
+        if overrides(self, LateralInhibition, "_feedback"):
+            return "it overrides the feedback"
+        return Coupling("others", self.weight, None, last_spike)
 
 
-def _generator(x: Tensor) -> torch.Generator:
-    return torch.cuda.default_generators[x.device.index] if x.is_cuda else torch.default_generator
+_COUPLING_KINDS: dict[type, Kind] = {Recurrent: "matrix", LateralInhibition: "others"}
 
 
 def _is_linear(layer: nn.Module) -> bool:
-    return (
-        type(layer).forward in (nn.Linear.forward, EventLinear.forward)
-        and type(layer).__call__ is nn.Module.__call__
-        and "forward" not in layer.__dict__
+    """True if calling the layer computes what `nn.Linear` does. A subclass may."""
+    base = EventLinear if isinstance(layer, EventLinear) else nn.Linear
+    return not (overrides(layer, base, "forward") or overrides(layer, nn.Module, "__call__"))
+
+
+def _fixed_weight_and_bias(linear: nn.Module, x: Tensor) -> tuple[Tensor, Any] | None:
+    """None if a parametrisation draws them at random, as DropConnect does."""
+    if not (is_parametrized(linear) and has_values(x)):
+        return effective_weight(linear), effective_weight(linear, "bias")
+    generator = (
+        torch.cuda.default_generators[x.device.index] if x.is_cuda else torch.default_generator
     )
+    random_state = generator.get_state()
+    weight, bias = effective_weight(linear), effective_weight(linear, "bias")
+    if torch.equal(random_state, generator.get_state()):
+        return weight, bias
+    generator.set_state(random_state)  # the reference loop makes the draws that count
+    return None

@@ -12,7 +12,7 @@ class Scale(nn.Module):
     def __init__(self, scale: Tensor, shift: Tensor | None = None) -> None:
         super().__init__()
         self.register_buffer("scale", scale)
-        if shift is None:  # torch.export trips over a buffer that is None
+        if shift is None:  # torch.export fails on a buffer that is None
             self.shift = None
         else:
             self.register_buffer("shift", shift)
@@ -22,7 +22,11 @@ class Scale(nn.Module):
 
 
 class Rearrange(nn.Module):
-    """Slicing, padding or permuting: a value is its sample's n-th, from 1, or 0 for n = 0."""
+    """Any slicing, zero padding or permutation of each sample's values.
+
+    `sources` has the shape of one sample's output. Its entry n picks the n-th value of the
+    flattened input, counting from 1, and 0 gives a zero.
+    """
 
     sources: Tensor
 

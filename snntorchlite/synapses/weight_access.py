@@ -1,4 +1,4 @@
-"""The layers whose weights count as synapses, however their `weight` comes about."""
+"""Finding, reading and changing synaptic weights, also where they are pruned or parametrised."""
 
 import torch
 from torch import Tensor, nn
@@ -6,7 +6,7 @@ from torch.nn.utils import parametrize
 
 from .._private_api import forward_pre_hooks, stored_tensor
 from ..core.neuron import Neuron
-from ..core.parameters.module import ParameterModule, constant_names
+from ..core.parameters.module import ParameterModule, neuron_parameter_names
 from .filter_bank import FilterBank
 from .patch_connections import PatchConnections
 from .sparse_connections import SparseConnections
@@ -21,28 +21,37 @@ def pruning_mask(layer: nn.Module) -> Tensor | None:
 
 
 def non_synaptic_weights(model: nn.Module) -> list[str]:
-    """The paths of weight matrices that belong to no synaptic layer, as a GRU's do."""
-    found, known = [], set()
+    """The paths of weight matrices that belong to none of the `SYNAPTIC_LAYERS`, as a GRU's do."""
+    paths = []
+    accounted_for: set[nn.Module] = set()
     for path, module in model.named_modules():
         if isinstance(module, (*SYNAPTIC_LAYERS, nn.LayerNorm)):
-            known |= set(module.modules())
-        names = [
-            name
-            for name, value in module.named_parameters(recurse=False)
-            if sum(size > 1 for size in value.shape) > 1
-            and not (isinstance(module, ParameterModule) and name in constant_names(module))
-            and (not isinstance(module, Neuron) or not name.startswith(("tau", "v_", "thr")))
-        ]
-        names += ["weight"] * isinstance(module, SparseConnections | PatchConnections)
-        found += [f"{path}.{name}".lstrip(".") for name in names if module not in known]
-    return found
+            accounted_for.update(module.modules())  # with its parametrisations
+        if module in accounted_for:
+            continue
+        parameters = module.named_parameters(recurse=False)
+        names = [name for name, value in parameters if _is_weight_matrix(module, name, value)]
+        if isinstance(module, SparseConnections | PatchConnections):
+            names.append("weight")
+        paths += [f"{path}.{name}".lstrip(".") for name in names]
+    return paths
+
+
+def _is_weight_matrix(module: nn.Module, name: str, parameter: Tensor) -> bool:
+    """False for a vector, and for a value that each neuron has, such as a threshold."""
+    if isinstance(module, ParameterModule) and name in neuron_parameter_names(module):
+        return False
+    if isinstance(module, Neuron) and name.startswith(("tau", "v_", "thr")):  # in a user's neuron
+        return False
+    return sum(size > 1 for size in parameter.shape) > 1
 
 
 def remove_parametrizations(layer: nn.Module) -> None:
-    """Replace a copy's parametrisations and weight norms by what they give now. Pruning stays."""
+    """Replace a copied layer's parametrisations and weight norms by their values. Pruning stays."""
     if parametrize.is_parametrized(layer):
         # torch's own removal edits the class, which a copy shares with its original.
-        values = {name: getattr(layer, name).detach().clone() for name in layer.parametrizations}  # type: ignore[union-attr]
+        names = list(layer.parametrizations)  # type: ignore[arg-type]
+        values = {name: getattr(layer, name).detach().clone() for name in names}
         layer.__class__ = parametrize.type_before_parametrizations(layer)
         del layer.parametrizations
         for name, value in values.items():
@@ -55,18 +64,22 @@ def remove_parametrizations(layer: nn.Module) -> None:
 
 
 def effective_weight(layer: nn.Module, name: str = "weight") -> Tensor:
-    """The tensor as the next call would use it. Pruning leaves the last call's in the attribute."""
-    mask, original = stored_tensor(layer, f"{name}_mask"), stored_tensor(layer, f"{name}_orig")
-    return getattr(layer, name) if mask is None or original is None else original * mask
+    """The weight or bias as the next call would use it. After pruning, the attribute is stale."""
+    mask = stored_tensor(layer, f"{name}_mask")
+    original = stored_tensor(layer, f"{name}_orig")
+    if mask is None or original is None:
+        return getattr(layer, name)
+    return original * mask
 
 
 @torch.no_grad()
 def assign_weight(layer: nn.Module, name: str, value: Tensor, path: str) -> None:
-    """Change a weight or bias where it is kept."""
+    """Change a weight or bias in the place where it is stored. `path` is for the error message."""
+    unpruned = stored_tensor(layer, f"{name}_orig")
     if parametrize.is_parametrized(layer, name):
         setattr(layer, name, value)
-    elif (original := stored_tensor(layer, f"{name}_orig")) is not None:
-        original.copy_(value)
+    elif unpruned is not None:
+        unpruned.copy_(value)
         setattr(layer, name, effective_weight(layer, name))
     elif stored_tensor(layer, name) is not None or not forward_pre_hooks(layer):
         getattr(layer, name).copy_(value)

@@ -1,0 +1,105 @@
+"""Handing a neuron's `step` to the kernels, which run its whole loop over time at once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..backends import FusionError, Unfusable, fallback_reporter
+from ..kernels import fused, program_cache
+from ..kernels.compiler.coupling import Coupling, Kind
+from .call_context import context
+from .overrides import has_custom_forward, is_default
+from .starting_state import starting_state
+from .state import State, Step, working_dtype
+from .step_recorder import StepRecorder
+
+Results = fused.Results  # the output, the last state and the traces
+BoundKernel = Callable[..., Tensor]
+
+
+class RunArguments(NamedTuple):
+    """One run over a sequence, after its input and state have been checked."""
+
+    x: Tensor
+    first: Tensor  # x[0], in the dtype to compute in
+    state: State
+    record: Sequence[str]  # names of state variables
+    keep_state: bool = True  # if False, the result may leave out the last state
+    recorder: StepRecorder | None = None
+
+    @property
+    def records_layers(self) -> bool:
+        return self.recorder is not None and bool(self.recorder.sources)
+
+    def step_of(self, neuron: Any) -> Step:
+        """The neuron's `step`, with the recording of its layers added if any is asked for."""
+        if self.recorder is not None and self.records_layers:
+            return self.recorder.wrap(neuron.step)
+        return neuron.step
+
+
+def run_fused(
+    owner: nn.Module, neuron: Any, run: RunArguments, coupling: Coupling | None = None
+) -> Results | str:
+    """The results of the kernels for `neuron.step`, or the reason why no kernel can run.
+
+    `owner` is the module that a warning names: the neuron, or the recurrent layer around it.
+    """
+    if torch.compiler.is_compiling():
+        return _run_under_torch_compile(owner, neuron, run, coupling)
+    try:
+        return fused.run(
+            run.step_of(neuron),
+            run.x,
+            run.first,
+            run.state,
+            run.record,
+            fallback_reporter(owner),
+            final=run.keep_state,
+            keeps_layout=context.keeps_layout,
+            coupling=coupling,
+        )
+    except Unfusable as reason:
+        return str(reason)
+
+
+def _run_under_torch_compile(
+    owner: nn.Module, neuron: Any, run: RunArguments, coupling: Coupling | None
+) -> Results | str:
+    from ..kernels import torch_compile  # importing it loads the compiler
+
+    results = None
+    if not run.records_layers and not fused.why_unfusable(run.x):
+        results = torch_compile.run(
+            owner, neuron, run.x, run.first, run.state, run.record, run.keep_state, coupling
+        )
+    return "torch.compile unrolls it" if results is None else results
+
+
+def is_plain_elementwise(module: Any) -> bool:
+    """True for an elementwise neuron whose `forward` and `run` are only the loop over `step`."""
+    if has_custom_forward(module) or not is_default(getattr(module, "run", None)):
+        return False
+    return module.is_elementwise
+
+
+def bind_kernel(neuron: Any, x: Tensor, coupling_kind: Kind | None) -> BoundKernel | None:
+    """A function from input like x to the output, with the neuron's parameters as they are now.
+
+    It starts from the initial state for this x. Returns None if no kernel can be bound.
+    """
+    takes_bfloat16 = coupling_kind is None and x.dtype == torch.bfloat16
+    if x.dtype not in (torch.float32, torch.float64) and not takes_bfloat16:
+        return None
+    first = x.detach()[0].to(working_dtype(x))
+    state = starting_state(neuron, first, may_expand=True)
+    return fused.bind_kernel(neuron.step, x, first, state, fallback_reporter(neuron), coupling_kind)
+
+
+def kernel_source(neuron: Any, first: Tensor, device: str) -> str:
+    try:
+        return program_cache.kernel_source(neuron.step, first, neuron.initial_state(first), device)
+    except Unfusable as reason:
+        raise FusionError(f"{type(neuron).__name__} has no kernels: {reason}") from None
