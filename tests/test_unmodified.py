@@ -53,8 +53,8 @@ def recurrence():
 
 
 def mnist_network():
-    net = snn.models.ConvSpikeNet(image_size=6, classes=3, dt=1.0, duration=5.0)
-    return net, net.output, torch.full((2, 6, 6), 200, dtype=torch.uint8), 5 * 2
+    net = snn.models.ConvSpikeNet(image_size=6, classes=3, dt=1.0, duration=12.0)
+    return net, net.output, torch.full((2, 6, 6), 200, dtype=torch.uint8), 12 * 2
 
 
 @pytest.mark.filterwarnings("ignore::snntorchlite.SlowPathWarning")

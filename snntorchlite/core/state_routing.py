@@ -7,6 +7,7 @@ there, and lets it supply the starting state and keep the final one, under the n
 import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -35,14 +36,24 @@ def run_with_state(
         raise ValueError(f"the state must be a dict, as in out.state; got {type(state).__name__}")
     outer = context.router
     collects_initial_state = outer is not None and outer.collects_initial_state
-
-    def run(x: Tensor, state: State | None, record: Sequence[str]) -> Output:
-        router = StateRouter(model, state, record, collects_initial_state, must_match_step)
-        return router.run(forward, x)
-
+    run = partial(_run_with_new_router, model, forward, collects_initial_state, must_match_step)
     if outer is None or (model not in outer.calls.paths and state is not None):
         return run(x, state, record)
     return outer.run_module(model, run, x, state, record)
+
+
+def _run_with_new_router(
+    model: nn.Module,
+    forward: Callable[[Tensor], Any],
+    collects_initial_state: bool,
+    must_match_step: bool,
+    x: Tensor,
+    state: State | None,
+    record: Sequence[str],
+) -> Output:
+    return StateRouter(model, state, record, collects_initial_state, must_match_step).run(
+        forward, x
+    )
 
 
 class StateRouter:
