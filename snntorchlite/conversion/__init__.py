@@ -1,1 +1,1 @@
-"""From a trained ANN to a spiking network: trace it, set thresholds, build, and calibrate."""
+"""Converts a trained ANN into a spiking network. `convert.py` runs the stages in order."""

@@ -1,276 +1,289 @@
-"""From a graph and its thresholds to modules.
+"""Builds the spiking network from the ANN's graph and the thresholds.
 
-Each value is carried as Σ scale · (a layer's output) + shift. Batch norm, thresholds and what a
-spike is worth only change the scale and the shift, which go into the weights before or after them
-wherever that is exact. So every threshold is 1, and what a layer of weights takes is spikes.
+The builder visits the nodes in order, and expresses the value of each as an `AffineValue`. The
+thresholds end up in the weights around the neurons. So every spike subtracts 1 from its neuron's
+potential, and hidden layers of weights receive plain spikes.
 """
 
 import copy
 import warnings
-from collections import Counter
-from dataclasses import dataclass, field
-from graphlib import TopologicalSorter
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..containers import Sequential
-from ..containers.branches import Branches
-from ..graph.nodes import Node, per_channel, uses
+from ..graph.nodes import Kind, Node, count_uses
 from ..neurons.leaky_integrator import LeakyIntegrator
 from ..neurons.lif import LIF
 from ..synapses.cumulative import Difference, FromMean, RunningMean
 from ..synapses.event_conv_pool import TAKES_SPIKES
-from ..synapses.scale_and_rearrange import Scale
+from ..synapses.scale_and_rearrange import Rearrange, Scale
+from .affine_values import (
+    AffineValue,
+    Term,
+    fold_into_weights,
+    get_channel_axis,
+    materialise,
+    reduce_to_axis,
+)
+from .channels import reshape_to_broadcast
+from .segments import Segment, assemble
+
+# A layer has the name of its node. Any extra layers for that node have one of these suffixes.
+_EXTRA_LAYER_SUFFIXES = ("_scale", "_sum", "_sign", "_mean", "_change")
+_OUTPUT_NAME = "output"
+
+_FLOAT32_MANTISSA_BITS = 23
 
 
-@dataclass(eq=False)
-class _Wire:
-    """The output of some layers in a row; of several inputs, their sum or their concatenation."""
-
-    inputs: list["_Wire"]
-    layers: dict[str, nn.Module] = field(default_factory=dict)
-    join: int | None = None
-    is_current: bool = False  # whether weights have made it, since the last neurons
-    is_spikes: bool = False
+def is_reserved_name(name: str) -> bool:
+    """Tell whether a node's name could clash with an extra layer or a `Sequential` attribute."""
+    if name == _OUTPUT_NAME or name.endswith(_EXTRA_LAYER_SUFFIXES):
+        return True
+    return hasattr(Sequential(), name)
 
 
-class _Term(NamedTuple):
-    wire: _Wire
-    scale: Tensor  # as large as a sample
-    weights: Any = None  # the layer that made it, while nothing else hears that layer
-    is_pooled: bool = False  # since then
-
-
-class _Value(NamedTuple):
-    terms: list[_Term]
-    shift: Tensor
-
-    def times(self, scale: Tensor, shift: Any = 0.0) -> "_Value":
-        terms = [term._replace(scale=term.scale * scale) for term in self.terms]
-        return _Value(terms, self.shift * scale + shift)
-
-
-def build_network(nodes: list[Node], thresholds: dict[Node, Tensor], like: Tensor) -> Sequential:
-    builder, counts = _Builder(thresholds, like), uses(nodes)
-    values = {nodes[0]: builder.plain(_Wire([]), nodes[0].shape)}
-    for node in nodes[1:]:
-        value = getattr(builder, node.kind)(node, *(values[source] for source in node.inputs))
-        values[node] = builder.shared(node, value) if counts[node] > 1 else value
-    if builder.analogue:
+def build_network(nodes: list[Node], thresholds: dict[Node, Tensor], x: Tensor) -> Sequential:
+    """Return the spiking network, with the dtype and device of the samples x."""
+    builder = _Builder(thresholds, torch.promote_types(x.dtype, torch.float32), x.device)
+    output = builder.add_nodes(nodes)
+    if builder.layers_that_take_current:
         warnings.warn(
             "no ReLU comes between these layers and the weights before them, so they take a "
-            f"current, not spikes: {', '.join(builder.analogue)}",
+            f"current, not spikes: {', '.join(builder.layers_that_take_current)}",
             stacklevel=4,
         )
-    net = _assembled(builder.settled("output", values[nodes[-1]])).to(like)
+    net = assemble(output).to(x)
     for layer in net.modules():
-        if vars(layer).get(TAKES_SPIKES) and like.dtype == torch.float32:
-            _put_on_a_grid(layer)
+        if vars(layer).get(TAKES_SPIKES) and x.dtype == torch.float32:
+            _round_for_exact_sums(layer)
     return net
 
 
-def _put_on_a_grid(layer: Any) -> None:
-    """The finest on which a sum over spikes is exact, so that no order of it moves a spike."""
-    reach = (layer.weight.flatten(1).abs().sum(1) + layer.bias.abs()).max().clamp(min=1e-9)
-    step = 2 ** (reach.log2().ceil() - 23)
-    for values in (layer.weight, layer.bias):
-        values.copy_((values / step).round() * step)
+def find_neurons(net: nn.Module, nodes: list[Node]) -> dict[Node, Any]:
+    """Return the `LIF` layer of a converted network that stands for each ReLU node."""
+    layers_by_name = {path.rpartition(".")[2]: layer for path, layer in net.named_modules()}
+    neurons = {node: layers_by_name.get(node.name) for node in nodes if node.kind == "relu"}
+    if not all(isinstance(layer, LIF) and hasattr(layer, "worth") for layer in neurons.values()):
+        raise ValueError("this network was not converted from this ANN; pass snn.convert's result")
+    return neurons
 
 
 class _Builder:
-    """A method for each kind of node, from its inputs' values to its own."""
+    """Has a method for each kind of node, which computes its value from those of its inputs."""
 
-    def __init__(self, thresholds: dict[Node, Tensor], like: Tensor) -> None:
-        self.thresholds, self.like = (
-            thresholds,
-            like.new_empty(0, dtype=torch.promote_types(like.dtype, torch.float32)),
-        )
-        self.analogue: list[str] = []
+    def __init__(
+        self, thresholds: dict[Node, Tensor], dtype: torch.dtype, device: torch.device
+    ) -> None:
+        self.thresholds = thresholds
+        self.dtype = dtype
+        self.device = device
+        self.layers_that_take_current: list[str] = []
 
-    def plain(self, wire: _Wire, shape: Any, weights: Any = None) -> _Value:
-        return _Value([_Term(wire, self.like.new_ones(shape), weights)], self.like.new_zeros(shape))
+    def add_nodes(self, nodes: list[Node]) -> Segment:
+        """Add the layers for a whole graph, and return the segment that gives its output."""
+        methods: dict[Kind, Callable[..., AffineValue]] = {
+            "weights": self._add_weights,
+            "scale": self._add_scale,
+            "relu": self._add_relu,
+            "smooth_activation": self._add_smooth_activation,
+            "max_pool": self._add_max_pool,
+            "avg_pool": self._add_avg_pool,
+            "rearrange": self._add_rearrange,
+            "add": self._add_sum,
+            "concat": self._add_concat,
+        }
+        use_counts = count_uses(nodes)
+        values = {nodes[0]: self._as_value(Segment([]), nodes[0].shape)}
+        for node in nodes[1:]:
+            inputs = [values[source] for source in node.inputs]
+            value = methods[node.kind](node, *inputs)
+            if use_counts[node] > 1:
+                # From here on, folding one use's scale into the weights would change the others.
+                term, shift = self._merge_terms(node, fold_into_weights(value))
+                value = AffineValue([Term(term.segment, term.scale)], shift)
+            values[node] = value
+        return materialise(values[nodes[-1]], _OUTPUT_NAME)
 
-    def settled(self, name: str, value: _Value) -> _Wire:
-        """A wire that carries the value itself."""
-        (terms, shift), wires = _absorbed(value), []
-        for term in terms:
-            needs_shift = term is terms[-1] and bool(shift.any())
-            if needs_shift or (term.scale != 1).any():
-                layer = Scale(_compact(term.scale), _compact(shift) if needs_shift else None)
-                wires.append(_after(term.wire, {f"{name}_scale": layer}))
-            else:
-                wires.append(term.wire)
-        return (
-            wires[0]
-            if len(wires) == 1
-            else _Wire(wires, is_current=any(w.is_current for w in wires))
-        )
+    def _add_weights(self, node: Node, value: AffineValue) -> AffineValue:
+        """Add a linear layer or convolution, with its input's scale and shift folded into it."""
+        layer = copy.deepcopy(node.layer).to(self.device, self.dtype)
+        axis = get_channel_axis(layer)
+        term, shift = self._merge_terms(node, value)
+        # A shift of the network's input is applied as it is: that input is not spikes anyway, and a
+        # layer with padding could not hold the shift in its bias.
+        is_shifted_input = not term.segment.inputs and shift.any()
+        if is_shifted_input or reduce_to_axis(term.scale, axis) is None:
+            term, shift = self._apply_scale_and_shift(node, value)
+        input_scale = reduce_to_axis(term.scale, axis)
+        assert input_scale is not None
+        if term.segment.outputs_current:
+            self.layers_that_take_current.append(node.name)
 
-    def single(self, node: Node, value: _Value) -> tuple[_Term, Tensor]:
-        return (
-            self._unscaled(node, value) if len(value.terms) > 1 else (value.terms[0], value.shift)
-        )
+        # The bias becomes part of the output's shift, and is folded back in later where possible.
+        output_shift = _apply_to_sample(layer, shift)
+        layer.bias.zero_()
+        _scale_input_channels(layer, input_scale)
+        if isinstance(layer, nn.Conv2d):
+            # This layout is the fastest, and the neurons preserve it.
+            weight = torch.empty_like(layer.weight, memory_format=torch.channels_last)
+            layer.weight.data = weight.copy_(layer.weight)
+        setattr(layer, TAKES_SPIKES, term.segment.outputs_spikes)
 
-    def _unscaled(self, node: Node, value: _Value) -> tuple[_Term, Tensor]:
-        """As one term, with a scale of 1 and no shift."""
-        (term,), shift = self.plain(self.settled(node.name, value), value.shift.shape)
-        return term, shift
+        segment = Segment([term.segment], {node.name: layer}, outputs_current=True)
+        return AffineValue([Term(segment, self._ones(node.shape), layer)], output_shift)
 
-    def shared(self, node: Node, value: _Value) -> _Value:
-        term, shift = self.single(node, _absorbed(value))
-        return _Value([_Term(term.wire, term.scale)], shift)
+    def _add_scale(self, node: Node, value: AffineValue) -> AffineValue:
+        return value.transform(node.layer.scale, node.layer.shift)
 
-    def scale(self, node: Node, value: _Value) -> _Value:
-        return value.times(node.layer.scale, node.layer.shift)
-
-    def sum(self, node: Node, first: _Value, second: _Value) -> _Value:
-        return _Value(first.terms + second.terms, first.shift + second.shift)
-
-    def relu(self, node: Node, value: _Value) -> _Value:
-        worth = per_channel(node, self.thresholds[node]).to(self.like)
-        # As a start at half the threshold, which makes the count of spikes round to the nearest.
+    def _add_relu(self, node: Node, value: AffineValue) -> AffineValue:
+        """Add integrate-and-fire neurons. Their `worth` is θ, the activation of one spike."""
+        worth = reshape_to_broadcast(node, self.thresholds[node]).to(self.device, self.dtype)
+        # These neurons act as if they started halfway to a threshold of 1. That rounds the spike
+        # count to the nearest integer instead of down.
         half = torch.full_like(worth, 0.5)
         neurons = LIF.from_decay(1.0, v_threshold=half, v_reset=-half, reset="subtract")
         neurons.register_buffer("worth", worth)
-        wire = _Wire(
-            [self.settled(node.name, value.times(1 / worth))], {node.name: neurons}, is_spikes=True
+        current = materialise(value.transform(1 / worth), node.name)
+        spikes = Segment([current], {node.name: neurons}, outputs_spikes=True)
+        return self._as_value(spikes, node.shape).transform(worth)
+
+    def _add_smooth_activation(self, node: Node, value: AffineValue) -> AffineValue:
+        """Add layers whose mean output over time is the function of their mean input."""
+        layers = {
+            f"{node.name}_mean": RunningMean(),
+            node.name: node.layer,
+            f"{node.name}_change": FromMean(),
+        }
+        return self._as_value(materialise(value, node.name).followed_by(layers), node.shape)
+
+    def _add_max_pool(self, node: Node, value: AffineValue) -> AffineValue:
+        """Add layers that pool the sums over time. The maximum of each step would overshoot."""
+        value = fold_into_weights(value)
+        term, shift = self._prepare_for_pooling(node, value)
+        if reduce_to_axis(shift, 0) is None:
+            term, shift = self._apply_scale_and_shift(node, value)
+        segment = term.segment
+        weight_layer = term.weight_layer
+        scale = _take_first_position(term.scale)
+        if (scale < 0).any():
+            # Only a positive scale can move past a maximum, so the signs are applied before it.
+            segment = segment.followed_by({f"{node.name}_sign": Scale(scale.sign())})
+            weight_layer = None
+        layers = {
+            f"{node.name}_sum": LeakyIntegrator.from_decay(1.0),
+            node.name: node.layer,
+            f"{node.name}_change": Difference(),
+        }
+        segment = segment.followed_by(layers)
+        pooled = Term(segment, scale.abs().expand(node.shape), weight_layer, is_max_pooled=True)
+        return AffineValue([pooled], _take_first_position(shift).expand(node.shape))
+
+    def _add_avg_pool(self, node: Node, value: AffineValue) -> AffineValue:
+        term, shift = self._prepare_for_pooling(node, value)
+        scale = _take_first_position(term.scale).expand(node.shape)
+        # A bias before the pool can replace a shift after it only if the pool preserves constants,
+        # which it does not if it averages padding in.
+        pooled_ones = _apply_to_sample(node.layer, torch.ones_like(shift))
+        preserves_constants = pooled_ones.allclose(scale.new_ones(()))
+        weight_layer = term.weight_layer if preserves_constants else None
+        segment = term.segment.followed_by({node.name: node.layer})
+        pooled = Term(segment, scale, weight_layer, term.is_max_pooled)
+        return AffineValue([pooled], _apply_to_sample(node.layer, shift))
+
+    def _add_rearrange(self, node: Node, value: AffineValue) -> AffineValue:
+        term, shift = self._merge_terms(node, fold_into_weights(value))
+        scale = _apply_to_sample(node.layer, term.scale)
+        if isinstance(node.layer, Rearrange) and not node.layer.sources.all():
+            scale = _fill_padding_scale(scale, is_padding=node.layer.sources == 0)
+        segment = term.segment.followed_by({node.name: node.layer})
+        segment.outputs_spikes = term.segment.outputs_spikes
+        return AffineValue([Term(segment, scale)], _apply_to_sample(node.layer, shift))
+
+    def _add_sum(self, node: Node, first: AffineValue, second: AffineValue) -> AffineValue:
+        return AffineValue(first.terms + second.terms, first.shift + second.shift)
+
+    def _add_concat(self, node: Node, *values: AffineValue) -> AffineValue:
+        parts = [self._merge_terms(node, fold_into_weights(value)) for value in values]
+        inputs = [term.segment for term, _ in parts]
+        segment = Segment(
+            inputs,
+            concat_dim=node.layer.dim,
+            outputs_current=any(source.outputs_current for source in inputs),
+            outputs_spikes=all(source.outputs_spikes for source in inputs),
         )
-        return self.plain(wire, node.shape).times(worth)
+        scales = [term.scale for term, _ in parts]
+        shifts = [shift for _, shift in parts]
+        return AffineValue([Term(segment, node.layer(*scales))], node.layer(*shifts))
 
-    def weights(self, node: Node, value: _Value) -> _Value:
-        layer = copy.deepcopy(node.layer).to(self.like)
-        (term, shift), is_dense = self.single(node, value), isinstance(layer, nn.Linear)
-        scale = _along(term.scale, -1 if is_dense else 0)
-        # The input is no spikes anyway, and a padded layer could not hold its shift as a bias.
-        if scale is None or (not term.wire.inputs and shift.any()):
-            term, shift = self._unscaled(node, value)
-            scale = _along(term.scale, -1 if is_dense else 0)
-        assert scale is not None
-        self.analogue += [node.name] * term.wire.is_current
-        bias = layer(shift[None])[0]
-        groups = layer.weight.unflatten(0, (getattr(layer, "groups", 1), -1))
-        groups *= scale.view(len(groups), 1, -1, *[1] * (groups.dim() - 3))
-        layer.bias.zero_()
-        if layer.weight.dim() == 4:  # the fast layout, which the neurons keep
-            layer.weight.data = torch.empty_like(
-                layer.weight, memory_format=torch.channels_last
-            ).copy_(layer.weight)
-        setattr(layer, TAKES_SPIKES, term.wire.is_spikes)
-        wire = _Wire([term.wire], {node.name: layer}, is_current=True)
-        return self.plain(wire, node.shape, layer)._replace(shift=bias)
+    def _merge_terms(self, node: Node, value: AffineValue) -> tuple[Term, Tensor]:
+        """Return the value as a single term and a shift."""
+        if len(value.terms) > 1:
+            return self._apply_scale_and_shift(node, value)
+        return value.terms[0], value.shift
 
-    def mean(self, node: Node, value: _Value) -> _Value:
-        term, shift = self._alike_in_a_channel(node, value)
-        scale = _first_place(term.scale).expand(node.shape)
-        # A layer's bias can stand for a shift after the pool only if no padding is averaged in.
-        is_mean = node.layer(torch.ones_like(shift)[None]).allclose(scale.new_ones(()))
-        wire = _after(term.wire, {node.name: node.layer})
-        pooled = _Term(wire, scale, term.weights if is_mean else None, term.is_pooled)
-        return _Value([pooled], node.layer(shift[None])[0])
-
-    def max(self, node: Node, value: _Value) -> _Value:
-        term, shift = self._alike_in_a_channel(node, value := _absorbed(value))
-        if _along(shift, 0) is None:
-            term, shift = self._unscaled(node, value)
-        signs, wire = _first_place(term.scale).sign(), term.wire
-        if (signs < 0).any():
-            wire = _after(wire, {f"{node.name}_sign": Scale(signs)})
-        layers = {"_sum": LeakyIntegrator.from_decay(1.0), "": node.layer, "_change": Difference()}
-        wire = _after(wire, {node.name + ending: layer for ending, layer in layers.items()})
-        scale = _first_place(term.scale).abs().expand(node.shape)
-        weights = None if (signs < 0).any() else term.weights
-        return _Value([_Term(wire, scale, weights, True)], _first_place(shift).expand(node.shape))
-
-    def _alike_in_a_channel(self, node: Node, value: _Value) -> tuple[_Term, Tensor]:
-        term, shift = self.single(node, value)
-        if _along(term.scale, 0) is None or isinstance(term.weights, nn.Linear):
-            return self._unscaled(node, value)
+    def _prepare_for_pooling(self, node: Node, value: AffineValue) -> tuple[Term, Tensor]:
+        """Return the value as a shift and one term, whose scale is constant in each channel."""
+        term, shift = self._merge_terms(node, value)
+        # A linear layer has its channels along the last axis, which the pool mixes.
+        if reduce_to_axis(term.scale, 0) is None or isinstance(term.weight_layer, nn.Linear):
+            return self._apply_scale_and_shift(node, value)
         return term, shift
 
-    def moved(self, node: Node, value: _Value) -> _Value:
-        term, shift = self.single(node, _absorbed(value))
-        scale, shift = (node.layer(part[None])[0] for part in (term.scale, shift))
-        if (sources := getattr(node.layer, "sources", None)) is not None and not sources.all():
-            # Padding may have any scale. That of its channel lets the next layer take it in.
-            rows = scale.reshape(len(scale), -1)
-            usual = rows.gather(1, rows.abs().argmax(1, keepdim=True)).expand_as(rows)
-            scale = torch.where(sources == 0, usual.reshape(scale.shape), scale)
-        wire = _after(term.wire, {node.name: node.layer})
-        wire.is_spikes = term.wire.is_spikes
-        return _Value([_Term(wire, scale)], shift)
+    def _apply_scale_and_shift(self, node: Node, value: AffineValue) -> tuple[Term, Tensor]:
+        """Return the value as a single term with a scale of 1, and a shift of 0."""
+        terms, shift = self._as_value(materialise(value, node.name), value.shift.shape)
+        return terms[0], shift
 
-    def join(self, node: Node, *values: _Value) -> _Value:
-        terms, shifts = zip(*(self.single(node, _absorbed(value)) for value in values), strict=True)
-        wires = [term.wire for term in terms]
-        kinds = any(w.is_current for w in wires), all(w.is_spikes for w in wires)
-        wire = _Wire(wires, {}, node.layer.dim, *kinds)
-        return _Value([_Term(wire, node.layer(*(t.scale for t in terms)))], node.layer(*shifts))
+    def _as_value(self, segment: Segment, shape: tuple[int, ...]) -> AffineValue:
+        """Return the value that equals the segment's output."""
+        ones = self._ones(shape)
+        return AffineValue([Term(segment, ones)], torch.zeros_like(ones))
 
-    def readout(self, node: Node, value: _Value) -> _Value:
-        layers = {"_mean": RunningMean(), "": node.layer, "_change": FromMean()}
-        named = {node.name + ending: layer for ending, layer in layers.items()}
-        return self.plain(_after(self.settled(node.name, value), named), node.shape)
+    def _ones(self, shape: tuple[int, ...]) -> Tensor:
+        return torch.ones(shape, dtype=self.dtype, device=self.device)
 
 
-def _after(wire: _Wire, layers: dict[str, nn.Module]) -> _Wire:
-    return _Wire([wire], layers, is_current=wire.is_current)
+def _apply_to_sample(layer: nn.Module, sample: Tensor) -> Tensor:
+    """Call a layer on a tensor that has no batch dimension."""
+    return layer(sample[None])[0]
 
 
-def _absorbed(value: _Value) -> _Value:
-    """The same value, with all that they can hold of its scales and its shift put into weights."""
-    terms, shift = [], value.shift
-    for term in value.terms:
-        layer, axis = term.weights, -1 if isinstance(term.weights, nn.Linear) else 0
-        scale = None if layer is None else _along(term.scale, axis)
-        if scale is not None and not (term.is_pooled and (scale <= 0).any()):
-            layer.weight.data *= scale.view(-1, *[1] * (layer.weight.dim() - 1))
-            layer.bias.data *= scale
-            term = term._replace(scale=torch.ones_like(term.scale))
-            if (bias := _along(shift, axis)) is not None:
-                layer.bias.data += bias
-                shift = torch.zeros_like(shift)
-        terms.append(term)
-    return _Value(terms, shift)
+def _take_first_position(values: Tensor) -> Tensor:
+    """Reduce [channels, ...] to [channels, 1, ...], keeping the first value of each channel."""
+    for dim in range(1, values.dim()):
+        values = values.narrow(dim, 0, 1)
+    return values
 
 
-def _along(values: Tensor, axis: int) -> Tensor | None:
-    """[channels], if the values differ along that axis alone."""
-    rows = values.movedim(axis, 0).reshape(values.shape[axis], -1)
-    return rows[:, 0] if torch.allclose(rows, rows[:, :1], rtol=1e-5, atol=0) else None
+def _scale_input_channels(layer: Any, scale: Tensor) -> None:
+    """Multiply a layer's weights in place by a scale [input channels]."""
+    groups = getattr(layer, "groups", 1)
+    kernel_dims = layer.weight.dim() - 2
+    # The shape is [groups, outputs per group, inputs per group, kernel...].
+    grouped_weight = layer.weight.unflatten(0, (groups, -1))
+    grouped_weight *= scale.view([groups, 1, -1] + [1] * kernel_dims)
 
 
-def _first_place(values: Tensor) -> Tensor:
-    return values[(slice(None), *[slice(1)] * (values.dim() - 1))]
+def _fill_padding_scale(scale: Tensor, is_padding: Tensor) -> Tensor:
+    """Give padded positions the scale of their channel.
+
+    Padding is zero, so any scale is correct there. With this one the scale stays constant in each
+    channel, and can be folded into the next weights.
+    """
+    rows = scale.reshape(len(scale), -1)
+    largest = rows.gather(1, rows.abs().argmax(1, keepdim=True))
+    return torch.where(is_padding, largest.expand_as(rows).reshape(scale.shape), scale)
 
 
-def _compact(values: Tensor) -> Tensor:
-    for dim in range(values.dim()):
-        if (values == values.narrow(dim, 0, 1)).all():
-            values = values.narrow(dim, 0, 1)
-    return values.clone()
+def _round_for_exact_sums(layer: Any) -> None:
+    """Round the weights and the bias to the finest grid on which float32 adds them up exactly.
 
-
-def _assembled(last: _Wire) -> Sequential:
-    """Wires in a row become a `Sequential`; where they part or meet is a place of `Branches`."""
-    sorter: TopologicalSorter[_Wire] = TopologicalSorter()
-    waiting, seen = [last], {last}
-    while waiting:
-        wire = waiting.pop()
-        sorter.add(wire, *wire.inputs)
-        waiting += [source for source in dict.fromkeys(wire.inputs) if source not in seen]
-        seen.update(wire.inputs)
-    order = list(sorter.static_order())
-    counts = Counter(source for wire in order for source in wire.inputs)
-    ends = [wire for wire in order if len(wire.inputs) != 1 or counts[wire] != 1]
-    places, paths, links = {wire: number for number, wire in enumerate(ends)}, [], []
-    for end in ends:
-        for wire in end.inputs:
-            layers = list(end.layers.items())
-            while wire not in places:
-                layers, (wire,) = [*wire.layers.items(), *layers], wire.inputs
-            paths.append(Sequential(dict(layers)))
-            links.append((places[wire], places[end]))
-    joins = {places[wire]: wire.join for wire in ends if wire.join is not None}
-    return paths[0] if len(paths) == 1 else Sequential(branches=Branches(paths, links, joins))
+    For an input of spikes, the order of summation then cannot change the output, or move a spike.
+    """
+    largest_sum = (layer.weight.flatten(1).abs().sum(1) + layer.bias.abs()).max().clamp(min=1e-9)
+    spacing = 2 ** (largest_sum.log2().ceil() - _FLOAT32_MANTISSA_BITS)
+    for values in (layer.weight, layer.bias):
+        values.copy_((values / spacing).round() * spacing)

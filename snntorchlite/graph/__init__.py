@@ -1,1 +1,5 @@
-"""A network as a graph of operations, traced from its own `forward`."""
+"""Traces a module's own `forward` into a graph of operations, and evaluates that graph.
+
+`tracing.trace` is the entry point. It returns a list of `nodes.Node`, or raises an
+`errors.TraceError` that names the unsupported operation and its place in the user's code.
+"""

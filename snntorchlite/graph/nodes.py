@@ -1,4 +1,8 @@
-"""An ANN as the few kinds of operation that have a spiking form."""
+"""The nodes of a traced graph, and how to evaluate them.
+
+A graph is a list of nodes in which every node comes after its inputs. The first node is the
+graph's input, and the last one is its output.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,62 +11,55 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-# "moved" only rearranges a sample's values, and a "readout" is a softmax or the like at the end.
 Kind = Literal[
-    "input", "weights", "scale", "relu", "max", "mean", "moved", "sum", "join", "readout"
+    "input",
+    "weights",  # a linear layer or a convolution
+    "scale",  # x · scale + shift with constant tensors, which includes batch norm
+    "relu",  # with or without an upper limit
+    "smooth_activation",  # softmax, log-softmax, sigmoid or tanh
+    "max_pool",
+    "avg_pool",
+    "rearrange",  # reshapes, slices, permutes or zero-pads the values of each sample
+    "add",
+    "concat",
 ]
 
 
 @dataclass(eq=False)
 class Node:
+    """One operation of a graph. Nodes are compared and hashed by identity.
+
+    Attributes:
+        kind: the type of operation.
+        layer: computes the node's value [batch, ...] from the values of its inputs. It is an
+            `nn.Module` where a suitable one exists, and None for the input node.
+        inputs: the nodes whose values the layer takes.
+        shape: the shape of one sample's value, without the batch dimension.
+        name: unique in the graph, and derived from the path of the module that made the call.
+        location: describes the call for messages: "relu in Net.forward, at net.py line 12".
+    """
+
     kind: Kind
-    layer: Any  # from its inputs' values [batch, ...] to its own; an ordinary layer if there is one
+    layer: Any
     inputs: list["Node"]
-    shape: tuple[int, ...] = ()  # of one sample
-    name: str = ""  # after its place in the ANN, and unique
-    place: str = ""  # in words
-
-    @property
-    def channel_axis(self) -> int:
-        """Of `shape`; neurons along the other axes share a threshold."""
-        node = self
-        while node.kind not in ("weights", "moved", "input"):
-            node = node.inputs[0]
-        return len(self.shape) - 1 if hasattr(node.layer, "in_features") else 0
+    shape: tuple[int, ...] = ()
+    name: str = ""
+    location: str = ""
 
 
-def uses(nodes: list[Node]) -> Counter[Node]:
+def count_uses(nodes: list[Node]) -> Counter[Node]:
+    """Count how many times each node is the input of another."""
     return Counter(source for node in nodes for source in node.inputs)
 
 
-def evaluated(nodes: list[Node], x: Tensor) -> Iterator[tuple[Node, Tensor]]:
-    """Each node's value for the samples x. The first node is the input, and the last the output."""
-    values, waiting = {nodes[0]: x}, uses(nodes)
+def evaluate(nodes: list[Node], x: Tensor) -> Iterator[tuple[Node, Tensor]]:
+    """Run the graph on x [batch, ...], and yield every node in order together with its value."""
+    values = {nodes[0]: x}
+    remaining_uses = count_uses(nodes)
+    yield nodes[0], x
     for node in nodes[1:]:
         values[node] = node.layer(*(values[source] for source in node.inputs))
         yield node, values[node]
-        waiting.subtract(node.inputs)
-        values = {kept: value for kept, value in values.items() if waiting[kept]}
-
-
-def by_channel(node: Node, value: Tensor) -> Tensor:
-    """[channels, all their values], from the node's value [batch, ...]."""
-    return value.movedim(1 + node.channel_axis, 0).flatten(1)
-
-
-def per_channel(node: Node, values: Tensor) -> Tensor:
-    """[channels], shaped to broadcast over the node's value."""
-    return values.view(-1, *[1] * (len(node.shape) - 1 - node.channel_axis))
-
-
-def pooled_first(nodes: list[Node]) -> list[Node]:
-    """max(relu(x)) = relu(max(x)), which needs fewer neurons, and takes the maximum unrounded."""
-    nodes, counts = list(nodes), uses(nodes)
-    for place, pool in enumerate(nodes):
-        relu = pool.inputs[0] if pool.kind == "max" else None
-        if relu and relu.kind == "relu" and counts[relu] == 1 and relu.channel_axis == 0:
-            for node in nodes:
-                node.inputs = [relu if source is pool else source for source in node.inputs]
-            pool.inputs, relu.inputs, relu.shape = relu.inputs, [pool], pool.shape
-            nodes[nodes.index(relu)], nodes[place], counts[relu] = pool, relu, counts[pool]
-    return nodes
+        # Free the values that no later node needs.
+        remaining_uses.subtract(node.inputs)
+        values = {source: value for source, value in values.items() if remaining_uses[source]}
