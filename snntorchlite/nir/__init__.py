@@ -1,4 +1,4 @@
-"""Exchange with other libraries through NIR, the Neuromorphic Intermediate Representation."""
+"""Exchanges networks with other libraries through the Neuromorphic Intermediate Representation."""
 
 try:
     from .exporting import to_nir
