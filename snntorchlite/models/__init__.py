@@ -1,4 +1,4 @@
-"""Whole networks, composed from the public modules."""
+"""Complete networks, built from the public neurons, synapses and encoders."""
 
 from ..synapses.patch_connections import Sheet
 from .classifier import Classifier, Response

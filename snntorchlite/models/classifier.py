@@ -1,8 +1,7 @@
-"""What every image classifier here has in common."""
+"""The base class of the image classifiers, and the result of simulating one."""
 
 from collections.abc import Mapping
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,25 +13,25 @@ from ..readout import Readout
 
 
 class Response(NamedTuple):
-    """What `Classifier.simulate` returns."""
+    """A network's output and its spike counts, as `Classifier.simulate` returns them."""
 
     output: Tensor
-    """[T, batch, classes], which the readouts take."""
+    """[T, batch, classes], which is the input of a readout."""
     counts: dict[str, Tensor]
-    """For each spiking layer, every neuron's number of spikes: [batch, ...]."""
+    """For each spiking layer, the number of spikes of every neuron: [batch, ...]."""
 
 
 class Classifier(nn.Module):
-    """A network that labels images: uint8 or floats in [0, 1], [B, H, W] or [B, 1, H, W].
+    """A network that classifies images [B, H, W] or [B, 1, H, W], of uint8 or of floats in [0, 1].
 
     Attributes:
         image_size: (H, W).
         classes: the number of labels.
-        dt: the time step, ms.
-        steps: how many each image is shown for. It may be lowered.
-        readouts: the readouts that suit its output, by name.
-        readout: the name of the one that `predict` uses.
-        images_at_a_time: how many `predict` runs together, which bounds its memory.
+        dt: the time step, in ms.
+        steps: the number of time steps for which each image is shown. It may be lowered.
+        readouts: the readouts that suit the network's output, by name.
+        readout: the name of the readout that `predict` uses.
+        images_at_a_time: the batch size of `predict`, which bounds its memory.
     """
 
     dt: float
@@ -55,7 +54,7 @@ class Classifier(nn.Module):
         self.readout = readout
 
     def simulate(self, images: Tensor) -> Response:
-        """The output, and how often each neuron fired."""
+        """The output, and the spike count of each neuron."""
         raise NotImplementedError
 
     def forward(self, images: Tensor) -> Tensor:
@@ -64,36 +63,45 @@ class Classifier(nn.Module):
 
     @torch.no_grad()
     def predict(self, images: Tensor) -> Tensor:
-        """Labels [B], in `eval()` mode; −1 for an image at which no output fired."""
+        """The labels [B], computed in `eval()` mode. A label is −1 if no output neuron fired."""
         check("readout", self.readout, tuple(self.readouts))
-        batches = self._pixels(images).split(self.images_at_a_time)
+        readout = self.readouts[self.readout]
+        batches = self._to_pixels(images).split(self.images_at_a_time)
         with eval_mode(self):
-            return torch.cat([self.readouts[self.readout](self(batch)).labels for batch in batches])
+            return torch.cat([readout(self(batch)).labels for batch in batches])
 
-    @property
-    def _like(self) -> Tensor:
-        """A weight. DataParallel's copies have no `parameters()`."""
-        weights: Any = (getattr(layer, "weight", None) for layer in self.modules())
-        return next(w for w in chain(weights, self.parameters()) if isinstance(w, Tensor))
+    def _first_weight(self) -> Tensor:
+        """A tensor that has the network's device and dtype."""
+        # Look at the attributes first, because DataParallel's replicas have no `parameters()`.
+        for module in self.modules():
+            weight = getattr(module, "weight", None)
+            if isinstance(weight, Tensor):
+                return weight
+        return next(self.parameters())
 
-    def _pixels(self, images: Tensor) -> Tensor:
-        """uint8 [B, H, W] on the network's device."""
-        levels = pixel_levels(images)
-        levels = levels[:, 0] if levels.dim() == 4 and levels.shape[1] == 1 else levels
-        if levels.dim() != 3 or levels.shape[1:] != self.image_size:
-            size = "{}, {}".format(*self.image_size)
+    def _to_pixels(self, images: Tensor) -> Tensor:
+        """Validate the images, and return them as uint8 [B, H, W] on the network's device."""
+        pixels = pixel_levels(images)
+        if pixels.dim() == 4 and pixels.shape[1] == 1:
+            pixels = pixels[:, 0]
+        if pixels.dim() != 3 or pixels.shape[1:] != self.image_size:
+            height, width = self.image_size
             raise ValueError(
-                f"images must be [B, {size}] or [B, 1, {size}], got {list(images.shape)}; "
-                "a single image needs image[None]"
+                f"images must be [B, {height}, {width}] or [B, 1, {height}, {width}], "
+                f"got {list(images.shape)}; a single image needs image[None]"
             )
-        return levels.to(self._like.device)
+        return pixels.to(self._first_weight().device)
 
-    def _labels(self, labels: Tensor, images: Tensor) -> Tensor:
+    def _to_labels(self, labels: Tensor, images: Tensor) -> Tensor:
+        """Validate the labels, and return them as int64 [B] on the images' device."""
         labels = torch.as_tensor(labels)
         if labels.shape != images.shape[:1] or labels.is_floating_point():
             raise ValueError(
                 f"labels must be {len(images)} integers, got {labels.dtype} {list(labels.shape)}"
             )
         if has_values(labels) and ((labels < 0) | (labels >= self.classes)).any():
-            raise ValueError(f"labels must be from 0 to {self.classes - 1}; or raise `classes`")
+            raise ValueError(
+                f"labels must be from 0 to {self.classes - 1}; for higher ones, build the network "
+                "with more `classes`"
+            )
         return labels.to(images.device, torch.int64)

@@ -1,5 +1,6 @@
-"""A convolutional spiking network with learned time constants."""
+"""A deep convolutional spiking network with learned time constants."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -14,17 +15,18 @@ from .classifier import Classifier, Response
 
 
 class DeepNet(Classifier):
-    """Stages of 3 × 3 convolution, batch norm and LIF; a dense LIF layer; a linear output.
+    """Stages of 3 × 3 convolution, batch norm and LIF, then a dense LIF layer and a linear output.
 
-    The image is a constant current. Each stage's last convolution is max-pooled by 2 before its
-    neurons. Each LIF layer learns one decay factor, as in Fang et al. (ICCV 2021). The output
-    [T, B, classes] does not spike; its mean over time decides.
+    The image is the input at every time step (direct encoding). The last convolution of each stage
+    is followed by 2 × 2 max pooling, before its neurons. Each LIF layer learns one decay factor, as
+    in Fang et al. (ICCV 2021). The output [T, B, classes] is real-valued, and the class with the
+    highest mean over time is the prediction.
 
     Args:
-        stages: the channels of each convolution, stage by stage.
-        hidden: the dense layer's number of neurons.
-        steps: time steps of 1 ms for each image.
-        image_size: one side, or (height, width).
+        stages: for each stage, the number of channels of each of its convolutions.
+        hidden: the number of neurons in the dense layer.
+        steps: the number of time steps, of 1 ms, for each image.
+        image_size: the length of a side, or (height, width).
         classes: the number of outputs.
     """
 
@@ -40,48 +42,62 @@ class DeepNet(Classifier):
         classes: int = 10,
     ) -> None:
         super().__init__(image_size, classes, {"potential": PotentialReadout()}, "potential")
-        self.dt, self.steps = 1.0, check_count("steps", steps)
+        self.dt = 1.0
+        self.steps = check_count("steps", steps)
         self.encoder = ConstantEncoder()
         layers: dict[str, nn.Module] = {}
-        channels, (height, width), number = 1, self.image_size, 0
-        for stage in filter(None, stages):
-            for place, count in enumerate(stage, 1):
+        in_channels = 1
+        height, width = self.image_size
+        number = 0
+        for stage in stages:
+            if not stage:
+                continue
+            for position, channels in enumerate(stage, 1):
                 number += 1
-                convolution = layers[f"conv{number}"] = nn.Conv2d(
-                    channels, check_count("channels", count), 3, padding=1, bias=False
-                )
-                # Channels last is the fast layout, and the neurons keep it.
-                convolution.weight = nn.Parameter(
-                    convolution.weight.detach().to(memory_format=torch.channels_last)
-                )
-                if place == len(stage):
+                layers[f"conv{number}"] = _make_convolution(in_channels, channels)
+                if position == len(stage):
                     layers[f"pool{number}"] = nn.MaxPool2d(2, ceil_mode=True)
-                layers |= {f"norm{number}": nn.BatchNorm2d(count), f"lif{number}": _neuron()}
-                channels = count
-            height, width = -(-height // 2), -(-width // 2)
+                layers[f"norm{number}"] = nn.BatchNorm2d(channels)
+                layers[f"lif{number}"] = _make_neuron()
+                in_channels = channels
+            height = math.ceil(height / 2)
+            width = math.ceil(width / 2)
+        features = in_channels * height * width
         self.layers = Sequential(
             **layers,
             flatten=nn.Flatten(),
-            dense=nn.Linear(channels * height * width, check_count("hidden", hidden), bias=False),
+            dense=nn.Linear(features, check_count("hidden", hidden), bias=False),
             dense_norm=nn.BatchNorm1d(hidden),
-            dense_lif=_neuron(),
+            dense_lif=_make_neuron(),
             output=nn.Linear(hidden, classes),
         )
 
     def forward(self, images: Tensor) -> Tensor:
         """The output [T, B, classes]."""
-        return self.layers(self._current(images))
+        return self.layers(self._encode(images))
 
     def simulate(self, images: Tensor) -> Response:
-        """The output, and the counts of every LIF layer."""
+        """The output, and the spike counts of every LIF layer."""
         names = [name for name, _ in self.layers.named_children() if "lif" in name]
-        output, _, spikes = self.layers.run(self._current(images), record=names)
+        output, _, spikes = self.layers.run(self._encode(images), record=names)
         return Response(output, {name: spikes[name].sum(0, dtype=torch.float32) for name in names})
 
-    def _current(self, images: Tensor) -> Tensor:
-        dtype = self._like.dtype
-        return self.encoder((self._pixels(images)[:, None] / 255).to(dtype), self.steps)
+    def _encode(self, images: Tensor) -> Tensor:
+        """The input current [T, B, 1, H, W], from 0 to 1."""
+        dtype = self._first_weight().dtype
+        intensities = self._to_pixels(images)[:, None] / 255
+        return self.encoder(intensities.to(dtype), self.steps)
 
 
-def _neuron() -> LIF:
+def _make_convolution(in_channels: int, channels: int) -> nn.Conv2d:
+    convolution = nn.Conv2d(
+        in_channels, check_count("channels", channels), 3, padding=1, bias=False
+    )
+    # Channels-last is the faster memory layout, and the neurons preserve it.
+    weight = convolution.weight.detach().to(memory_format=torch.channels_last)
+    convolution.weight = nn.Parameter(weight)
+    return convolution
+
+
+def _make_neuron() -> LIF:
     return LIF.from_decay(nn.Parameter(torch.tensor(0.5)))

@@ -1,4 +1,4 @@
-"""Long's scalable network: sheets of neurons that listen to rectangular patches."""
+"""Long's scalable network: 2-D layers of neurons that receive input from rectangular patches."""
 
 import json
 import os
@@ -21,36 +21,45 @@ from ..core.neuron import Neuron, starting_state
 from ..core.parameters.module import ParameterModule
 from ..core.state import State, checked_state, working_dtype
 from ..encoding import ConstantEncoder, pixel_levels
-from ..kernels.events.counter_random import key_of
-from ..kernels.events.long_rule import LEVELS, OLDEST
+from ..kernels.events.counter_random import key_from_seed
+from ..kernels.events.long_rule import MAX_AGE, MAX_WEIGHT
 from ..neurons.lif import LIF
-from ..synapses.patch_connections import PatchConnections, Shape, Sheet, patches_of, synapse_count
-from .recording import Recording, joined
+from ..synapses.patch_connections import (
+    PatchConnections,
+    Shape,
+    Sheet,
+    build_patches,
+    check_and_count_synapses,
+)
+from .recording import Recording, concatenate_events
 
 FORMAT_VERSION = 1
-_BYTES_PER_NEURON = 150  # patches, state, and one step's spikes; the copies made on the way
-_WEIGHTS_AT_A_TIME = 1 << 24
+_BYTES_PER_NEURON = 150  # its patch, its state, one step's spikes, and temporary copies of those
+_WEIGHTS_PER_DRAW = 1 << 24  # initial weights are drawn in chunks, to avoid a full-size copy
 
 
 class PatchNetwork(ParameterModule):
-    """2-D layers in which each neuron listens to one patch of any layer: I = (α / N) Σ w · spike.
+    """2-D layers in which each neuron receives I = (α / N) Σ w · spike from one patch of any layer.
 
-    Layer 0 is driven by an image. An earlier layer's spikes arrive in the same step; those of a
-    neuron's own layer, or a later one, in the next. Neurons are numbered layer by layer and row by
-    row, from `starts[layer]`. On the CPU it is event-driven and threaded; elsewhere it is plain
-    PyTorch. It has no batch and no gradients.
+    N is the number of the neuron's synapses. Layer 0 is driven by an image. Spikes from an earlier
+    layer arrive in the same step, and those from a neuron's own layer or a later one in the next
+    step. Neurons are numbered layer by layer and row by row; `starts[layer]` is a layer's first.
 
-    Outside `eval()` mode it learns by the rule of `LongRule`, in integers: each neuron's sum of
-    weights stays exact, and a change under one level happens with that probability.
+    On the CPU it runs on an event-driven, multithreaded kernel, and on other devices in plain
+    PyTorch. It has no batch dimension and gives no gradients.
+
+    Unless it is in `eval()` mode, it learns by an integer version of `LongRule`. The sum of each
+    neuron's weights stays exactly constant. A change of a fraction of a weight level becomes a
+    change of one level with that probability.
 
     Args:
-        input_shape: (rows, columns) of the image.
-        layers: the plans of layers 1, 2, ...
-        neuron: the model of all layers. By default a LIF with R = 0.04 GΩ, C = 200 pF, a threshold
-            of 20 mV, a refractory period of 2 ms, and dt = 0.1 ms.
-        input_gain: the current into layer 0 for a white pixel, pA.
+        input_shape: the (rows, columns) of the image.
+        layers: a `Sheet` for each of the layers 1, 2, ...
+        neuron: the neuron model of all layers. The default is a LIF with R = 0.04 GΩ, C = 200 pF,
+            a threshold of 20 mV, a refractory period of 2 ms, and dt = 0.1 ms.
+        input_gain: the current that a white pixel drives into layer 0, in pA.
         learning_rate: from 0 to 1.
-        seed: decides the first weights and the rule's rounding.
+        seed: determines the initial weights and the rule's stochastic rounding.
     """
 
     learning_rate: float
@@ -67,196 +76,244 @@ class PatchNetwork(ParameterModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        given = input_shape, *(layer.shape for layer in layers)
+        shapes = [input_shape] + [sheet.shape for sheet in layers]
         self.shapes = [
-            (check_count("rows", rows), check_count("columns", columns)) for rows, columns in given
+            (check_count("rows", rows), check_count("columns", columns)) for rows, columns in shapes
         ]
         self.starts = [0, *accumulate(rows * columns for rows, columns in self.shapes)]
-        counts = [
-            synapse_count(layer, number, self.shapes) for number, layer in enumerate(layers, 1)
+        synapse_counts = [
+            check_and_count_synapses(sheet, number, self.shapes)
+            for number, sheet in enumerate(layers, 1)
         ]
-        what = f"{self.starts[-1]:,} neurons with {sum(counts):,} synapses"
+        neurons = self.starts[-1]
+        synapses = sum(synapse_counts)
         require_memory(
-            sum(counts) + _BYTES_PER_NEURON * self.starts[-1], what, "use smaller layers or patches"
+            synapses + _BYTES_PER_NEURON * neurons,
+            f"{neurons:,} neurons with {synapses:,} synapses",
+            "use smaller layers or patches",
         )
-        if self.starts[-1] + len(given) >= 2**31:
-            raise ValueError("a network holds fewer than 2³¹ neurons")
-        if not isinstance(neuron, Neuron | None):
+        # The kernel's int32 tables have an entry for each neuron, and one more for each layer.
+        if neurons + len(shapes) >= 2**31:
+            raise ValueError("a network must have fewer than 2³¹ neurons; use smaller layers")
+        if neuron is None:
+            neuron = LIF(8.0, 0.04, v_threshold=20.0, refractory=2.0, dt=0.1)
+        elif not isinstance(neuron, Neuron):
             raise TypeError(f"expected a neuron such as snn.LIF(), got {type(neuron).__name__}")
-        self.neuron = (
-            LIF(8.0, 0.04, v_threshold=20.0, refractory=2.0, dt=0.1) if neuron is None else neuron
-        )
+        self.neuron = neuron
         self.encoder = ConstantEncoder(input_gain)
         self._add_setting("learning_rate", learning_rate, FRACTION)
         self.register_buffer("seed", torch.tensor(check_count("seed", seed, 0)))
         generator = np.random.default_rng(seed)
         self.connections = nn.ModuleDict()
-        for number, (layer, count) in enumerate(zip(layers, counts, strict=True), 1):
-            weight = _random_weights(count, layer.weights, generator)
-            patches = patches_of(layer, number, self.shapes)
-            self.connections[str(number)] = PatchConnections(patches, weight, layer.alpha)
+        for number, sheet in enumerate(layers, 1):
+            weight = _draw_weights(synapse_counts[number - 1], sheet.weights, generator)
+            patches = build_patches(sheet, number, self.shapes)
+            self.connections[str(number)] = PatchConnections(patches, weight, sheet.alpha)
 
     def layer(self, number: int) -> PatchConnections:
-        """The synapses onto a layer, from 1: its `patches`, `weight` and `weights_of(neuron)`."""
+        """The synapses onto layer 1, 2, ..., which have `patches`, `weight` and `weights_of`."""
         if not 1 <= number < len(self.shapes):
-            raise IndexError(f"the layers with synapses are 1 to {len(self.shapes) - 1}")
+            raise IndexError(f"only the layers 1 to {len(self.shapes) - 1} have synapses")
         return self.connections[str(number)]  # type: ignore[return-value]
 
     def forward(self, steps: int, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """The steps and neurons of the spikes of a run from rest."""
+        """Run from the initial state, and return the time step and the neuron of each spike."""
         return self.run(steps, frames)[:2]
 
     @torch.no_grad()
     def run(self, steps: int, frames: Tensor, state: State | None = None) -> Recording:
-        """Show an image [H, W], or each of the frames [F, H, W], for `steps`.
+        """Present an image [H, W], or each of the frames [F, H, W] in turn, for `steps` time steps.
 
         Pixels are uint8, or floats in [0, 1]. For a stream, pass each run's state to the next.
         """
         check_count("steps", steps, 0)
-        if frames.dim() not in (2, 3) or frames.shape[-2:] != self.shapes[0]:
-            size = "{}, {}".format(*self.shapes[0])
-            raise ValueError(f"frames must be [{size}] or [F, {size}], got {list(frames.shape)}")
+        rows, columns = self.shapes[0]
+        if frames.dim() not in (2, 3) or frames.shape[-2:] != (rows, columns):
+            raise ValueError(
+                f"frames must be [{rows}, {columns}] or [F, {rows}, {columns}], "
+                f"got {list(frames.shape)}"
+            )
+        # This tensor has the device and the dtype that the run uses.
         like = self.encoder.gain.to(working_dtype(self.encoder.gain))
-        currents = self.encoder(
-            pixel_levels(frames).to(like.device).reshape(-1, *self.shapes[0]), 1
-        )[0].to(like)
-        layers = [starting_state(self.neuron, like.new_zeros(shape)) for shape in self.shapes]
-        rest = {f"{n}.{name}": value for n, own in enumerate(layers) for name, value in own.items()}
-        rest["clock"] = like.new_zeros((), dtype=torch.int64)
-        rest["ages"] = like.new_full([self.starts[-1]], OLDEST, dtype=torch.int32)
-        state = rest if state is None else checked_state(state, rest)
-        layers = [{name: state[f"{n}.{name}"] for name in own} for n, own in enumerate(layers)]
-        ages, clock, events = state["ages"].clone(), int(state["clock"]), None
-        if use_event_kernels(self, like):
-            self._check()
-            with fall_back_on_failure(fallback_reporter(self)):
-                from .event_driven.patch_network import Parts, run_events  # loads numba
+        pixels = pixel_levels(frames).to(like.device).reshape(-1, rows, columns)
+        currents = self.encoder(pixels, 1)[0].to(like)
 
-                links = [self.layer(number) for number in range(1, len(self.shapes))]
-                rate, sheets = self.learning_rate * self.training, self._sheets()
-                parts = Parts(
-                    self.neuron, self.shapes, self.starts, sheets, links, rate, int(self.seed)
-                )
-                events = run_events(parts, steps, currents, layers, ages, clock)
+        layer_states = [starting_state(self.neuron, like.new_zeros(shape)) for shape in self.shapes]
+        initial_state = _join_layer_states(layer_states)
+        initial_state["clock"] = like.new_zeros((), dtype=torch.int64)
+        initial_state["ages"] = like.new_full([self.starts[-1]], MAX_AGE, dtype=torch.int32)
+        state = initial_state if state is None else checked_state(state, initial_state)
+        for number, layer_state in enumerate(layer_states):
+            layer_states[number] = {name: state[f"{number}.{name}"] for name in layer_state}
+        ages = state["ages"].clone()
+        clock = int(state["clock"])
+
+        events = None
+        if use_event_kernels(self, like):
+            self._check_connections()
+            with fall_back_on_failure(fallback_reporter(self)):
+                events = self._run_event_driven(steps, currents, layer_states, ages, clock)
         if events is None:
-            events = self._plain(steps, currents, layers, ages, clock)
-        state = {
-            f"{n}.{name}": value for n, own in enumerate(layers) for name, value in own.items()
-        }
-        state |= {"clock": rest["clock"] + clock + steps * len(currents), "ages": ages}
-        return Recording(*joined(events, like.device), state, {})
+            events = self._run_reference(steps, currents, layer_states, ages, clock)
+        final_state = _join_layer_states(layer_states)
+        final_state["clock"] = initial_state["clock"] + clock + steps * len(currents)
+        final_state["ages"] = ages
+        return Recording(*concatenate_events(events, like.device), final_state, {})
 
     def fan_outs(self) -> dict[str, Tensor]:
-        """Each neuron's number of synapses, layer by layer."""
-        # Mark each patch's corners; sums along both axes then count the patches over a neuron.
-        marks = torch.zeros(
-            len(self.shapes),
-            *(max(sizes) + 1 for sizes in zip(*self.shapes, strict=True)),
-            dtype=torch.int64,
-        )
+        """The number of outgoing synapses of each neuron, by layer name."""
+        # Mark the corners of each patch with ±1. Cumulative sums along both axes then give the
+        # number of patches that cover each neuron.
+        max_rows = max(rows for rows, _ in self.shapes)
+        max_columns = max(columns for _, columns in self.shapes)
+        marks = torch.zeros(len(self.shapes), max_rows + 1, max_columns + 1, dtype=torch.int64)
         for number in range(1, len(self.shapes)):
-            layer, top, bottom, left, right = self.layer(number).patches.cpu().long().T
-            for row, column, sign in (
-                (top, left, 1),
-                (top, right, -1),
-                (bottom, left, -1),
-                (bottom, right, 1),
-            ):
-                marks.index_put_((layer, row, column), torch.tensor(sign), accumulate=True)
+            source, top, bottom, left, right = self.layer(number).patches.cpu().long().T
+            corners = (top, left, 1), (top, right, -1), (bottom, left, -1), (bottom, right, 1)
+            for row, column, sign in corners:
+                marks.index_put_((source, row, column), torch.tensor(sign), accumulate=True)
         counts = marks.cumsum(1).cumsum(2)
         return {
-            str(n): counts[n, :rows, :columns].flatten()
-            for n, (rows, columns) in enumerate(self.shapes)
+            str(number): counts[number, :rows, :columns].flatten()
+            for number, (rows, columns) in enumerate(self.shapes)
         }
 
-    def _sheets(self) -> Tensor:
-        """Each layer's first neuron and width."""
-        rows = [(start, shape[1]) for start, shape in zip(self.starts, self.shapes, strict=False)]
-        return torch.tensor(rows, device=self.seed.device)
-
-    def _plain(
-        self, steps: int, currents: Tensor, layers: list[State], ages: Tensor, clock: int
-    ) -> list[Tensor]:
-        """Changes `layers` and `ages` in place, and returns the events."""
-        sheets, key, events = self._sheets(), key_of(int(self.seed)), []
-        for t in range(steps * len(currents)):
-            for number, shape in enumerate(self.shapes):
-                first, last = self.starts[number : number + 2]
-                links = self.layer(number) if number else None
-                current = links.current(ages, sheets).view(shape) if links else currents[t // steps]
-                spikes, layers[number] = self.neuron.step(current, layers[number])
-                fired, older = (
-                    spikes.flatten().nonzero()[:, 0],
-                    (ages[first:last] + 1).clamp(max=OLDEST),
-                )
-                if links and self.training and self.learning_rate:
-                    lesson = self.learning_rate, key, (clock + t) * len(ages) + first
-                    links.learn(fired, older, ages, sheets, lesson)
-                ages[first:last] = older.index_fill(0, fired, 0)
-                events.append(torch.stack([torch.full_like(fired, clock + t), first + fired]))
-        return events
-
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the network, but not a run's state, to a safetensors file."""
+        """Write the network to a safetensors file. The state of a run is not included."""
         metadata = {
             "patch_format_version": str(FORMAT_VERSION),
             "shapes": json.dumps(self.shapes),
             "neuron": type(self.neuron).__name__,
         }
         tensors = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}
-        with replacing(Path(path)) as partial:
-            safetensors.torch.save_file(tensors, partial, metadata)
+        with replacing(Path(path)) as temporary_path:
+            safetensors.torch.save_file(tensors, temporary_path, metadata)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], neuron: Neuron | None = None) -> Self:
-        """Read what `save` wrote. If it had a `neuron` of its own, pass one of the same kind."""
-        require_memory(Path(path).stat().st_size, str(path), "use a larger machine")
+        """Read a network that `save` wrote. If it had a custom `neuron`, pass one of that class."""
+        require_memory(Path(path).stat().st_size, str(path), "use a machine with more memory")
         try:
             with safetensors.safe_open(path, "pt") as file:
                 metadata = file.metadata() or {}
-                # Copies: Windows cannot replace a file while a tensor maps it.
+                # The tensors are cloned because Windows cannot replace a memory-mapped file.
                 tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-            version, (first, *shapes) = (
-                int(metadata["patch_format_version"]),
-                json.loads(metadata["shapes"]),
-            )
+            version = int(metadata["patch_format_version"])
+            input_shape, *shapes = json.loads(metadata["shapes"])
         except (safetensors.SafetensorError, KeyError, ValueError):
             raise ValueError(
                 f"{path} is truncated, or is not a patch network; save it again"
             ) from None
         if version > FORMAT_VERSION:
             raise ValueError(f"{path} has the newer format {version}; upgrade snntorchlite")
-        net = cls(first, [Sheet(shape, 0.0, patch=(1, 1)) for shape in shapes], neuron=neuron)
+
+        # Build the smallest possible layers. The saved patches and weights then replace theirs.
+        placeholders = [Sheet(shape, 0.0, patch=(1, 1)) for shape in shapes]
+        net = cls(input_shape, placeholders, neuron=neuron)
         try:
-            for number in range(1, len(net.shapes)):  # take the weights as they are, with no copy
+            for number in range(1, len(net.shapes)):  # assigning avoids a second copy in memory
                 net.layer(number).weight = tensors[f"connections.{number}.weight"]
             if type(net.neuron).__name__ != metadata.get("neuron"):
-                raise RuntimeError("another kind of neuron")
+                raise RuntimeError("the saved network has a different class of neuron")
             net.load_state_dict(tensors)
         except (KeyError, RuntimeError) as error:
             raise ValueError(
                 f"{path} does not fit this network; pass neuron= a {metadata.get('neuron')} "
                 "like the saved one"
             ) from error
-        net._check()
+        net._check_connections()
         return net
 
-    def _check(self) -> None:
-        """The kernel trusts the patches, which a user or a file may have changed."""
+    def _check_connections(self) -> None:
+        """Validate what a user or a file may have changed, since the kernel checks no bounds."""
         for number, shape in enumerate(self.shapes[1:], 1):
-            links = self.layer(number)
-            count = synapse_count(Sheet(shape, 0.0, patch=links.patches), number, self.shapes)
-            weight = links.weight
-            if (weight.shape, weight.dtype, weight.is_contiguous()) != ((count,), torch.int8, True):
-                raise ValueError(f"layer {number}'s patches need {count:,} weights of int8")
+            connections = self.layer(number)
+            sheet = Sheet(shape, 0.0, patch=connections.patches)
+            count = check_and_count_synapses(sheet, number, self.shapes)
+            weight = connections.weight
+            if weight.shape != (count,) or weight.dtype != torch.int8 or not weight.is_contiguous():
+                raise ValueError(
+                    f"layer {number}'s patches need a contiguous int8 tensor of {count:,} weights"
+                )
+
+    def _layer_layout(self) -> Tensor:
+        """[layers, 2] each layer's first neuron and its width."""
+        layout = [(self.starts[number], width) for number, (_, width) in enumerate(self.shapes)]
+        return torch.tensor(layout, device=self.seed.device)
+
+    def _run_event_driven(
+        self, steps: int, currents: Tensor, layer_states: list[State], ages: Tensor, clock: int
+    ) -> list[Tensor]:
+        from .event_driven import patch_network  # loads numba
+
+        spec = patch_network.PatchNetworkSpec(
+            neuron=self.neuron,
+            shapes=self.shapes,
+            starts=self.starts,
+            layer_layout=self._layer_layout(),
+            connections=[self.layer(number) for number in range(1, len(self.shapes))],
+            learning_rate=self.learning_rate if self.training else 0.0,
+            seed=int(self.seed),
+        )
+        return patch_network.run_event_driven(spec, steps, currents, layer_states, ages, clock)
+
+    def _run_reference(
+        self, steps: int, currents: Tensor, layer_states: list[State], ages: Tensor, clock: int
+    ) -> list[Tensor]:
+        """The reference loop, in plain PyTorch. Returns the events, as chunks [2, spikes].
+
+        Args:
+            steps: the number of time steps for each frame.
+            currents: [frames, rows, columns] the input of layer 0.
+            layer_states: the state of each layer's neurons. The list is updated in place.
+            ages: [neurons] the steps since each neuron last fired, also updated in place.
+            clock: the number of the first step.
+        """
+        layer_layout = self._layer_layout()
+        random_key = key_from_seed(int(self.seed))
+        events = []
+        for t in range(steps * len(currents)):
+            now = clock + t
+            for number, shape in enumerate(self.shapes):
+                first, end = self.starts[number : number + 2]
+                if number == 0:
+                    current = currents[t // steps]
+                else:
+                    current = self.layer(number).current(ages, layer_layout).view(shape)
+                spikes, layer_states[number] = self.neuron.step(current, layer_states[number])
+                fired = spikes.flatten().nonzero()[:, 0]
+                layer_ages = (ages[first:end] + 1).clamp(max=MAX_AGE)
+                if number > 0 and self.training and self.learning_rate:
+                    self.layer(number).learn(
+                        fired,
+                        layer_ages,
+                        ages,
+                        layer_layout,
+                        self.learning_rate,
+                        random_key,
+                        first_counter=now * len(ages) + first,
+                    )
+                ages[first:end] = layer_ages.index_fill(0, fired, 0)
+                events.append(torch.stack([torch.full_like(fired, now), first + fired]))
+        return events
 
 
-def _random_weights(
+def _join_layer_states(layer_states: list[State]) -> State:
+    """One state for all layers, with keys such as "1.v"."""
+    state = {}
+    for number, layer_state in enumerate(layer_states):
+        for name, value in layer_state.items():
+            state[f"{number}.{name}"] = value
+    return state
+
+
+def _draw_weights(
     count: int, bounds: tuple[float, float], generator: np.random.Generator
 ) -> Tensor:
-    low, high = (round(bound * LEVELS) for bound in bounds)
+    """Uniformly random int8 weights, between bounds that are given within [−1, 1]."""
+    low, high = (round(bound * MAX_WEIGHT) for bound in bounds)
     weights = np.empty(count, np.int8)
-    for start in range(0, count, _WEIGHTS_AT_A_TIME):
-        part = weights[start : start + _WEIGHTS_AT_A_TIME]
-        part[:] = generator.integers(low, high, len(part), np.int8, endpoint=True)
+    for start in range(0, count, _WEIGHTS_PER_DRAW):
+        chunk = weights[start : start + _WEIGHTS_PER_DRAW]
+        chunk[:] = generator.integers(low, high, len(chunk), np.int8, endpoint=True)
     return torch.from_numpy(weights)

@@ -1,4 +1,4 @@
-"""A classifier of signals in time."""
+"""A spiking classifier for time series, sound and event data."""
 
 import math
 from collections.abc import Sequence
@@ -21,31 +21,32 @@ from .classifier import Response
 
 
 class SequenceNet(nn.Module):
-    """Dense layers of `SymplecticLIF` neurons, and a leaky integrator for each class.
+    """Dense layers of `SymplecticLIF` neurons, followed by a leaky integrator for each class.
 
-    Input is [T, batch, *shape]. The output [T, batch, classes] does not spike: its mean over a
-    sequence decides or, with `per_step`, its value at each step. Nothing depends on a later step,
-    so padding changes nothing and `snn.run` streams it. Each neuron learns its four constants.
+    The input is [T, batch, *shape], and the output [T, batch, classes] is real-valued. The
+    prediction is the class with the highest mean over the sequence or, with `per_step`, the highest
+    value at each step. The network is causal, so padding at the end changes nothing, and `snn.run`
+    can process a stream in chunks. Each neuron learns its own `tau_mem`, `tau_adapt`, `a` and `b`.
 
     Args:
-        shape: that of one step's input, or the number of channels.
+        shape: the shape of one step's input, or its number of channels.
         classes: the number of labels.
-        hidden: each layer's number of neurons.
-        per_step: whether each step has a label, or the whole sequence.
-        recurrent: whether each layer hears its own spikes.
-        longest_delay: ms. Above 0, whatever enters a hidden layer has a `LearnedDelay`.
-        dropout: the share of the hidden neurons that training drops.
-        tau_mem: its range, ms; 5 to 25 steps by default.
-        tau_adapt: its range, ms; 60 to 300 steps by default.
-        adaptation: the neurons' `a` ranges from 0 to this, and `b` to twice as much.
-        gain: a factor on the first weights of the hidden layers, which must make them fire.
-        tau_output: ms; 3 steps by default.
-        dt: the time step, ms; the encoder's, or else 1.
-        encoder: for a network that hears sound, what makes its input.
+        hidden: the number of neurons in each hidden layer.
+        per_step: True if each step has a label, and False if the whole sequence has one.
+        recurrent: whether each hidden layer also receives its own spikes.
+        longest_delay: in ms. If it is above 0, each hidden layer's input has a `LearnedDelay`.
+        dropout: the fraction of the hidden neurons that are dropped in training.
+        tau_mem: the range of the membrane time constants, in ms. The default is 5 to 25 steps.
+        tau_adapt: the same for the adaptation time constants. The default is 60 to 300 steps.
+        adaptation: the neurons' `a` ranges from 0 to this value, and their `b` to twice this value.
+        gain: a factor on the hidden layers' initial weights. It must be enough to make them fire.
+        tau_output: the time constant of the output, in ms. The default is 3 steps.
+        dt: the time step, in ms. The default is the encoder's, or 1 if there is no encoder.
+        encoder: for a network that classifies sound, the encoder that produces its input.
 
     Attributes:
-        centre, spread: [*shape]. The first layer gets (x − centre) / spread.
-        ranges: the (lowest, highest) of each of the neurons' constants, within which they start.
+        centre, spread: [*shape]. The first layer receives (x − centre) / spread.
+        ranges: the (lowest, highest) initial value of each neuron parameter.
     """
 
     readout = "potential"
@@ -71,104 +72,123 @@ class SequenceNet(nn.Module):
         encoder: SoundEncoder | None = None,
     ) -> None:
         super().__init__()
-        sizes = shape if isinstance(shape, Sequence) else [shape]
-        self.shape = tuple(check_count("shape", size) for size in sizes)
+        input_sizes = shape if isinstance(shape, Sequence) else [shape]
+        self.shape = tuple(check_count("shape", size) for size in input_sizes)
         self.classes = check_count("classes", classes)
-        dt = (encoder.dt if encoder else 1.0) if dt is None else dt
+        if dt is None:
+            dt = encoder.dt if encoder else 1.0
         check("dt", dt, POSITIVE)
         if encoder and encoder.dt != dt:
-            raise ValueError(f"dt is {dt:g} ms, but the encoder's {encoder.dt:g}; leave dt out")
-        self.per_step, self.dt, self.encoder = per_step, dt, encoder
+            raise ValueError(
+                f"dt is {dt:g} ms, but the encoder's dt is {encoder.dt:g} ms; leave dt out"
+            )
+        self.per_step = per_step
+        self.dt = dt
+        self.encoder = encoder
         check("adaptation", adaptation, NON_NEGATIVE)
         check("gain", gain, POSITIVE)
         self.ranges = {
-            "tau_mem": _range("tau_mem", tau_mem or (5 * dt, 25 * dt)),
-            "tau_adapt": _range("tau_adapt", tau_adapt or (60 * dt, 300 * dt)),
+            "tau_mem": _to_time_range("tau_mem", tau_mem or (5 * dt, 25 * dt)),
+            "tau_adapt": _to_time_range("tau_adapt", tau_adapt or (60 * dt, 300 * dt)),
             "a": (0.0, adaptation),
             "b": (0.0, 2 * adaptation),
         }
-        shortest = (self.ranges[name][0] for name in ("tau_mem", "tau_adapt"))
-        if adaptation >= (bound := 1 / math.prod(math.tanh(dt / 2 / tau) for tau in shortest)):
-            raise ValueError(
-                f"with these time constants, the neurons are stable only for an adaptation under "
-                f"{bound:.3g}; lower it, or lengthen them"
-            )
+        _check_stability(adaptation, self.ranges["tau_mem"][0], self.ranges["tau_adapt"][0], dt)
         self.readouts = nn.ModuleDict({self.readout: PotentialReadout()})
         self.register_buffer("centre", torch.zeros(self.shape))
         self.register_buffer("spread", torch.ones(self.shape))
 
         layers: dict[str, nn.Module] = {}
-        width = math.prod(self.shape)
-        for number, size in enumerate(hidden if isinstance(hidden, Sequence) else [hidden], 1):
+        features = math.prod(self.shape)
+        hidden_sizes = hidden if isinstance(hidden, Sequence) else [hidden]
+        for number, size in enumerate(hidden_sizes, 1):
             if longest_delay:
-                layers[f"delay{number}"] = LearnedDelay(width, longest_delay, dt)
-            dense = layers[f"dense{number}"] = nn.Linear(width, check_count("hidden", size))
+                layers[f"delay{number}"] = LearnedDelay(features, longest_delay, dt)
+            dense = nn.Linear(features, check_count("hidden", size))
             dense.weight.data *= gain
-            layers[f"lif{number}"] = self._neurons(size, recurrent)
+            layers[f"dense{number}"] = dense
+            layers[f"lif{number}"] = self._make_neurons(size, recurrent)
             layers[f"dropout{number}"] = Dropout(dropout)
-            width = size
-        output, integrator = (
-            nn.Linear(width, classes),
-            LeakyIntegrator(3 * dt if tau_output is None else tau_output, dt=dt),
-        )
-        self.layers = Sequential(**layers, output=output, integrator=integrator)
+            features = size
+        if tau_output is None:
+            tau_output = 3 * dt
+        layers["output"] = nn.Linear(features, classes)
+        layers["integrator"] = LeakyIntegrator(tau_output, dt=dt)
+        self.layers = Sequential(**layers)
 
-    def _neurons(self, size: int, recurrent: bool) -> nn.Module:
-        constants = {
-            name: nn.Parameter(torch.empty(size).uniform_(*ends))
-            for name, ends in self.ranges.items()
+    def forward(self, x: Tensor) -> Tensor:
+        """The output [T, batch, classes]."""
+        return self.layers(self._standardize(x))
+
+    def simulate(self, x: Tensor, lengths: Lengths = None) -> Response:
+        """The output, and each hidden neuron's spike count within the length of its sample."""
+        output, layer_spikes = self.trains(x)
+        counts = {}
+        for name, spikes in layer_spikes.items():
+            counts[name] = unpadded(spikes, lengths)[0].sum(0)
+        return Response(output, counts)
+
+    def trains(self, x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """The output, and the spikes [T, batch, neurons] of each hidden layer."""
+        names = [name for name, _ in self.layers.named_children() if name.startswith("lif")]
+        output, _, spikes = self.layers.run(self._standardize(x), record=names)
+        return output, spikes
+
+    @torch.no_grad()
+    def predict(self, x: Tensor, lengths: Lengths = None) -> Tensor:
+        """The labels [batch] or, with `per_step`, [T, batch], computed in `eval()` mode.
+
+        The label is −1 for a step of padding, and for a sequence of length 0.
+        """
+        with eval_mode(self):
+            output = self(x)
+        is_within_length = unpadded(torch.ones_like(output[..., 0]), lengths)[0] > 0
+        if self.per_step:
+            return torch.where(is_within_length, output.argmax(2), -1)
+        labels = self.readouts[self.readout](output, lengths).labels
+        return torch.where(is_within_length.any(0), labels, -1)
+
+    def _make_neurons(self, size: int, recurrent: bool) -> nn.Module:
+        """One hidden layer's neurons, with parameters drawn uniformly from `ranges`."""
+        parameters = {
+            name: nn.Parameter(torch.empty(size).uniform_(low, high))
+            for name, (low, high) in self.ranges.items()
         }
-        neurons = SymplecticLIF(**constants, dt=self.dt, surrogate=Exponential(5.0, 0.5))
+        neurons = SymplecticLIF(**parameters, dt=self.dt, surrogate=Exponential(5.0, 0.5))
         if not recurrent:
             return neurons
         connection = nn.Linear(size, size, bias=False)
         nn.init.orthogonal_(connection.weight)
         return Recurrent(neurons, connection)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """The output [T, batch, classes]."""
-        return self.layers(self._current(x))
-
-    def simulate(self, x: Tensor, lengths: Lengths = None) -> Response:
-        """The output, and how often each hidden neuron fired within its sample's length."""
-        output, spikes = self.trains(x)
-        return Response(
-            output, {name: unpadded(s, lengths)[0].sum(0) for name, s in spikes.items()}
-        )
-
-    def trains(self, x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        """The output, and each hidden layer's spikes [T, batch, neurons]."""
-        names = [name for name, _ in self.layers.named_children() if name.startswith("lif")]
-        output, _, spikes = self.layers.run(self._current(x), record=names)
-        return output, spikes
-
-    @torch.no_grad()
-    def predict(self, x: Tensor, lengths: Lengths = None) -> Tensor:
-        """Labels [batch] or, with `per_step`, [T, batch]; in `eval()` mode. No step gives −1."""
-        with eval_mode(self):
-            output = self(x)
-        is_inside = unpadded(torch.ones_like(output[..., 0]), lengths)[0] > 0
-        if self.per_step:
-            return torch.where(is_inside, output.argmax(2), -1)
-        return torch.where(
-            is_inside.any(0), self.readouts[self.readout](output, lengths).labels, -1
-        )
-
-    def _current(self, x: Tensor) -> Tensor:
+    def _standardize(self, x: Tensor) -> Tensor:
+        """Validate the input, and return it centred and scaled, as [T, batch, features]."""
         if not isinstance(x, Tensor):
             raise TypeError(
-                f"the input must be a tensor, got {type(x).__name__}; see torch.as_tensor"
+                f"the input must be a tensor, got {type(x).__name__}; convert it with "
+                "torch.as_tensor"
             )
         if x.shape[2:] != self.shape:
+            sizes = ", ".join(map(str, self.shape))
             raise ValueError(
-                f"the input must be [T, batch, {', '.join(map(str, self.shape))}], got "
-                f"{list(x.shape)}; a single sequence needs x[:, None]"
+                f"the input must be [T, batch, {sizes}], got {list(x.shape)}; a single sequence "
+                "needs x[:, None]"
             )
         x = x.to(self.centre.device, self.centre.dtype)
         return ((x - self.centre) / self.spread).flatten(2)
 
 
-def _range(name: str, ends: Sequence[float]) -> tuple[float, float]:
-    if not isinstance(ends, Sequence) or len(ends) != 2 or not 0 < ends[0] <= ends[1]:
-        raise ValueError(f"{name} must be (shortest, longest) in ms, got {ends!r}")
-    return ends[0], ends[1]
+def _to_time_range(name: str, limits: Sequence[float]) -> tuple[float, float]:
+    if not isinstance(limits, Sequence) or len(limits) != 2 or not 0 < limits[0] <= limits[1]:
+        raise ValueError(f"{name} must be (shortest, longest) in ms, got {limits!r}")
+    return limits[0], limits[1]
+
+
+def _check_stability(adaptation: float, tau_mem: float, tau_adapt: float, dt: float) -> None:
+    """Raise if a neuron with these time constants and `a = adaptation` would diverge."""
+    limit = 1 / (math.tanh(dt / 2 / tau_mem) * math.tanh(dt / 2 / tau_adapt))
+    if adaptation >= limit:
+        raise ValueError(
+            "with these time constants, the neurons are stable only for an adaptation under "
+            f"{limit:.3g}; lower the adaptation, or use longer time constants"
+        )

@@ -1,4 +1,4 @@
-"""A recurrent network with sparse connections."""
+"""A recurrent network with sparse connections, and its reference loop."""
 
 from collections.abc import Sequence
 
@@ -11,26 +11,36 @@ from ..backends import fall_back_on_failure, fallback_reporter, use_event_kernel
 from ..core.neuron import Neuron, starting_state
 from ..core.parameters.module import ParameterModule
 from ..core.state import State, checked_state, recorded_names, working_dtype
-from ..kernels.events.counter_random import NORMAL_LEVELS, key_of, normal_quantiles, random_bits
+from ..kernels.events.counter_random import (
+    NUM_QUANTILES,
+    key_from_seed,
+    normal_quantiles,
+    random_bits,
+)
 from ..learning.stdp import STDP, sparse_step
 from ..synapses.sparse_connections import SparseConnections
-from .recording import Recording, joined
+from .recording import Recording, concatenate_events
+
+_MAX_BYTES_PER_TRACED_VALUE = 8
+_COPIES_OF_IN_TRANSIT = 3  # a run may hold the initial state, the caller's, and its working copy
 
 
 class SparseNetwork(ParameterModule):
-    """N neurons whose input is Σ arriving weights + external input + noise · N(0, 1).
+    """A recurrent network of N neurons with the input Σ arriving weights + x + noise · N(0, 1).
 
-    On the CPU it is event-driven and threaded; elsewhere it is plain PyTorch. It has no batch and
-    no gradients. Any output of the neuron but 0 counts as one spike.
+    On the CPU it runs on an event-driven, multithreaded kernel, and on other devices in plain
+    PyTorch. It has no batch dimension and gives no gradients. Any nonzero output of a neuron counts
+    as one spike.
 
     Args:
-        neuron: any neuron. Its constants may be [N].
+        neuron: any neuron model. Each of its parameters may be a tensor [N].
         connections: the synapses.
-        noise: the standard deviation in each step, a number or [N], in the unit of the input.
-        stdp: `snn.STDP(connections, ...)`, to learn outside `eval()` mode. It pairs spikes by when
-            they were fired, whatever the delay, and leaves weights outside its bounds alone: with
-            `w_min=0`, inhibitory synapses stay fixed.
-        seed: decides the noise, which is the same on any device and at any thread count.
+        noise: the standard deviation of the noise in each step, in the unit of the input. It is a
+            number or [N].
+        stdp: `snn.STDP(connections, ...)`, which learns unless the network is in `eval()` mode. It
+            pairs spikes by the time at which they were fired, whatever the delay. Weights outside
+            its bounds do not change, so with `w_min=0` inhibitory synapses stay fixed.
+        seed: determines the noise, which is the same on any device and at any thread count.
     """
 
     noise: Tensor
@@ -47,19 +57,19 @@ class SparseNetwork(ParameterModule):
     ) -> None:
         super().__init__()
         if not isinstance(neuron, Neuron) or not isinstance(connections, SparseConnections):
-            raise TypeError("SparseNetwork takes a neuron, and then snn.SparseConnections")
-        if stdp is not None and (stdp.layer is not connections or stdp.tau_eligibility):
-            raise ValueError("stdp must be snn.STDP(connections, ...), with no tau_eligibility")
-        if stdp is not None and stdp.dt != (dt := getattr(neuron, "dt", stdp.dt)):
-            raise ValueError(f"the rule's dt ({stdp.dt:g}) is not the neuron's; pass it dt={dt:g}")
-        self.neuron, self.connections, self.stdp = neuron, connections, stdp
+            raise TypeError("SparseNetwork takes a neuron first, and snn.SparseConnections second")
+        if stdp is not None:
+            _check_stdp(stdp, neuron, connections)
+        self.neuron = neuron
+        self.connections = connections
+        self.stdp = stdp
         self._add_parameter("noise", noise, NON_NEGATIVE)
         if self.noise.shape not in ((), (connections.neurons,)):
-            raise ValueError(f"noise must be one number or [{connections.neurons}]")
+            raise ValueError(f"noise must be one number or have the shape [{connections.neurons}]")
         self.register_buffer("seed", torch.tensor(check_count("seed", seed, 0)))
 
     def forward(self, steps: int, x: Value = 0.0) -> tuple[Tensor, Tensor]:
-        """The steps and neurons of the spikes of a run from rest."""
+        """Run from the initial state, and return the time step and the neuron of each spike."""
         return self.run(steps, x)[:2]
 
     @torch.no_grad()
@@ -71,98 +81,156 @@ class SparseNetwork(ParameterModule):
         record: Sequence[str] = (),
         neurons: Sequence[int] | Tensor | None = None,
     ) -> Recording:
-        """Run for `steps`, from `state` or from rest.
+        """Run for a number of steps, from `state` or from the initial state.
 
         Args:
-            x: external input: a number, [N], or [steps, N].
-            record: the neuron's state variables to trace.
-            neurons: those to trace them in; all by default.
+            x: the external input, as a number, [N] or [steps, N].
+            record: the names of the neuron's state variables to record.
+            neurons: the neurons in which to record them. The default is all.
         """
-        size, weight = self.connections.neurons, self.connections.weight
-        first = weight.new_zeros(size, dtype=working_dtype(weight))
-        external = torch.as_tensor(x).to(first)
-        if external.shape not in ((), (size,), (check_count("steps", steps, 0), size)):
+        size = self.connections.neurons
+        weight = self.connections.weight
+        example_input = weight.new_zeros(size, dtype=working_dtype(weight))
+        external = torch.as_tensor(x).to(example_input)
+        check_count("steps", steps, 0)
+        if external.shape not in ((), (size,), (steps, size)):
             raise ValueError(
                 f"x must be a number, [{size}] or [{steps}, {size}]; got {list(external.shape)}"
             )
-        external = external if external.dim() == 2 else external.expand(1, size)
-        own = starting_state(self.neuron, first)
-        rest = self._own_rest(first)
-        if clash := own.keys() & rest.keys():
-            raise ValueError(f"the network uses the state name {min(clash)!r}; rename the neuron's")
-        rest = own | rest
-        state = rest if state is None else checked_state(state, rest)
-        chosen = torch.arange(size) if neurons is None else torch.as_tensor(neurons)
-        chosen = chosen.nonzero() if chosen.dtype == torch.bool else chosen
-        chosen = chosen.to(first.device, torch.int64).flatten()
-        if ((chosen < 0) | (chosen >= size)).any():
-            raise ValueError(f"the neurons to trace must be from 0 to {size - 1}")
-        names = recorded_names(record, own)
-        require_memory(8 * steps * len(chosen) * len(names), "the traces", "choose fewer `neurons`")
-        traces = {name: own[name].new_empty(steps, len(chosen)) for name in names}
-        job = (
-            steps,
-            external,
-            {name: value.clone() for name, value in state.items()},
-            traces,
-            chosen,
-        )
-        if use_event_kernels(self, first):
-            with fall_back_on_failure(fallback_reporter(self)):
-                from .event_driven.sparse_network import Parts, run_events  # loads numba
+        if external.dim() != 2:
+            external = external.expand(1, size)
 
-                parts = Parts(self.neuron, self.connections, self.noise, self.stdp, int(self.seed))
-                return run_events(parts, list(own), *job)
-        return self._plain(list(own), *job)
+        neuron_state = starting_state(self.neuron, example_input)
+        network_state = self._initial_network_state(example_input)
+        if clashes := neuron_state.keys() & network_state.keys():
+            raise ValueError(
+                f"the network itself uses the state name {min(clashes)!r}; rename that state "
+                "variable of the neuron"
+            )
+        initial_state = neuron_state | network_state
+        state = initial_state if state is None else checked_state(state, initial_state)
+
+        traced_neurons = _to_neuron_indices(neurons, size, example_input.device)
+        names = recorded_names(record, neuron_state)
+        trace_bytes = _MAX_BYTES_PER_TRACED_VALUE * steps * len(traced_neurons) * len(names)
+        require_memory(trace_bytes, "the traces", "choose fewer `neurons`")
+        traces = {name: neuron_state[name].new_empty(steps, len(traced_neurons)) for name in names}
+
+        state = {name: value.clone() for name, value in state.items()}  # the run changes it
+        arguments = list(neuron_state), steps, external, state, traces, traced_neurons
+        if use_event_kernels(self, example_input):
+            with fall_back_on_failure(fallback_reporter(self)):
+                from .event_driven import sparse_network  # loads numba
+
+                spec = sparse_network.SparseNetworkSpec(
+                    self.neuron, self.connections, self.noise, self.stdp, int(self.seed)
+                )
+                return sparse_network.run_event_driven(spec, *arguments)
+        return self._run_reference(*arguments)
 
     def fan_outs(self) -> dict[str, Tensor]:
-        """Each neuron's number of synapses, layer by layer."""
+        """The number of outgoing synapses of each neuron, by layer name."""
         return {"neuron": self.connections.starts.diff()}
 
-    def _own_rest(self, first: Tensor) -> State:
+    def _initial_network_state(self, example_input: Tensor) -> State:
+        """The part of the state that does not belong to the neuron model."""
         delay = self.connections.delay
-        slots = int(delay.max()) if len(delay) else 1
-        require_memory(3 * slots * first.nbytes, "the spikes in transit", "use shorter delays")
-        rest = {
-            "clock": first.new_zeros((), dtype=torch.int64),
-            "in_transit": first.new_zeros(slots, len(first)),
+        longest_delay = int(delay.max()) if len(delay) else 1
+        in_transit_bytes = _COPIES_OF_IN_TRANSIT * longest_delay * example_input.nbytes
+        require_memory(in_transit_bytes, "the spikes in transit", "use shorter delays")
+        state = {
+            "clock": example_input.new_zeros((), dtype=torch.int64),
+            # This is a ring buffer: the synaptic input of step t is in row t % longest_delay.
+            "in_transit": example_input.new_zeros(longest_delay, len(example_input)),
         }
-        traces = ("pre_trace", "post_trace") if self.stdp else ()
-        return rest | {name: torch.zeros_like(first) for name in traces}
+        if self.stdp:
+            state["pre_trace"] = torch.zeros_like(example_input)
+            state["post_trace"] = torch.zeros_like(example_input)
+        return state
 
-    def _plain(
+    def _run_reference(
         self,
-        names: list[str],
+        neuron_state_names: list[str],
         steps: int,
         external: Tensor,
         state: State,
         traces: State,
-        chosen: Tensor,
+        traced_neurons: Tensor,
     ) -> Recording:
-        links, pending, device = self.connections, state["in_transit"], external.device
-        own, clock, events = {name: state[name] for name in names}, int(state["clock"]), []
-        key, quantiles = key_of(int(self.seed)), normal_quantiles().to(device)
-        everyone = torch.arange(links.neurons, device=device)
-        source = links.source if self.stdp else None
+        """The reference loop, in plain PyTorch.
+
+        Args:
+            neuron_state_names: the entries of `state` that belong to the neuron model.
+            external: the input [steps, N], or [1, N] if it is constant.
+            state: the state to start from, which is changed in place.
+            traces: an empty tensor [steps, traced neurons] for each variable to record.
+        """
+        connections = self.connections
+        size = connections.neurons
+        device = external.device
+        in_transit = state["in_transit"]
+        neuron_state = {name: state[name] for name in neuron_state_names}
+        clock = int(state["clock"])
+        noise_key = key_from_seed(int(self.seed))
+        quantiles = normal_quantiles().to(device)
+        all_neurons = torch.arange(size, device=device)
+        source = connections.source if self.stdp else None
+        events = []
         for t in range(steps):
-            now, slots = clock + t, len(pending)
-            bits = random_bits(key, now * links.neurons + everyone)
-            current = pending[now % slots] + external[min(t, len(external) - 1)]
-            pending[now % slots] = 0
-            spikes, own = self.neuron.step(
-                current + self.noise * quantiles[bits % NORMAL_LEVELS], own
-            )
+            now = clock + t
+            slot = now % len(in_transit)
+            current = in_transit[slot] + external[min(t, len(external) - 1)]
+            in_transit[slot] = 0
+            bits = random_bits(noise_key, now * size + all_neurons)
+            noise = self.noise * quantiles[bits % NUM_QUANTILES]
+            spikes, neuron_state = self.neuron.step(current + noise, neuron_state)
+
             fired = spikes.nonzero()[:, 0]
-            counts = links.starts[fired + 1] - links.starts[fired]
-            used = (links.starts[fired] - (counts.cumsum(0) - counts)).repeat_interleave(counts)
-            used += torch.arange(len(used), device=device)
-            places = (now + links.delay[used].long()) % slots * links.neurons + links.target[used]
-            pending.view(-1).index_add_(0, places, links.weight[used].to(pending.dtype))
+            synapses = _outgoing_synapses(connections, fired)
+            arrival_slots = (now + connections.delay[synapses].long()) % len(in_transit)
+            destinations = arrival_slots * size + connections.target[synapses]
+            weights = connections.weight[synapses].to(in_transit.dtype)
+            in_transit.view(-1).index_add_(0, destinations, weights)
             if self.stdp and source is not None:
-                sparse_step(self.stdp, (spikes != 0).to(pending.dtype), source, state)
+                sparse_step(self.stdp, (spikes != 0).to(in_transit.dtype), source, state)
+
             events.append(torch.stack([torch.full_like(fired, now), fired]))
             for name, trace in traces.items():
-                trace[t] = own[name][chosen]
-        return Recording(
-            *joined(events, device), state | own | {"clock": state["clock"] + steps}, traces
+                trace[t] = neuron_state[name][traced_neurons]
+        final_state = state | neuron_state | {"clock": state["clock"] + steps}
+        return Recording(*concatenate_events(events, device), final_state, traces)
+
+
+def _check_stdp(stdp: STDP, neuron: Neuron, connections: SparseConnections) -> None:
+    if stdp.layer is not connections or stdp.tau_eligibility:
+        raise ValueError(
+            "stdp must be snn.STDP(connections, ...) on the network's own connections, with no "
+            "tau_eligibility"
         )
+    neuron_dt = getattr(neuron, "dt", stdp.dt)
+    if stdp.dt != neuron_dt:
+        raise ValueError(
+            f"the STDP rule's dt ({stdp.dt:g}) differs from the neuron's; pass it dt={neuron_dt:g}"
+        )
+
+
+def _to_neuron_indices(
+    neurons: Sequence[int] | Tensor | None, size: int, device: torch.device
+) -> Tensor:
+    """Turn indices, a boolean mask, or None for all neurons into a flat int64 tensor."""
+    indices = torch.arange(size) if neurons is None else torch.as_tensor(neurons)
+    if indices.dtype == torch.bool:
+        indices = indices.nonzero()
+    indices = indices.to(device, torch.int64).flatten()
+    if ((indices < 0) | (indices >= size)).any():
+        raise ValueError(f"the neurons to record must be numbered from 0 to {size - 1}")
+    return indices
+
+
+def _outgoing_synapses(connections: SparseConnections, sources: Tensor) -> Tensor:
+    """The indices of all the synapses of these neurons: their ranges, one after another."""
+    starts = connections.starts[sources]
+    counts = connections.starts[sources + 1] - starts
+    starts_in_result = counts.cumsum(0) - counts
+    shifts = (starts - starts_in_result).repeat_interleave(counts)
+    return shifts + torch.arange(len(shifts), device=shifts.device)

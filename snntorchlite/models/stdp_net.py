@@ -1,4 +1,4 @@
-"""A digit classifier that learns without labels, after Diehl and Cook (2015)."""
+"""A digit classifier that learns by unsupervised STDP, after Diehl and Cook (2015)."""
 
 import torch
 from torch import Tensor, nn
@@ -14,24 +14,31 @@ from ..readout import CountReadout, FirstSpikeReadout
 from ..synapses.recurrent import LateralInhibition
 from .classifier import Classifier, Response
 
+_MIN_THRESHOLD = 1e-3  # mV; adaptation must not lower a threshold to the resting potential
+
 
 class STDPNet(Classifier):
     """Poisson input → plastic weights → LIF with adaptive thresholds and lateral inhibition.
 
-    Images and each neuron's weights are scaled to length 1, so the neurons most like an image fire
-    first and silence the rest. `learn` sees no labels; `name_neurons` assigns the classes after.
-    The output [T, B, classes] counts the spikes of each class's neurons.
+    Each image and each neuron's weights are scaled to a Euclidean norm of 1. So the neurons whose
+    weights are most like an image fire first, and inhibit the rest. `learn` uses no labels;
+    afterwards, `name_neurons` assigns a class to each neuron. The output [T, B, classes] is the
+    number of spikes that each class's neurons fire in each step.
 
-    The input is random. In `eval()` mode every image gets the same draws, so results repeat.
+    The input is random. In `eval()` mode every image gets the same random numbers, so results are
+    reproducible.
 
     Args:
-        neurons: how many.
-        duration: ms for each image, in steps of 1 ms.
-        rate: Hz for a pixel of value 1 in the scaled image.
-        threshold: the neurons' first threshold, mV.
-        inhibition: mV that each spike takes from every other neuron.
-        image_size: one side, or (height, width).
+        neurons: the number of neurons.
+        duration: how long each image is shown, in ms. The time step is 1 ms.
+        rate: the firing rate, in Hz, of a pixel that has the value 1 in the scaled image.
+        threshold: the neurons' initial threshold, in mV.
+        inhibition: what each spike adds to the potential of every other neuron, in mV.
+        image_size: the length of a side, or (height, width).
         classes: the number of labels.
+
+    Attributes:
+        names: [neurons, classes] each neuron's class, one-hot. The row is zero if it has none.
     """
 
     images_at_a_time = 200
@@ -51,19 +58,20 @@ class STDPNet(Classifier):
         readouts = {"count": CountReadout(), "first_spike": FirstSpikeReadout()}
         super().__init__(image_size, classes, readouts, "count")
         check("duration", duration, POSITIVE)
-        self.dt, self.steps = 1.0, check_count("duration", round(duration))
+        self.dt = 1.0
+        self.steps = check_count("duration", round(duration))
         self.encoder = PoissonEncoder(rate, generator=torch.Generator())
         inputs = self.image_size[0] * self.image_size[1]
         self.synapses = nn.Linear(inputs, check_count("neurons", neurons), bias=False)
         nn.init.uniform_(self.synapses.weight).requires_grad_(False)
-        self._rescale()
+        self._normalize_weights()
         lif = LIF.from_decay(0.99, v_threshold=torch.full([neurons], float(threshold)))
         self.layer = LateralInhibition(lif, inhibition)
         self.register_buffer("names", torch.zeros(neurons, classes))
 
     def simulate(self, images: Tensor) -> Response:
-        """The output, and the counts of the layers "input" and "excitatory"."""
-        inputs, spikes = self._spikes(self._pixels(images))
+        """The output, and the spike counts of the layers "input" and "excitatory"."""
+        inputs, spikes = self._run_layers(self._to_pixels(images))
         return Response(spikes @ self.names, {"input": inputs.sum(0), "excitatory": spikes.sum(0)})
 
     @torch.no_grad()
@@ -74,62 +82,76 @@ class STDPNet(Classifier):
         adaptation: float = 5.0,
         target_spikes: float = 2.5,
     ) -> Tensor:
-        """One batch of STDP, and returns its spike counts [B, neurons]. `eval()` changes nothing.
+        """Apply STDP to one batch of images, and return their spike counts [B, neurons].
+
+        In `eval()` mode, the weights and the thresholds do not change.
 
         Args:
-            learning_rate: STDP's a_plus. Rescaling the weights takes the place of depression.
-            adaptation: mV that a spike adds to its neuron's threshold. All thresholds also sink.
-            target_spikes: the layer's spikes per image at which the two balance.
+            learning_rate: STDP's a_plus. Normalizing the weights takes the place of depression.
+            adaptation: what a spike adds to its neuron's threshold, in mV. All thresholds also fall
+                with each image.
+            target_spikes: the layer's number of spikes per image at which rise and fall balance.
         """
         check("adaptation", adaptation, NON_NEGATIVE)
         check("target_spikes", target_spikes, POSITIVE)
-        inputs, spikes = self._spikes(self._pixels(images))
+        inputs, spikes = self._run_layers(self._to_pixels(images))
         counts = spikes.sum(0)
         if self.training:
-            STDP(self.synapses, learning_rate, 0.0, w_min=0.0, bounds="hard")(inputs, spikes)
-            self._rescale()
-            threshold, total = self.layer.neuron.v_threshold, counts.sum(0)
+            rule = STDP(self.synapses, learning_rate, 0.0, w_min=0.0, bounds="hard")
+            rule(inputs, spikes)
+            self._normalize_weights()
+            batch, neurons = counts.shape
+            excess_spikes = counts.sum(0) - target_spikes * batch / neurons
+            threshold = self.layer.neuron.v_threshold
             assert isinstance(threshold, Tensor)
-            threshold.add_(adaptation * (total - target_spikes * len(counts) / len(total))).clamp_(
-                min=1e-3
-            )
+            threshold.add_(adaptation * excess_spikes).clamp_(min=_MIN_THRESHOLD)
         return counts
 
     @torch.no_grad()
     def name_neurons(self, images: Tensor, labels: Tensor) -> None:
-        """Give each neuron the class for whose images it fires most on average, if it fires."""
-        pixels = self._pixels(images)
-        wanted = nn.functional.one_hot(self._labels(labels, pixels), self.classes).to(self.names)
-        totals = torch.zeros_like(self.names)
-        for batch, classes in zip(
-            *(t.split(self.images_at_a_time) for t in (pixels, wanted)), strict=True
-        ):
-            totals += self._spikes(batch)[1].sum(0).T @ classes
-        best, names = (totals / wanted.sum(0).clamp(min=1)).max(1)
-        self.names.copy_(nn.functional.one_hot(names, self.classes) * (best > 0)[:, None])
+        """Assign to each neuron the class that makes it fire most on average, or none if silent."""
+        pixels = self._to_pixels(images)
+        labels = self._to_labels(labels, pixels)
+        one_hot_labels = nn.functional.one_hot(labels, self.classes).to(self.names)
+        pixel_batches = pixels.split(self.images_at_a_time)
+        label_batches = one_hot_labels.split(self.images_at_a_time)
+        spikes_per_class = torch.zeros_like(self.names)
+        for pixel_batch, label_batch in zip(pixel_batches, label_batches, strict=True):
+            counts = self._run_layers(pixel_batch)[1].sum(0)
+            spikes_per_class += counts.T @ label_batch
+        images_per_class = one_hot_labels.sum(0).clamp(min=1)
+        best_mean, best_class = (spikes_per_class / images_per_class).max(1)
+        has_fired = best_mean > 0
+        self.names.copy_(nn.functional.one_hot(best_class, self.classes) * has_fired[:, None])
 
-    def _rescale(self) -> None:
+    def _normalize_weights(self) -> None:
         self.synapses.weight /= self.synapses.weight.norm(dim=1, keepdim=True)
 
-    def _encoded(self, scaled: Tensor) -> Tensor:
-        generator, trains = self.encoder.generator, []
+    def _encode(self, images: Tensor) -> Tensor:
+        """Poisson spikes [T, B, pixels] for flattened, scaled images."""
+        generator = self.encoder.generator
         assert generator is not None
-        if self.training and has_values(scaled):
+        if self.training and has_values(images):
+            # The seed comes from torch's global generator, so `torch.manual_seed` controls it.
             generator.manual_seed(int(torch.randint(2**62, ())))
-            return self.encoder(scaled, self.steps)
-        for image in scaled.split(1):
+            return self.encoder(images, self.steps)
+        trains = []
+        for image in images.split(1):
             generator.manual_seed(0)
             trains.append(self.encoder(image, self.steps))
         return torch.cat(trains, dim=1)
 
-    def _spikes(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    def _run_layers(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
+        """The input spikes [T, B, pixels] and the neurons' spikes [T, B, neurons]."""
         weight = self.synapses.weight
-        scaled = nn.functional.normalize(pixels.flatten(1).to(working_dtype(weight)), dim=1)
-        inputs = self._encoded(scaled).to(weight.dtype)
-        is_stateless = context.router is None  # events keep no state
-        if has_values(inputs) and len(pixels) and is_stateless and use_event_kernels(self, inputs):
+        images = nn.functional.normalize(pixels.flatten(1).to(working_dtype(weight)), dim=1)
+        inputs = self._encode(images).to(weight.dtype)
+        # An `snn.run` needs the final state, which the event-driven kernel does not keep.
+        needs_state = context.router is not None
+        has_data = has_values(inputs) and len(pixels) > 0
+        if has_data and not needs_state and use_event_kernels(self, inputs):
             with fall_back_on_failure(fallback_reporter(self)):
-                from .event_driven.inhibited_layer import run_events  # loads numba
+                from .event_driven.inhibited_layer import run_event_driven  # loads numba
 
-                return inputs, run_events(inputs, self.synapses, self.layer)
+                return inputs, run_event_driven(inputs, self.synapses, self.layer)
         return inputs, self.layer(self.synapses(inputs))

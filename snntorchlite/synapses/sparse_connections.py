@@ -1,7 +1,7 @@
-"""Sparse connections within one population."""
+"""Sparse synapses, with delays, among the neurons of one population."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -10,22 +10,22 @@ from .._checks import Value, check_count
 from .._memory import require_memory
 from ..core.parameters.serialization import IntegerBufferModule
 
-_BYTES_WHILE_BUILDING = 64  # per synapse: the edges, and the sort of them
-_LONGEST_DELAY = 2**15 - 1
-_MOST_NEURONS = 2**31 - 1
+_BUILD_BYTES_PER_SYNAPSE = 64  # the edge list, and the space to sort it
+_MAX_DELAY = 2**15 - 1  # delays are stored as int16
+_MAX_NEURONS = 2**31 - 1  # targets are stored as int32
 
 
 class SparseConnections(IntegerBufferModule):
-    """Synapses among N neurons, from an edge list. Each keeps 10 bytes.
+    """Synapses among N neurons, built from an edge list. Each synapse takes 10 bytes.
 
-    They are stored by source, then target: `starts` [N + 1] gives each source's range in `target`,
-    `weight` and `delay`. Repeated edges stay separate synapses.
+    They are sorted by source and then by target. `starts` [N + 1] gives each source's range in
+    `target`, `weight` and `delay`. Repeated edges remain separate synapses.
 
     Args:
-        neurons: N.
-        source, target: [synapses] neuron numbers.
+        neurons: the number of neurons, N.
+        source, target: [synapses] the indices of the presynaptic and postsynaptic neurons.
         weight: a number or [synapses], in the unit of the neurons' input.
-        delay: a number or [synapses], in whole steps from 1, which is the next step.
+        delay: a number or [synapses], in whole steps. The minimum, 1, delivers in the next step.
     """
 
     starts: Tensor
@@ -42,25 +42,26 @@ class SparseConnections(IntegerBufferModule):
         delay: int | Tensor = 1,
     ) -> None:
         super().__init__()
-        source, target = torch.as_tensor(source), torch.as_tensor(target)
-        check_fits(neurons, source.numel())
+        source = torch.as_tensor(source)
+        target = torch.as_tensor(target)
+        check_network_size(neurons, source.numel())
         if source.dim() != 1:
-            raise ValueError(f"source must be [synapses], got {list(source.shape)}")
-        source = _per_synapse("source", source, source, 0, neurons - 1).long()
-        target = _per_synapse("target", target, source, 0, neurons - 1).int()
-        delays = _per_synapse("delay (in steps)", delay, source, 1, _LONGEST_DELAY).short()
-        weights = _per_synapse("weight", weight, source).detach().to(torch.get_default_dtype())
+            raise ValueError(f"source must have the shape [synapses], got {list(source.shape)}")
+        source = _to_per_synapse("source", source, source, (0, neurons - 1)).long()
+        target = _to_per_synapse("target", target, source, (0, neurons - 1)).int()
+        delays = _to_per_synapse("delay (in steps)", delay, source, (1, _MAX_DELAY)).short()
+        weights = _to_per_synapse("weight", weight, source).detach().to(torch.get_default_dtype())
         order = (source * neurons + target).argsort(stable=True)
-        counts = torch.bincount(source, minlength=neurons)
+        fan_outs = torch.bincount(source, minlength=neurons)
         self.neurons = neurons
-        self.register_buffer("starts", nn.functional.pad(counts.cumsum(0), (1, 0)))
+        self.register_buffer("starts", nn.functional.pad(fan_outs.cumsum(0), (1, 0)))
         self.register_buffer("target", target[order])
         self.register_buffer("weight", weights[order])
         self.register_buffer("delay", delays[order])
 
     @classmethod
     def from_sparse(cls, matrix: Tensor, delay: int = 1) -> Self:
-        """From a torch tensor [target, source] of any layout, as `nn.Linear` orders its weight."""
+        """Build from a sparse or dense matrix [target, source], which is `nn.Linear`'s order."""
         if matrix.dim() != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"the matrix must be [N, N], got {list(matrix.shape)}")
         edges = matrix.detach().to_sparse_coo().coalesce()
@@ -76,56 +77,82 @@ class SparseConnections(IntegerBufferModule):
         delay: int | Tensor | Callable[[Tensor], Tensor] = 1,
         generator: torch.Generator | None = None,
     ) -> Self:
-        """Each neuron reaches `fan_out` different ones, perhaps itself, chosen uniformly.
+        """Connect each neuron to `fan_out` distinct, uniformly random targets, possibly itself.
 
-        `weight` and `delay` may also be functions from the synapses' sources to their values.
+        `weight` and `delay` may also be functions that map the sources [synapses] to the values.
         """
-        check_fits(neurons, neurons * check_count("fan_out", fan_out, 0))
+        check_network_size(neurons, neurons * check_count("fan_out", fan_out, 0))
         if fan_out > neurons:
             raise ValueError(f"fan_out ({fan_out}) cannot exceed the number of neurons ({neurons})")
-        if 4 * fan_out > neurons:
-            target = torch.stack(
-                [torch.randperm(neurons, generator=generator)[:fan_out] for _ in range(neurons)]
-            )
-        else:
-            target = torch.randint(neurons, (neurons, fan_out), generator=generator).sort().values
-            rows = torch.arange(neurons)
-            while len(rows := rows[(target[rows].diff() == 0).any(1)]):  # draw the repeats again
-                some = target[rows]
-                repeated = nn.functional.pad(some.diff() == 0, (1, 0))
-                some[repeated] = torch.randint(neurons, (int(repeated.sum()),), generator=generator)
-                target[rows] = some.sort().values
+        target = _draw_distinct_targets(neurons, fan_out, generator)
         source = torch.arange(neurons).repeat_interleave(fan_out)
-        values: Any = (value(source) if callable(value) else value for value in (weight, delay))
-        return cls(neurons, source, target.flatten(), *values)
+        if callable(weight):
+            weight = weight(source)
+        if callable(delay):
+            delay = delay(source)
+        return cls(neurons, source, target.flatten(), weight, delay)
 
     @property
     def source(self) -> Tensor:
-        """[synapses], in the stored order. It is computed, not kept."""
+        """The source of each synapse, in the stored order. It is computed on each access."""
         return torch.repeat_interleave(self.starts.diff())
 
     def extra_repr(self) -> str:
         return f"neurons={self.neurons:,}, synapses={len(self.target):,}"
 
 
-def check_fits(neurons: int, synapses: int) -> None:
+def check_network_size(neurons: int, synapses: int) -> None:
+    """Raise if connections of this size would not fit into memory, or could not be indexed."""
     check_count("neurons", neurons)
-    what = f"building {neurons:,} neurons with {synapses:,} synapses"
-    require_memory(_BYTES_WHILE_BUILDING * (synapses + neurons), what, "use fewer of either")
-    if neurons > _MOST_NEURONS:
-        raise ValueError(f"a network holds at most {_MOST_NEURONS:,} neurons")
+    require_memory(
+        _BUILD_BYTES_PER_SYNAPSE * (synapses + neurons),
+        f"building {neurons:,} neurons with {synapses:,} synapses",
+        "use fewer neurons or synapses",
+    )
+    if neurons > _MAX_NEURONS:
+        raise ValueError(f"a network can have at most {_MAX_NEURONS:,} neurons; use fewer")
 
 
-def _per_synapse(name: str, given: Any, source: Tensor, *bounds: int) -> Tensor:
-    values = torch.as_tensor(given, device=source.device)
+def _draw_distinct_targets(neurons: int, fan_out: int, generator: torch.Generator | None) -> Tensor:
+    """Random targets [neurons, fan_out], with no repeats within a row."""
+    # Above a quarter of all neurons, repeats are so common that a permutation is quicker.
+    if 4 * fan_out > neurons:
+        return torch.stack(
+            [torch.randperm(neurons, generator=generator)[:fan_out] for _ in range(neurons)]
+        )
+    # Draw with replacement, and redraw the repeats until none is left. Sorting makes them adjacent.
+    targets = torch.randint(neurons, (neurons, fan_out), generator=generator).sort().values
+    rows = torch.arange(neurons)
+    while True:
+        has_repeat = (targets[rows].diff() == 0).any(1)
+        rows = rows[has_repeat]
+        if not len(rows):
+            return targets
+        redrawn = targets[rows]
+        is_repeat = nn.functional.pad(redrawn.diff() == 0, (1, 0))
+        redrawn[is_repeat] = torch.randint(neurons, (int(is_repeat.sum()),), generator=generator)
+        targets[rows] = redrawn.sort().values
+
+
+def _to_per_synapse(
+    name: str, value: Value, source: Tensor, integer_range: tuple[int, int] | None = None
+) -> Tensor:
+    """Validate a number or a tensor [synapses], and expand it to the shape of `source`.
+
+    The values must be whole numbers within `integer_range` if that is given, and otherwise finite.
+    """
+    values = torch.as_tensor(value, device=source.device)
     if values.shape not in ((), source.shape):
         raise ValueError(
-            f"{name} must be one number or {list(source.shape)}, got {list(values.shape)}"
+            f"{name} must be one number or have the shape {list(source.shape)}, "
+            f"got {list(values.shape)}"
         )
-    if not bounds and not values.isfinite().all():
-        raise ValueError(f"{name} must be finite")
-    if bounds and values.numel():
-        whole = not values.is_floating_point() or bool((values == values.round()).all())
-        if not (whole and bounds[0] <= values.min().item() and values.max().item() <= bounds[1]):
-            raise ValueError(f"{name} must be whole numbers from {bounds[0]} to {bounds[1]:,}")
+    if integer_range is None:
+        if not values.isfinite().all():
+            raise ValueError(f"{name} must be finite")
+    elif values.numel():
+        low, high = integer_range
+        is_whole = not values.is_floating_point() or bool((values == values.round()).all())
+        if not (is_whole and low <= values.min().item() and values.max().item() <= high):
+            raise ValueError(f"{name} must be whole numbers from {low} to {high:,}")
     return values.expand(source.shape)

@@ -1,7 +1,8 @@
-"""A convolution of spikes, for inference: each output sums its window's weights in registers.
+"""A convolution of binary spikes for inference: each output sums weights in vector registers.
 
-For one row of the output, the spikes under it are listed column by column. So each window is one
-stretch of that list, and its neighbour's is a little further on.
+For each row of the output, the kernel lists the spikes in the input rows under it, column by
+column. The spikes in one window are then a contiguous range of that list. Each entry of the list
+is the offset of the weights that the spike selects, which are one number for each filter.
 """
 
 from functools import lru_cache
@@ -17,8 +18,10 @@ from ..cpu.intrinsics import moved, pointer_to
 from ..cpu.memory_pool import empty
 from ..cpu.threads import map_in_threads
 from ..cpu.tiles import VECTOR_BYTES, list_ones, summing
+from .aligned_arrays import FLOAT32_BYTES
 
-_LANES = VECTOR_BYTES // 4
+_LANES = VECTOR_BYTES // FLOAT32_BYTES
+_TASKS_PER_THREAD = 4
 
 
 def convolve(
@@ -28,106 +31,178 @@ def convolve(
     stride: tuple[int, ...],
     padding: tuple[int, ...],
 ) -> Tensor | None:
-    """x [frames, C, H, W] in float32 to [frames, H, W, filters]; None unless x is all 0 and 1."""
-    filters, _, *kernel = weight.shape
-    rows = pad(weight.detach().permute(3, 2, 1, 0), (0, -filters % _LANES)).contiguous()
-    reads, windows = _tables(x.shape[1:], tuple(kernel), stride, padding, rows.shape[3])
+    """Convolve float32 x [frames, C, H, W] to [frames, rows, columns, filters].
+
+    Returns None if x holds a value other than 0 and 1.
+    """
+    filters, _, kernel_height, kernel_width = weight.shape
+    # The layout is [kernel columns, kernel rows, channels, filters padded to whole vectors].
+    weights = pad(weight.detach().permute(3, 2, 1, 0), (0, -filters % _LANES)).contiguous()
+    reads, windows = _build_index_tables(
+        x.shape[1:], (kernel_height, kernel_width), stride, padding, weights.shape[3]
+    )
     output = empty((len(x), len(reads), len(windows), filters), x.dtype)
     bias = x.new_zeros(filters) if bias is None else bias.detach().contiguous()
     frames = x.detach().permute(0, 2, 3, 1).contiguous().flatten(1)
-    arrays = [t.numpy() for t in (frames, rows, bias, output)]
-    parts, are_spikes = min(len(x), 4 * torch.get_num_threads()), []
+    arrays = [tensor.numpy() for tensor in (frames, weights, bias, output)]
+    tasks = min(len(x), _TASKS_PER_THREAD * torch.get_num_threads())
+    task_was_binary = []
 
-    def work(part: int) -> None:
-        own = len(x) * part // parts, len(x) * (part + 1) // parts
-        most = reads.shape[1] + 1
-        lists = np.zeros(most * _LANES, np.int32), np.zeros(most, np.int64)
-        are_spikes.append(_walk(*arrays, reads, windows, *lists, own))
+    def run_task(task: int) -> None:
+        frame_range = len(x) * task // tasks, len(x) * (task + 1) // tasks
+        reads_per_row = reads.shape[1]
+        spike_list = np.zeros((reads_per_row + 1) * _LANES, np.int32)
+        read_starts = np.zeros(reads_per_row + 1, np.int64)
+        is_binary = _convolve_frames(*arrays, reads, windows, spike_list, read_starts, frame_range)
+        task_was_binary.append(is_binary)
 
-    map_in_threads(work, range(parts))
-    return output if all(are_spikes) else None
+    map_in_threads(run_task, range(tasks))
+    return output if all(task_was_binary) else None
 
 
 @lru_cache(256)
-def _tables(shape: Any, kernel: Any, stride: Any, padding: Any, size: int) -> tuple[Any, Any]:
-    """The `reads` of each line, and the `windows`. A row of weights has `size` numbers."""
-    (channels, height, width), (tall, wide) = shape, kernel
-    tops, lefts = (
-        np.arange(-p, n + p - k + 1, s)
-        for n, k, s, p in zip(shape[1:], kernel, stride, padding, strict=True)
+def _build_index_tables(
+    frame_shape: tuple[int, ...],
+    kernel_size: tuple[int, int],
+    stride: tuple[int, ...],
+    padding: tuple[int, ...],
+    padded_filters: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Precompute the kernel's index arithmetic. A read loads one vector of a pixel's channels.
+
+    Returns:
+        reads: [output rows, reads, 3]. For each read: its offset in the frame, its offset in the
+            weights for a window that starts at column 0, and the number of channels that remain.
+        windows: [output columns, 3]. For each window: its first read, the read after its last, and
+            what to subtract from the weight offsets because it does not start at column 0.
+    """
+    channels, height, width = frame_shape
+    kernel_height, kernel_width = kernel_size
+    tops = np.arange(-padding[0], height + padding[0] - kernel_height + 1, stride[0])
+    lefts = np.arange(-padding[1], width + padding[1] - kernel_width + 1, stride[1])
+
+    top, column, kernel_row, channel = np.meshgrid(
+        tops, range(width), range(kernel_height), range(0, channels, _LANES), indexing="ij"
     )
-    top, column, row, c = np.meshgrid(
-        tops, range(width), range(tall), range(0, channels, _LANES), indexing="ij"
-    )
-    is_inside = (top + row >= 0) & (top + row < height)
-    at = (((top + row) * width + column) * channels + c) * is_inside
-    reads = at, ((column * tall + row) * channels + c) * size, (channels - c) * is_inside
-    first, last = (edge.clip(0, width) * c[0, 0].size for edge in (lefts, lefts + wide))
-    windows = np.stack([first, last, lefts * tall * channels * size], -1)
-    return np.stack(reads, -1).reshape(len(tops), -1, 3).astype(np.int64), windows.astype(np.int64)
+    row = top + kernel_row
+    is_inside = (row >= 0) & (row < height)  # a read in the padding loads nothing
+    frame_offset = ((row * width + column) * channels + channel) * is_inside
+    weight_offset = ((column * kernel_height + kernel_row) * channels + channel) * padded_filters
+    remaining_channels = (channels - channel) * is_inside
+    reads = np.stack([frame_offset, weight_offset, remaining_channels], -1)
+
+    reads_per_column = channel[0, 0].size
+    first_read = lefts.clip(0, width) * reads_per_column
+    end_read = (lefts + kernel_width).clip(0, width) * reads_per_column
+    weight_shift = lefts * kernel_height * channels * padded_filters
+    windows = np.stack([first_read, end_read, weight_shift], -1)
+    return reads.reshape(len(tops), -1, 3).astype(np.int64), windows.astype(np.int64)
 
 
 @jit.helper
-def _list(spikes: Any, ends: Any, frame: Any, reads: Any, count: int, size: int) -> bool:
-    """`reads` has, for each vector under the line, its place, its first row, and its length."""
-    total, are_spikes = 0, True
-    for n in range(count):
-        at, row, length = reads[3 * n], reads[3 * n + 1], reads[3 * n + 2]
-        found, is_plain = list_ones(moved(spikes, total), moved(frame, at), length, row, size)
-        total, are_spikes = total + found, are_spikes & is_plain
-        ends[n + 1] = total
-    return are_spikes
+def _list_spikes(
+    spikes: Any, read_starts: Any, frame: Any, reads: Any, read_count: int, padded_filters: int
+) -> bool:
+    """List the spikes under one output row, and where each read's spikes start in that list.
+
+    Returns whether all the values were 0 or 1.
+    """
+    total = 0
+    all_binary = True
+    for n in range(read_count):
+        frame_offset = reads[3 * n]
+        weight_offset = reads[3 * n + 1]
+        length = reads[3 * n + 2]
+        found, is_binary = list_ones(
+            moved(spikes, total), moved(frame, frame_offset), length, weight_offset, padded_filters
+        )
+        total += found
+        all_binary &= is_binary
+        read_starts[n + 1] = total
+    return all_binary
 
 
-def _line_of(add: Any) -> Any:
+def _make_row_summer(vectors: int) -> Any:
+    """Make the function that computes one output row, for this many vectors of filters."""
+    sum_weights = summing(vectors)
+
     @jit.helper
-    def line(
-        target: Any, bias: Any, rows: Any, spikes: Any, ends: Any, windows: Any, sizes: Any
+    def sum_row(
+        output: Any,
+        bias: Any,
+        weights: Any,
+        spikes: Any,
+        read_starts: Any,
+        windows: Any,
+        sizes: tuple[int, int, int],
     ) -> None:
-        """`windows` has, for each place, its first and last read, and what to take off a row."""
-        places, filters, tail = sizes
-        for n in range(places):
-            begin, matrix = ends[windows[3 * n]], moved(rows, -windows[3 * n + 2])
-            terms = ends[windows[3 * n + 1]] - begin
-            add(moved(target, n * filters), bias, matrix, moved(spikes, begin), terms, tail)
+        columns, filters, filters_in_last_vector = sizes
+        for column in range(columns):
+            first_spike = read_starts[windows[3 * column]]
+            shifted_weights = moved(weights, -windows[3 * column + 2])
+            spike_count = read_starts[windows[3 * column + 1]] - first_spike
+            sum_weights(
+                moved(output, column * filters),
+                bias,
+                shifted_weights,
+                moved(spikes, first_spike),
+                spike_count,
+                filters_in_last_vector,
+            )
 
-    return line
+    return sum_row
 
 
-_line1, _line2, _line4 = (_line_of(summing(count)) for count in (1, 2, 4))
+_sum_row_1_vector = _make_row_summer(1)
+_sum_row_2_vectors = _make_row_summer(2)
+_sum_row_4_vectors = _make_row_summer(4)
 
 
 @jit.kernel
-def _walk(
-    x: Any,
-    rows: Any,
-    bias: Any,
-    output: Any,
-    reads: Any,
-    windows: Any,
-    listed: Any,
-    counts: Any,
-    own: Any,
+def _convolve_frames(
+    frames: np.ndarray,
+    weights: np.ndarray,
+    bias: np.ndarray,
+    output: np.ndarray,
+    reads: np.ndarray,
+    windows: np.ndarray,
+    spike_buffer: np.ndarray,
+    read_starts_buffer: np.ndarray,
+    frame_range: tuple[int, int],
 ) -> bool:
-    _, lines, places, filters = output.shape
-    count = reads.shape[1]
-    spikes, ends, are_spikes = pointer_to(listed, 0), pointer_to(counts, 0), True
-    for frame in range(own[0], own[1]):
-        for line in range(lines):
-            source, steps = pointer_to(x, frame * x.shape[1]), pointer_to(reads, 3 * count * line)
-            are_spikes &= _list(spikes, ends, source, steps, count, rows.shape[3])
-            done, to = 0, (frame * lines + line) * places * filters
-            while done < filters:
-                rest = filters - done
-                target, matrix = pointer_to(output, to + done), pointer_to(rows, done)
-                given = target, pointer_to(bias, done), matrix, spikes, ends, pointer_to(windows, 0)
-                vectors = 4 if rest > 3 * _LANES else 2 if rest > _LANES else 1
-                sizes = places, filters, rest - (vectors - 1) * _LANES
-                if vectors == 4:
-                    _line4(*given, sizes)
-                elif vectors == 2:
-                    _line2(*given, sizes)
+    """Write the output for a range of frames, and return whether they held only 0 and 1."""
+    _, rows, columns, filters = output.shape
+    read_count = reads.shape[1]
+    spikes = pointer_to(spike_buffer, 0)
+    read_starts = pointer_to(read_starts_buffer, 0)
+    all_binary = True
+    for frame in range(frame_range[0], frame_range[1]):
+        for row in range(rows):
+            values = pointer_to(frames, frame * frames.shape[1])
+            row_reads = pointer_to(reads, 3 * read_count * row)
+            all_binary &= _list_spikes(
+                spikes, read_starts, values, row_reads, read_count, weights.shape[3]
+            )
+            row_offset = (frame * rows + row) * columns * filters
+            first_filter = 0
+            while first_filter < filters:
+                pointers = (
+                    pointer_to(output, row_offset + first_filter),
+                    pointer_to(bias, first_filter),
+                    pointer_to(weights, first_filter),
+                    spikes,
+                    read_starts,
+                    pointer_to(windows, 0),
+                )
+                # Only the last vector of a group may be partly filled.
+                remaining = filters - first_filter
+                if remaining > 3 * _LANES:
+                    _sum_row_4_vectors(*pointers, (columns, filters, remaining - 3 * _LANES))
+                    first_filter += 4 * _LANES
+                elif remaining > _LANES:
+                    _sum_row_2_vectors(*pointers, (columns, filters, remaining - _LANES))
+                    first_filter += 2 * _LANES
                 else:
-                    _line1(*given, sizes)
-                done += vectors * _LANES
-    return are_spikes
+                    _sum_row_1_vector(*pointers, (columns, filters, remaining))
+                    first_filter += _LANES
+    return all_binary

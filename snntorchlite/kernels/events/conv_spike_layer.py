@@ -1,8 +1,8 @@
-"""The spikes of a convolutional layer over an image, as events, with no [T, neurons] array.
+"""ConvSpikeNet's hidden layer: from images to spike events, without a [T, neurons] array.
 
-A pixel's input train depends on its level alone, and many levels share a train. So a neuron's
-input is a sum over a few trains, each with one weight, and changes only when one of them fires.
-Neurons whose weights provably cannot lift them to the threshold are never simulated.
+A pixel's input spike train depends only on its grey level, and many levels have the same train.
+So a hidden neuron's input is a weighted sum of a few distinct trains, and is zero unless one of
+them fires. A neuron whose weights provably cannot lift it to the threshold is never simulated.
 """
 
 from typing import NamedTuple
@@ -22,255 +22,290 @@ from ..cpu.intrinsics import (
     restore_denormals,
     trailing_zeros,
 )
-from .neuron_stepper import Stepper, Workspace, advance, reset
+from .aligned_arrays import FLOAT32_BYTES, aligned_view, round_up_to_vectors
+from .neuron_stepper import NeuronStepper, Workspace, reset_state, step_neurons
 
-TILE = 512  # neurons simulated together: their state fits the first-level cache
-_WORD = 32  # steps whose spikes are packed into one integer
-_MOST_FILTERS = 1 << 32
-_ROW = TILE + VECTOR  # an odd number of cache lines, so that columns spread over the cache
+TILE_SIZE = 512  # neurons are simulated in tiles of this many, whose state fits the L1 cache
+_TILE_ROUNDING = 2 * VECTOR  # a partly filled tile is simulated up to a multiple of this
+# A tile's arrays have rows of an odd number of cache lines, so that columns spread over the cache.
+_ROW_STRIDE = TILE_SIZE + VECTOR
+_STEPS_PER_WORD = 32  # a neuron's spikes are packed into words, one bit for each step
+_WORD_BYTES = _STEPS_PER_WORD // 8
+_MAX_FILTERS = 1 << 32  # a candidate neuron is stored as position * _MAX_FILTERS + filter
 
 
-class Convolution(NamedTuple):
-    train_of: np.ndarray  # [256] each level's train, or -1 if it is silent
-    amplitude: np.ndarray  # [256] each level's factor on its train
-    starts: np.ndarray  # [T + 1] where each step begins in `firing`
-    firing: np.ndarray  # the trains that fire, step by step
-    # [trains, 3]. Weights w on the trains raise the potential by at most
-    # max(0, Σ w reach[0]) + Σ max(0, w) reach[1] + Σ max(0, -w) reach[2].
-    reach: np.ndarray
-    needed: float  # the rise that a spike needs; -inf if neurons are not to be skipped
-    weights: np.ndarray  # [rows, columns, filters], the last padded to whole vectors
+class LayerTables(NamedTuple):
+    """The distinct input trains and the filters, laid out for `find_events`."""
+
+    train_of_level: np.ndarray  # [256] each grey level's train, or -1 if it is silent
+    amplitude: np.ndarray  # [256] each grey level's factor on its train
+    step_starts: np.ndarray  # [T + 1] each step's range in `firing_trains`
+    firing_trains: np.ndarray  # the trains that fire, listed step by step
+    # [trains, 3], with the columns a, b and c. Weights w on the trains raise a neuron's potential
+    # by at most max(0, Σ w a) + Σ max(0, w) b + Σ max(0, -w) c.
+    rise_bounds: np.ndarray
+    rise_to_fire: float  # a neuron whose bound is lower is skipped; -inf skips none
+    weights: np.ndarray  # [rows, columns, filters padded to whole vectors]
     filters: int
 
 
-class Events(NamedTuple):
-    """Spikes, image by image and, within an image, neuron by neuron."""
+def build_tables(
+    trains: Tensor, amplitude: Tensor, rise_bounds: Tensor, rise_to_fire: float, weight: Tensor
+) -> LayerTables:
+    """Merge the grey levels that have the same train, and lay out the filters.
 
-    starts: np.ndarray  # [images + 1]
-    neurons: np.ndarray
-    steps: np.ndarray
+    Args:
+        trains: [T, 256] each level's spikes.
+        amplitude: [256] each level's factor on its train.
+        rise_bounds: [256, 3] for each level; see `LayerTables`.
+        weight: [filters, rows, columns].
+    """
+    level_trains = np.ascontiguousarray(trains.numpy().T > 0)
+    amplitudes = amplitude.numpy()
+    first_level_of_train: dict[bytes, int] = {}
+    for level in np.flatnonzero(level_trains.any(1) & (amplitudes > 0)):
+        first_level_of_train.setdefault(level_trains[level].tobytes(), int(level))
+    distinct_levels = list(first_level_of_train.values())
+    train_numbers = {train: number for number, train in enumerate(first_level_of_train)}
+    train_of_level = np.array(
+        [train_numbers.get(train.tobytes(), -1) for train in level_trains], np.int32
+    )
+    train_of_level[amplitudes == 0] = -1
+    firing_steps, firing_trains = np.nonzero(level_trains[distinct_levels].T)
 
-
-def padded(count: int) -> int:
-    return -(-count // VECTOR) * VECTOR
-
-
-def convolution(
-    trains: Tensor, amplitude: Tensor, reach: Tensor, needed: float, weight: Tensor
-) -> Convolution:
-    """From each level's train [T, 256], amplitude [256] and reach [256, 3], and the filters."""
-    bits = np.ascontiguousarray(trains.numpy().T > 0)
-    first_level: dict[bytes, int] = {}
-    for level in np.flatnonzero(bits.any(1) & (amplitude.numpy() > 0)):
-        first_level.setdefault(bits[level].tobytes(), int(level))
-    index = {train: number for number, train in enumerate(first_level)}
-    train_of = np.array([index.get(train.tobytes(), -1) for train in bits], np.int32)
-    train_of[amplitude.numpy() == 0] = -1
-    levels = list(first_level.values())
-    steps, firing = np.nonzero(bits[levels].T)
-    weights = np.zeros((*weight.shape[1:], padded(len(weight))), np.float32)
-    weights[..., : len(weight)] = weight.detach().permute(1, 2, 0).numpy()
-    starts = np.searchsorted(steps, np.arange(len(trains) + 1))
-    return Convolution(
-        train_of,
-        amplitude.numpy(),
-        starts,
-        np.ascontiguousarray(firing),
-        reach.numpy()[levels],
-        needed,
-        weights,
-        len(weight),
+    filters, rows, columns = weight.shape
+    weights = np.zeros((rows, columns, round_up_to_vectors(filters)), np.float32)
+    weights[..., :filters] = weight.detach().permute(1, 2, 0).numpy()
+    return LayerTables(
+        train_of_level=train_of_level,
+        amplitude=amplitudes,
+        step_starts=np.searchsorted(firing_steps, np.arange(len(trains) + 1)),
+        firing_trains=np.ascontiguousarray(firing_trains),
+        rise_bounds=rise_bounds.numpy()[distinct_levels],
+        rise_to_fire=rise_to_fire,
+        weights=weights,
+        filters=filters,
     )
 
 
-def packing_stepper(step: Step, rest: State) -> Stepper:
-    """A stepper whose output is each neuron's last 32 spikes, the newest in the lowest bit."""
+def make_bit_packing_stepper(step: Step, initial_state: State) -> NeuronStepper:
+    """A stepper whose output packs each neuron's last 32 steps, the newest in the lowest bit."""
 
-    def packing_step(x: Tensor, state: State) -> tuple[Tensor, State]:
-        spike, new_state = step(x, {name: state[name] for name in rest})
+    def step_and_pack(x: Tensor, state: State) -> tuple[Tensor, State]:
+        spike, new_state = step(x, {name: state[name] for name in initial_state})
         word = state["packed spikes"] * 2 + (spike > 0)
         return word, {**new_state, "packed spikes": word}
 
-    empty = torch.zeros(1, dtype=torch.int32, device="cpu")
-    stepper = Stepper(packing_step, {**rest, "packed spikes": empty})
+    no_spikes = torch.zeros(1, dtype=torch.int32, device="cpu")
+    stepper = NeuronStepper(step_and_pack, {**initial_state, "packed spikes": no_spikes})
+    # Walk back from the output, `word * 2 + cast(spike > 0)`, to the node of the spike.
     nodes = stepper.scan.nodes
-    (fired,) = nodes[nodes[stepper.output].args[1]].args  # the word is a sum, then a cast
-    stepper.check_spikes(nodes[fired].args[0])
+    cast_node = nodes[stepper.output_node].args[1]
+    (comparison_node,) = nodes[cast_node].args
+    spike_node = nodes[comparison_node].args[0]
+    stepper.require_binary_spikes(spike_node)
     return stepper
 
 
 @jit.helper
 def _find_candidates(
     image: np.ndarray,
-    layer: Convolution,
-    trains: np.ndarray,
-    counts: np.ndarray,
-    merged: np.ndarray,
+    layer: LayerTables,
+    patch_trains: np.ndarray,
+    train_counts: np.ndarray,
+    patch_weights: np.ndarray,
     candidates: np.ndarray,
 ) -> int:
-    """List position · 2³² + filter for the neurons that might fire, and return how many there are.
+    """List the neurons that might fire in `candidates`, and return how many there are.
 
-    The patch at a position holds counts[position] different trains. Those are trains[position],
-    and merged[position, i] holds every filter's weight on the i-th.
+    This also describes the image patch at each position p. It holds `train_counts[p]` distinct
+    trains, which are listed in `patch_trains[p]`. `patch_weights[p, slot]` is every filter's total
+    weight on the train in that slot.
     """
     rows, columns, width = layer.weights.shape
-    weights, flat = layer.weights.ravel(), merged.ravel()
-    rise = np.empty(2 * width, np.float32)  # the bound's first sum, then the other two
-    found = position = 0
+    filter_weights = layer.weights.ravel()
+    merged = patch_weights.ravel()
+    # For each filter, the first half holds the bound's first sum, and the second half the others.
+    rise = np.empty(2 * width, np.float32)
+    found = 0
+    position = 0
     for top in range(image.shape[0] - rows + 1):
         for left in range(image.shape[1] - columns + 1):
-            count, base = 0, position * rows * columns
+            # Add up the weights of the pixels that have the same train.
+            slots = 0
+            first_slot = position * rows * columns
             for row in range(rows):
                 for column in range(columns):
                     level = image[top + row, left + column]
-                    train = layer.train_of[level]
+                    train = layer.train_of_level[level]
                     if train < 0:
                         continue
                     slot = 0
-                    while slot < count and trains[position, slot] != train:
+                    while slot < slots and patch_trains[position, slot] != train:
                         slot += 1
-                    if slot == count:
-                        trains[position, slot] = train
+                    slot_start = (first_slot + slot) * width
+                    if slot == slots:
+                        patch_trains[position, slot] = train
                         for f in range(0, width, VECTOR):
-                            clear_vector(flat, (base + slot) * width + f)
-                        count += 1
+                            clear_vector(merged, slot_start + f)
+                        slots += 1
                     for f in range(0, width, VECTOR):
                         tap = (row * columns + column) * width + f
-                        add_vector(
-                            flat, (base + slot) * width + f, weights, tap, layer.amplitude[level]
-                        )
-            counts[position] = count
-            if count or layer.needed <= 0:
+                        amplitude = layer.amplitude[level]
+                        add_vector(merged, slot_start + f, filter_weights, tap, amplitude)
+            train_counts[position] = slots
+
+            # Bound each filter's rise. A blank patch matters only if neurons fire without input.
+            if slots or layer.rise_to_fire <= 0:
                 for f in range(0, width, VECTOR):
                     clear_vector(rise, f)
                     clear_vector(rise, width + f)
-                    for slot in range(count):
-                        train, at = trains[position, slot], (base + slot) * width + f
-                        up, down = layer.reach[train, 1], layer.reach[train, 2]
-                        add_vector(rise, f, flat, at, layer.reach[train, 0])
-                        add_positive_vector(rise, width + f, flat, at, up + down)
-                        add_vector(rise, width + f, flat, at, -down)
+                    for slot in range(slots):
+                        train = patch_trains[position, slot]
+                        weight_at = (first_slot + slot) * width + f
+                        b = layer.rise_bounds[train, 1]
+                        c = layer.rise_bounds[train, 2]
+                        add_vector(rise, f, merged, weight_at, layer.rise_bounds[train, 0])
+                        # max(0, w) b + max(0, -w) c is the same as max(0, w) (b + c) - w c.
+                        add_positive_vector(rise, width + f, merged, weight_at, b + c)
+                        add_vector(rise, width + f, merged, weight_at, -c)
                 for f in range(layer.filters):
                     bound = max(rise[np.uint64(f)], np.float32(0)) + rise[np.uint64(width + f)]
-                    candidates[np.uint64(found)] = position * _MOST_FILTERS + f
-                    found += bound >= layer.needed
+                    candidates[np.uint64(found)] = position * _MAX_FILTERS + f
+                    found += bound >= layer.rise_to_fire
             position += 1
     return found
 
 
 @jit.helper
 def _simulate_tile(
-    layer: Convolution,
-    space: Workspace,
+    layer: LayerTables,
+    workspace: Workspace,
     lanes: int,
-    weights: np.ndarray,
-    present: np.ndarray,
+    tile_weights: np.ndarray,
+    is_in_tile: np.ndarray,
     words: np.ndarray,
 ) -> None:
-    """Fill `words` with packed spikes. `weights` has a row for each train, then one for sums and
-    one of zeros."""
-    sums, zeros = len(present), len(present) + 1
-    reset(space)
-    for t in range(len(layer.starts) - 1):
-        row = zeros
-        for i in range(layer.starts[t], layer.starts[t + 1]):
-            train = layer.firing[i]
-            if not present[train]:
+    """Simulate `lanes` neurons through all time steps, and write their packed spikes to `words`.
+
+    `tile_weights` has a row for each train, with each neuron's weight on it. After those come a
+    scratch row for sums and a row of zeros. `is_in_tile` says which trains these neurons receive.
+    """
+    sum_row = len(is_in_tile)
+    zero_row = len(is_in_tile) + 1
+    sum_start = sum_row * _ROW_STRIDE
+    reset_state(workspace)
+    for t in range(len(layer.step_starts) - 1):
+        # If only one train fires, its row is the input as it stands. Only several need a sum.
+        input_row = zero_row
+        for i in range(layer.step_starts[t], layer.step_starts[t + 1]):
+            train = layer.firing_trains[i]
+            if not is_in_tile[train]:
                 continue
-            if row == zeros:
-                row = train
+            if input_row == zero_row:
+                input_row = train
                 continue
             for lane in range(0, lanes, VECTOR):
-                if row != sums:
-                    clear_vector(weights, sums * _ROW + lane)
-                    add_vector(weights, sums * _ROW + lane, weights, row * _ROW + lane, 1)
-                add_vector(weights, sums * _ROW + lane, weights, train * _ROW + lane, 1)
-            row = sums
-        spikes = words.ctypes.data + 4 * _ROW * (t // _WORD)
-        advance(space.neurons, weights.ctypes.data + 4 * _ROW * row, spikes, lanes)
+                sum_at = sum_start + lane
+                if input_row != sum_row:
+                    clear_vector(tile_weights, sum_at)
+                    add_vector(
+                        tile_weights, sum_at, tile_weights, input_row * _ROW_STRIDE + lane, 1
+                    )
+                add_vector(tile_weights, sum_at, tile_weights, train * _ROW_STRIDE + lane, 1)
+            input_row = sum_row
+        output_address = words.ctypes.data + _WORD_BYTES * _ROW_STRIDE * (t // _STEPS_PER_WORD)
+        input_address = tile_weights.ctypes.data + FLOAT32_BYTES * _ROW_STRIDE * input_row
+        step_neurons(workspace.neurons, input_address, output_address, lanes)
 
 
 @jit.helper
-def _unpack(
-    words: np.ndarray, steps: int, names: np.ndarray, events: np.ndarray, count: int
+def _append_events(
+    words: np.ndarray, steps: int, neuron_ids: np.ndarray, events: np.ndarray, count: int
 ) -> int:
-    """Append (neuron, step) for each set bit, and return the new number of events."""
-    length = len(words)
-    spare_bits = length * _WORD - steps
-    busy = np.empty(length + 1, np.uint64)
-    for lane in range(len(names)):
-        words[length - 1, lane] <<= spare_bits
+    """Append (neuron, step) for each set bit of a tile's `words`, and return the new count."""
+    word_count = len(words)
+    unused_bits = word_count * _STEPS_PER_WORD - steps
+    nonzero_words = np.empty(word_count + 1, np.uint64)
+    for lane in range(len(neuron_ids)):
+        # If the last word is not full, it still holds steps that the word before it covers.
+        words[word_count - 1, lane] <<= unused_bits
         found = 0
-        for w in range(length):  # with no branch, which would be mispredicted
-            busy[np.uint64(found)] = w
+        for w in range(word_count):  # a branch here would often be mispredicted
+            nonzero_words[np.uint64(found)] = w
             found += words[w, lane] != 0
         for i in range(found):
-            bits, last_step = np.int64(words[busy[i], lane]), np.int64(busy[i]) * _WORD + _WORD - 1
+            bits = np.int64(words[nonzero_words[i], lane])
+            last_step = np.int64(nonzero_words[i]) * _STEPS_PER_WORD + _STEPS_PER_WORD - 1
             while bits:
-                events[0, np.uint64(count)] = names[lane]
+                events[0, np.uint64(count)] = neuron_ids[lane]
                 events[1, np.uint64(count)] = last_step - trailing_zeros(bits)
                 count += 1
-                bits &= bits - 1
+                bits &= bits - 1  # clear the lowest set bit
     return count
 
 
 @jit.kernel
 def find_events(
-    images: np.ndarray, layer: Convolution, space: Workspace, events: np.ndarray
+    images: np.ndarray, layer: LayerTables, workspace: Workspace, events: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The starts, and the buffer `events` [2, capacity] or a larger one, for uint8 [B, H, W]."""
+    """Find the layer's spikes for uint8 images [B, H, W].
+
+    `events` [2, capacity] is a buffer for their neurons and steps. Returns each image's range in
+    the buffer, as starts [B + 1], and the buffer, which is a new one if it had to grow.
+    """
     rows, columns, width = layer.weights.shape
     positions = (images.shape[1] - rows + 1) * (images.shape[2] - columns + 1)
-    steps = len(layer.starts) - 1
-    trains = np.empty((positions, rows * columns), np.int32)
-    counts = np.empty(positions, np.int32)
-    merged = np.empty((positions, rows * columns, width), np.float32)
+    steps = len(layer.step_starts) - 1
+    trains = len(layer.rise_bounds)
+
+    # `_find_candidates` fills these for each image.
+    patch_trains = np.empty((positions, rows * columns), np.int32)
+    train_counts = np.empty(positions, np.int32)
+    patch_weights = np.empty((positions, rows * columns, width), np.float32)
     candidates = np.empty(positions * layer.filters + 1, np.uint64)
-    weights = aligned(np.zeros((len(layer.reach) + 2) * _ROW + VECTOR, np.float32))
-    present = np.zeros(len(layer.reach), np.bool_)
-    length = (steps + _WORD - 1) // _WORD
-    words = aligned(np.zeros(length * _ROW + VECTOR, np.uint32)).reshape(length, _ROW)
-    names = np.empty(TILE, np.int32)
+
+    # These describe one tile; see `_simulate_tile`.
+    tile_weights = aligned_view(np.zeros((trains + 2) * _ROW_STRIDE + VECTOR, np.float32))
+    is_in_tile = np.zeros(trains, np.bool_)
+    word_count = (steps + _STEPS_PER_WORD - 1) // _STEPS_PER_WORD
+    flat_words = aligned_view(np.zeros(word_count * _ROW_STRIDE + VECTOR, np.uint32))
+    words = flat_words.reshape(word_count, _ROW_STRIDE)
+    neuron_ids = np.empty(TILE_SIZE, np.int32)
+
     starts = np.zeros(len(images) + 1, np.int64)
     count = 0
-    mode = flush_denormals()
-    for number in range(len(images)):
-        found = _find_candidates(images[number], layer, trains, counts, merged, candidates)
-        for first in range(0, found, TILE):
-            lanes = min(TILE, found - first)
+    float_mode = flush_denormals()
+    for sample in range(len(images)):
+        found = _find_candidates(
+            images[sample], layer, patch_trains, train_counts, patch_weights, candidates
+        )
+        for first in range(0, found, TILE_SIZE):
+            lanes = min(TILE_SIZE, found - first)
             for lane in range(lanes):
-                position, f = divmod(candidates[first + lane], np.uint64(_MOST_FILTERS))
-                names[lane] = f * positions + position
-                for slot in range(counts[position]):
-                    present[trains[position, slot]] = True
-                    weights[trains[position, slot] * _ROW + lane] = merged[position, slot, f]
-            _simulate_tile(layer, space, (lanes + 31) // 32 * 32, weights, present, words)
-            for train in range(len(present)):
-                if present[train]:
-                    present[train] = False
+                position, f = divmod(candidates[first + lane], np.uint64(_MAX_FILTERS))
+                neuron_ids[lane] = f * positions + position
+                for slot in range(train_counts[position]):
+                    is_in_tile[patch_trains[position, slot]] = True
+                    row_start = patch_trains[position, slot] * _ROW_STRIDE
+                    tile_weights[row_start + lane] = patch_weights[position, slot, f]
+            padded_lanes = (lanes + _TILE_ROUNDING - 1) // _TILE_ROUNDING * _TILE_ROUNDING
+            _simulate_tile(layer, workspace, padded_lanes, tile_weights, is_in_tile, words)
+
+            # Clear the rows that this tile used, for the next one.
+            for train in range(len(is_in_tile)):
+                if is_in_tile[train]:
+                    is_in_tile[train] = False
                     for lane in range(0, lanes, VECTOR):
-                        clear_vector(weights, train * _ROW + lane)
-            if count + lanes * steps > events.shape[1]:  # pages that stay unused cost nothing
-                larger = np.empty((2, 2 * count + TILE * steps), np.int32)
+                        clear_vector(tile_weights, train * _ROW_STRIDE + lane)
+
+            # Make room for a spike at every step. Memory pages that stay unused cost nothing.
+            if count + lanes * steps > events.shape[1]:
+                larger = np.empty((2, 2 * count + TILE_SIZE * steps), np.int32)
                 for i in range(count):
                     larger[0, i], larger[1, i] = events[0, i], events[1, i]
                 events = larger
-            count = _unpack(words, steps, names[:lanes], events, count)
-        starts[number + 1] = count
-    restore_denormals(mode)
+            count = _append_events(words, steps, neuron_ids[:lanes], events, count)
+        starts[sample + 1] = count
+    restore_denormals(float_mode)
     return starts, events
-
-
-@jit.inline
-def aligned(array: np.ndarray) -> np.ndarray:
-    """All but 16 of an array's four-byte items, from the start of a cache line."""
-    start = -np.int64(array.ctypes.data) % 64 // 4
-    return array[start : start + len(array) - VECTOR]
-
-
-@jit.kernel
-def count_events(events: Events, counts: np.ndarray) -> None:
-    """Add each image's spikes to counts [images, neurons]."""
-    for image in range(len(counts)):
-        for i in range(events.starts[image], events.starts[image + 1]):
-            counts[image, events.neurons[i]] += 1

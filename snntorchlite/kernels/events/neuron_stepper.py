@@ -1,4 +1,8 @@
-"""Lets a hand-written, event-driven kernel advance any neuron by its generated scan."""
+"""Lets a hand-written kernel advance any neuron model by one time step.
+
+The compiler turns a neuron's `step` into a scan: a native function that finds its buffers, called
+ports, in a table of addresses. A kernel puts its input and output into that table and calls it.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,124 +18,149 @@ from ..cpu import jit, jobs
 from ..cpu.intrinsics import call_native, copy_bytes
 from ..fused import why_unfusable
 from ..program_cache import prepare
+from .aligned_arrays import aligned_zeros
 
 
 class Population(NamedTuple):
-    """Neurons as a kernel sees them. `table` points into tensors that their `Stepper` keeps."""
+    """Neurons in the form that a kernel takes. Keep their stepper alive: it owns the memory."""
 
-    scan: int
-    table: np.ndarray  # an address and a stride for each port of the scan
-    item_sizes: np.ndarray  # for each entry of the table, how far the next neuron's lies
-    input_port: int
-    output_port: int
+    scan_address: int
+    table: np.ndarray  # an address and then a stride, for each port of the scan
+    bytes_per_neuron: np.ndarray  # how much each entry of the table grows from neuron to neuron
+    input_entry: int  # where the input's address goes in the table
+    output_entry: int
 
 
 class Workspace(NamedTuple):
-    """One thread's neurons, which can be put back to rest."""
+    """One thread's private copy of the neurons, which it can reset between samples."""
 
     neurons: Population
-    state: np.ndarray
-    rest: np.ndarray
+    state: np.ndarray  # the bytes of all per-neuron buffers
+    initial_state: np.ndarray
 
 
-class Stepper:
-    """A `step` and the state of its neurons, in float32 on the CPU. Raises `Unfusable`."""
+class NeuronStepper:
+    """A compiled `step` and the state of its neurons, in float32 on the CPU.
+
+    Raises `Unfusable` if the step cannot be compiled, or cannot be driven by events.
+    """
 
     def __init__(self, step: Step, state: State, shape: Sequence[int] = (1,)) -> None:
-        first = torch.zeros(shape, dtype=torch.float32, device="cpu")
-        if refusal := why_unfusable(first):
-            raise Unfusable(refusal)
+        example_input = torch.zeros(shape, dtype=torch.float32, device="cpu")
+        if reason := why_unfusable(example_input):
+            raise Unfusable(reason)
         with torch.no_grad():
-            passes, traced = prepare(step, first, state, (), torch.float32)
+            passes, traced = prepare(step, example_input, state, (), torch.float32)
+        # The first leaf is the input. Any other leaf that changes at each step is random noise.
         if any(leaf.role == "stream" for leaf in traced.tape.leaves[1:]):
             raise Unfusable("its neurons draw random numbers of their own")
         self.scan = passes.forward_scan
-        if "x" not in (port.name for port in self.scan.ports):
+        ports = {port.name: port for port in self.scan.ports}
+        if "x" not in ports:
             raise Unfusable("its neurons ignore their input")
-        self.output: Any = next(port.store for port in self.scan.ports if port.name == "output")
+        self.output_node: Any = ports["output"].store
+
         self._buffers = {}
-        for name, leaf, source in zip(
-            passes.inputs, traced.tape.leaves, traced.sources, strict=True
-        ):
-            assert isinstance(source, Tensor)
-            whole = source if leaf.role == "uniform" else source.expand(shape)
-            self._buffers[name] = whole.detach().clone(memory_format=torch.contiguous_format)
-        self.state = {
-            own: self._buffers[name] for own, name in zip(state, passes.states, strict=True)
-        }
+        inputs = zip(passes.inputs, traced.tape.leaves, traced.sources, strict=True)
+        for port_name, leaf, value in inputs:
+            assert isinstance(value, Tensor)
+            if leaf.role != "uniform":
+                value = value.expand(shape)
+            self._buffers[port_name] = value.detach().clone(memory_format=torch.contiguous_format)
+        self.state = {}
+        for state_name, port_name in zip(state, passes.states, strict=True):
+            self.state[state_name] = self._buffers[port_name]
 
-    def check_spikes(self, node: int | None = None) -> None:
-        """Events stand for spikes of exactly 1. They are that `node` of the scan, or its output."""
-        nodes, node = self.scan.nodes, self.output if node is None else node
-        if not (nodes[node].dtype.is_floating_point and is_binary(nodes, node)):
-            raise Unfusable("its neurons' output is not plainly 0 or 1 in float32")
+    def require_binary_spikes(self, spike_node: int | None = None) -> None:
+        """Raise `Unfusable` unless each spike is exactly 1, since an event has no amplitude.
 
-    def population(self) -> Population:
+        `spike_node` is the scan's node that holds the spikes. The default is its output.
+        """
+        if spike_node is None:
+            spike_node = self.output_node
+        nodes = self.scan.nodes
+        if not (nodes[spike_node].dtype.is_floating_point and is_binary(nodes, spike_node)):
+            raise Unfusable("its neurons' output is not known to be exactly 0 or 1 in float32")
+
+    def make_population(self) -> Population:
         """All the neurons. Advancing them changes `self.state` in place."""
-        return self._population({name: t.data_ptr() for name, t in self._buffers.items()})
+        return self._population_at(self._buffer_addresses())
 
-    def workspace(self, lanes: int) -> Workspace:
-        """A copy of the neurons, repeated to fill that many lanes."""
-        addresses = {name: tensor.data_ptr() for name, tensor in self._buffers.items()}
-        rows = {
-            port.name: np.resize(self._buffers[port.name].numpy(), lanes).view(np.uint8)
-            for port in self.scan.ports
-            if port.role in ("carry", "lane")
-        }
-        rest = np.concatenate([np.empty(0, np.uint8), *rows.values()])
-        state = aligned_zeros(len(rest), np.uint8)
-        address = state.ctypes.data
-        for name, row in rows.items():
-            addresses[name], address = address, address + len(row)
-        return Workspace(self._population(addresses), state, rest)
+    def make_workspace(self, size: int) -> Workspace:
+        """A copy of the neurons, repeated until there are `size` of them."""
+        per_neuron_bytes = {}
+        for port in self.scan.ports:
+            if port.role in ("carry", "lane"):  # state variables and per-neuron parameters
+                repeated = np.resize(self._buffers[port.name].numpy(), size)
+                per_neuron_bytes[port.name] = repeated.view(np.uint8)
+        # The empty array is there for a neuron with no such buffer.
+        initial_state = np.concatenate([np.empty(0, np.uint8), *per_neuron_bytes.values()])
+        state = aligned_zeros(len(initial_state), np.uint8)
 
-    def _population(self, addresses: dict[str, int]) -> Population:
+        addresses = self._buffer_addresses()
+        next_address = state.ctypes.data
+        for name, buffer in per_neuron_bytes.items():
+            addresses[name] = next_address
+            next_address += len(buffer)
+        return Workspace(self._population_at(addresses), state, initial_state)
+
+    def _buffer_addresses(self) -> dict[str, int]:
+        return {name: buffer.data_ptr() for name, buffer in self._buffers.items()}
+
+    def _population_at(self, addresses: dict[str, int]) -> Population:
+        """The population whose buffers lie at these addresses, which are keyed by port name."""
         ports = self.scan.ports
-        table, item_sizes = np.zeros((2, 2 * len(ports)), np.int64)
+        # The odd entries are the strides. They stay zero, because a call runs only one step.
+        table = np.zeros(2 * len(ports), np.int64)
+        bytes_per_neuron = np.zeros(2 * len(ports), np.int64)
         table[::2] = [addresses.get(port.name, 0) for port in ports]
-        item_sizes[::2] = [port.dtype.itemsize * (port.role != "uniform") for port in ports]
+        bytes_per_neuron[::2] = [
+            0 if port.role == "uniform" else port.dtype.itemsize for port in ports
+        ]
         names = [port.name for port in ports]
-        slots = 2 * names.index("x"), 2 * names.index("output")
-        return Population(jobs.compiled(self.scan).address, table, item_sizes, *slots)
+        return Population(
+            jobs.compiled(self.scan).address,
+            table,
+            bytes_per_neuron,
+            input_entry=2 * names.index("x"),
+            output_entry=2 * names.index("output"),
+        )
 
 
-def spiking_stepper(step: Step, state: State, shape: Sequence[int]) -> Stepper:
-    """A stepper whose output is one byte a neuron: whether it fired."""
+def make_spike_flag_stepper(step: Step, state: State, shape: Sequence[int]) -> NeuronStepper:
+    """A stepper whose output is one byte for each neuron, which says whether it fired."""
 
-    def flagging_step(x: Tensor, state: State) -> tuple[Tensor, State]:
+    def step_with_flags(x: Tensor, state: State) -> tuple[Tensor, State]:
         spike, state = step(x, state)
         return spike != 0, state
 
-    return Stepper(flagging_step, state, shape)
-
-
-def aligned_zeros(count: int, dtype: type) -> np.ndarray:
-    """Zeros that start on a cache line, which numpy's do not."""
-    size = count * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    return memory[start : start + size].view(dtype)
+    return NeuronStepper(step_with_flags, state, shape)
 
 
 @jit.inline
-def reset(space: Workspace) -> None:
-    copy_bytes(space.state.ctypes.data, space.rest.ctypes.data, space.rest.size)
+def reset_state(workspace: Workspace) -> None:
+    initial_state = workspace.initial_state
+    copy_bytes(workspace.state.ctypes.data, initial_state.ctypes.data, initial_state.size)
 
 
 @jit.helper
-def starting_at(neurons: Population, first: int) -> Population:
-    """The neurons from `first` on, with a table of their own."""
+def neurons_from(neurons: Population, first: int) -> Population:
+    """Like `neurons[first:]`. The result shares their state, but has its own table."""
     table = neurons.table.copy()
     for i in range(len(table)):
-        table[i] += first * neurons.item_sizes[i]
+        table[i] += first * neurons.bytes_per_neuron[i]
     return Population(
-        neurons.scan, table, neurons.item_sizes, neurons.input_port, neurons.output_port
+        neurons.scan_address,
+        table,
+        neurons.bytes_per_neuron,
+        neurons.input_entry,
+        neurons.output_entry,
     )
 
 
 @jit.inline
-def advance(neurons: Population, input_address: int, output_address: int, lanes: int) -> None:
-    """One time step of the first `lanes` neurons."""
-    neurons.table[neurons.input_port] = input_address
-    neurons.table[neurons.output_port] = output_address
-    call_native(neurons.scan, (neurons.table.ctypes.data, 0, 1, 1, lanes))
+def step_neurons(neurons: Population, input_address: int, output_address: int, count: int) -> None:
+    """Advance the first `count` neurons by one time step."""
+    neurons.table[neurons.input_entry] = input_address
+    neurons.table[neurons.output_entry] = output_address
+    call_native(neurons.scan_address, (neurons.table.ctypes.data, 0, 1, 1, count))

@@ -1,7 +1,8 @@
-"""A dense layer with lateral inhibition, driven by events, and NormAD on its weights.
+"""An event-driven dense layer with lateral inhibition, and the NormAD update of its weights.
 
-The synaptic kernel is linear, so weights are summed over each step's events first, and filtered
-after. NormAD needs its trace only at steps with an error, and only for sources that fired.
+The synaptic kernel is linear, so the weights of each step's input spikes are summed first and
+filtered afterwards. NormAD's trace d is computed only at the steps where the output is wrong, and
+only for the inputs that fired.
 """
 
 from typing import NamedTuple
@@ -10,134 +11,151 @@ import numpy as np
 
 from ..cpu import jit
 from ..cpu.intrinsics import VECTOR, add_vector, clear_vector, flush_denormals, restore_denormals
-from .conv_spike_layer import Events, aligned
-from .neuron_stepper import Workspace, advance, reset
+from .aligned_arrays import FLOAT32_BYTES, aligned_view
+from .neuron_stepper import Workspace, reset_state, step_neurons
+from .spike_events import SpikeEvents
 
 
-class Lesson(NamedTuple):
-    labels: np.ndarray  # [images], or empty for no learning
-    target: np.ndarray  # [T] the labelled neuron's train; the others' is silence
-    response: np.ndarray  # [T] NormAD's trace d after one spike at step 0
+class TrainingTarget(NamedTuple):
+    """What NormAD trains the layer towards, and how fast."""
+
+    labels: np.ndarray  # [samples], or empty for no learning
+    spike_train: np.ndarray  # [T] what the labelled neuron should fire; the others stay silent
+    impulse_response: np.ndarray  # [T] NormAD's trace d after one input spike at step 0
     learning_rate: float
 
 
-NO_LESSON = Lesson(np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0, np.float32), 0.0)
+NO_TRAINING = TrainingTarget(
+    np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0, np.float32), 0.0
+)
 
 
 @jit.kernel
-def list_events(
-    trains: np.ndarray, first: int, last: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `Events` for the samples first...last of spikes [T, batch, neurons]."""
-    steps, _, size = trains.shape
-    starts = np.zeros(last - first + 1, np.int64)
-    events, count = np.empty((2, steps * (last - first) * size + 1), np.int32), 0
-    for sample in range(first, last):
-        for neuron in range(size):
-            for t in range(steps):
-                events[0, np.uint64(count)], events[1, np.uint64(count)] = neuron, t
-                count += trains[t, sample, neuron] != 0
-        starts[sample - first + 1] = count
-    return starts, events[0], events[1]
-
-
-@jit.kernel
-def respond(
-    events: Events,
+def simulate(
+    events: SpikeEvents,
     weights: np.ndarray,
     inhibition: float,
-    space: Workspace,
+    workspace: Workspace,
     spikes: np.ndarray,
-    first: int,
-    lesson: Lesson,
+    first_sample: int,
+    target: TrainingTarget,
 ) -> None:
-    """Write the images' spikes into zeros [T, first + image, N], learning after each image.
+    """Run the layer on each sample of `events`. If there are labels, learn after each sample.
 
-    `weights` are [sources, N padded to whole vectors].
+    Args:
+        weights: [inputs, outputs padded to whole vectors].
+        inhibition: the weight from each output neuron to each of the others.
+        spikes: [T, batch, outputs] zeros, into which the output is written.
+        first_sample: where the samples of `events` start in `spikes` and in the labels.
     """
     steps, _, outputs = spikes.shape
-    width, flat = weights.shape[1], weights.ravel()
-    drive = aligned(np.empty((steps + 1) * width + VECTOR, np.float32))
-    fired = aligned(np.empty(steps * width + VECTOR, np.float32))
-    mode = flush_denormals()
-    for image in range(len(events.starts) - 1):
-        start, stop = events.starts[image], events.starts[image + 1]
-        sources, times = events.neurons[start:stop], events.steps[start:stop]
-        for i in range(0, len(drive), VECTOR):
-            clear_vector(drive, i)
-        if width == VECTOR:  # ten classes: an inner loop of one turn would double the cost
+    width = weights.shape[1]
+    flat_weights = weights.ravel()
+    # Both are [T, width], flattened. The last step's inhibition goes into an extra row of input.
+    current = aligned_view(np.empty((steps + 1) * width + VECTOR, np.float32))
+    fired = aligned_view(np.empty(steps * width + VECTOR, np.float32))
+    float_mode = flush_denormals()
+    for sample in range(len(events.starts) - 1):
+        start = events.starts[sample]
+        stop = events.starts[sample + 1]
+        sources = events.neurons[start:stop]
+        times = events.steps[start:stop]
+
+        for i in range(0, len(current), VECTOR):
+            clear_vector(current, i)
+        if width == VECTOR:  # as with ten classes, where an inner loop would double the cost
             for i in range(len(sources)):
-                add_vector(drive, times[i] * VECTOR, flat, sources[i] * VECTOR, 1)
+                add_vector(current, times[i] * VECTOR, flat_weights, sources[i] * VECTOR, 1)
         else:
             for i in range(len(sources)):
                 for j in range(0, width, VECTOR):
-                    add_vector(drive, times[i] * width + j, flat, sources[i] * width + j, 1)
-        reset(space)
+                    weight_at = sources[i] * width + j
+                    add_vector(current, times[i] * width + j, flat_weights, weight_at, 1)
+
+        reset_state(workspace)
         for t in range(steps):
             row = t * width
-            advance(space.neurons, drive.ctypes.data + 4 * row, fired.ctypes.data + 4 * row, width)
-            total = 0
+            input_address = current.ctypes.data + FLOAT32_BYTES * row
+            output_address = fired.ctypes.data + FLOAT32_BYTES * row
+            step_neurons(workspace.neurons, input_address, output_address, width)
+            spike_count = 0
             for j in range(outputs):
-                total += fired[np.uint64(row + j)] != 0
-            if total:
+                spike_count += fired[np.uint64(row + j)] != 0
+            if spike_count:
                 for j in range(outputs):
-                    spikes[t, first + image, j] = fired[row + j]
-                    drive[row + width + j] += np.float32(inhibition) * (total - fired[row + j])
-        if len(lesson.labels):
-            error = fired.reshape(steps, width)
-            _learn(sources, times, error, outputs, lesson.labels[first + image], lesson, flat)
-    restore_denormals(mode)
+                    spikes[t, first_sample + sample, j] = fired[row + j]
+                    other_spikes = spike_count - fired[row + j]
+                    current[row + width + j] += np.float32(inhibition) * other_spikes
+
+        if len(target.labels):
+            output = fired.reshape(steps, width)
+            label = target.labels[first_sample + sample]
+            _update_weights(sources, times, output, outputs, label, target, flat_weights)
+    restore_denormals(float_mode)
 
 
 @jit.helper
-def _learn(
+def _update_weights(
     sources: np.ndarray,
     times: np.ndarray,
-    excess: np.ndarray,
+    error: np.ndarray,
     outputs: int,
     label: int,
-    lesson: Lesson,
-    weights: np.ndarray,
+    target: TrainingTarget,
+    flat_weights: np.ndarray,
 ) -> None:
-    """One NormAD update. `excess` [T, width] comes in as the spikes, and loses the target."""
-    steps, width = excess.shape
-    wrong, errors = np.empty(steps + 1, np.int64), 0
+    """One NormAD update: ΔW = −learning_rate · Σ_t error(t) · d(t) / ‖d(t)‖.
+
+    `sources` and `times` are one sample's input events. `error` [T, width] holds the output spikes
+    on entry, and the target is subtracted from it in place.
+    """
+    steps, width = error.shape
+    error_steps = np.empty(steps + 1, np.int64)
+    error_count = 0
     for t in range(steps):
-        excess[t, label] -= lesson.target[t]
-        mistakes = 0
+        error[t, label] -= target.spike_train[t]
+        wrong_outputs = 0
         for j in range(outputs):
-            mistakes += excess[t, j] != 0
-        wrong[errors] = t
-        errors += mistakes > 0
-    slots, active, count = np.empty(len(sources), np.int32), np.empty(len(sources), np.int32), 0
+            wrong_outputs += error[t, j] != 0
+        error_steps[error_count] = t
+        error_count += wrong_outputs > 0
+
+    # Give each input that fired a slot. The events of one input are adjacent.
+    event_slots = np.empty(len(sources), np.int32)
+    slot_sources = np.empty(len(sources), np.int32)
+    slots = 0
     for i in range(len(sources)):
-        count += (i == 0) | (sources[i] != sources[i - 1])
-        slots[i], active[count - 1] = count - 1, sources[i]
-    change = aligned(np.zeros(count * width + VECTOR, np.float32))
-    for first in range(0, errors, VECTOR):  # a vector holds a source's trace at 16 wrong steps
-        batch = wrong[first : min(first + VECTOR, errors)]
-        responses = aligned(np.zeros((steps + 1) * VECTOR, np.float32))
-        for e in range(len(batch)):
-            for t in range(batch[e] + 1):
-                responses[np.uint64(t * VECTOR + e)] = lesson.response[np.uint64(batch[e] - t)]
-        traces = aligned(np.zeros((count + 1) * VECTOR, np.float32))
+        slots += (i == 0) | (sources[i] != sources[i - 1])
+        event_slots[i] = slots - 1
+        slot_sources[slots - 1] = sources[i]
+
+    change = aligned_view(np.zeros(slots * width + VECTOR, np.float32))
+    # The error steps are taken in groups, with one in each lane of a vector.
+    for first in range(0, error_count, VECTOR):
+        group = error_steps[first : min(first + VECTOR, error_count)]
+        # Vector t holds what an input spike at step t adds to d at each step of the group.
+        responses = aligned_view(np.zeros((steps + 1) * VECTOR, np.float32))
+        for lane in range(len(group)):
+            for t in range(group[lane] + 1):
+                lag = np.uint64(group[lane] - t)
+                responses[np.uint64(t * VECTOR + lane)] = target.impulse_response[lag]
+        traces = aligned_view(np.zeros((slots + 1) * VECTOR, np.float32))
         for i in range(len(sources)):
-            add_vector(traces, slots[i] * VECTOR, responses, times[i] * VECTOR, 1)
-        squares = np.zeros(VECTOR, np.float32)
-        for slot in range(count):
-            for e in range(VECTOR):
-                trace = traces[np.uint64(slot * VECTOR + e)]
-                squares[e] += trace * trace
-        for e in range(len(batch)):
-            if squares[e] > 0:
-                scale, row = (
-                    np.float32(-lesson.learning_rate) / np.sqrt(squares[e]),
-                    excess[batch[e]],
-                )
+            add_vector(traces, event_slots[i] * VECTOR, responses, times[i] * VECTOR, 1)
+        squared_norms = np.zeros(VECTOR, np.float32)
+        for slot in range(slots):
+            for lane in range(VECTOR):
+                trace = traces[np.uint64(slot * VECTOR + lane)]
+                squared_norms[lane] += trace * trace
+        for lane in range(len(group)):
+            if squared_norms[lane] > 0:
+                scale = np.float32(-target.learning_rate) / np.sqrt(squared_norms[lane])
+                step_error = error[group[lane]]
                 for j in range(0, width, VECTOR):
-                    for slot in range(count):
-                        trace = traces[np.uint64(slot * VECTOR + e)]
-                        add_vector(change, slot * width + j, row, j, scale * trace)
+                    for slot in range(slots):
+                        trace = traces[np.uint64(slot * VECTOR + lane)]
+                        add_vector(change, slot * width + j, step_error, j, scale * trace)
+
     for j in range(0, width, VECTOR):
-        for slot in range(count):
-            add_vector(weights, active[slot] * width + j, change, slot * width + j, 1)
+        for slot in range(slots):
+            add_vector(flat_weights, slot_sources[slot] * width + j, change, slot * width + j, 1)

@@ -1,7 +1,10 @@
-"""One layer of a patch network, over a window of time.
+"""The event-driven kernel of one layer of a patch network, over a window of time steps.
 
-Weights lie neuron by neuron, as learning reads them. Propagation would then miss the cache at every
-spike, so a few neurons at a time run through the whole window while their weights are cached.
+Weights are stored neuron by neuron, which is the order that learning reads them in. Delivering
+spike by spike would then miss the cache every time. So a small block of neurons runs through the
+whole window while its weights are in the cache, and each neuron looks up the spikes in its patch.
+
+Neurons are numbered across all layers. A neuron's age is the number of steps since it last fired.
 """
 
 from typing import Any, NamedTuple
@@ -17,183 +20,269 @@ from ..cpu.intrinsics import (
     select,
     vectorise_freely,
 )
+from .aligned_arrays import CACHE_LINE_BYTES
 from .counter_random import random_bits
-from .long_rule import LANES, LEVELS, OLDEST, POINT, amount, share
-from .neuron_stepper import Population, advance, starting_at
+from .long_rule import (
+    DRAWS_PER_UPDATE,
+    FRACTION_BITS,
+    MAX_AGE,
+    MAX_WEIGHT,
+    SAMPLING_LANES,
+    sampling_factor_and_offset,
+    transfer_amount,
+)
+from .neuron_stepper import Population, neurons_from, step_neurons
 
-_amount, _random_bits, _share = jit.inline(amount), jit.inline(random_bits), jit.inline(share)
-BLOCK = 16
+_random_bits = jit.inline(random_bits)
+_sampling_factor_and_offset = jit.inline(sampling_factor_and_offset)
+_transfer_amount = jit.inline(transfer_amount)
+
+_BLOCK_SIZE = 16  # the neurons that run through a window together
+# In a window of this many steps, loading all of a block's weights beats missing them one by one.
+_MIN_STEPS_TO_PREFETCH = 32
 
 
-class Spikes(NamedTuple):
-    """A window of the whole network's spikes, with neurons numbered across the layers."""
+class SpikeWindow(NamedTuple):
+    """The spikes of the whole network during a window of time steps."""
 
-    fired: np.ndarray  # [steps, neurons] each step's list of the neurons that fired
-    before: np.ndarray  # [steps, neurons + layers] where a neuron's place is in that list
-    ages: np.ndarray  # [steps, neurons] steps since each last fired
+    # [steps, neurons] the neurons that fired. A layer's list starts at its first neuron's index.
+    fired: np.ndarray
+    # [steps, neurons + layers]. Entry `neuron + layer` is the position in `fired` of the layer's
+    # first spike from that neuron on. Each layer has one more entry, for the end of its list.
+    positions: np.ndarray
+    ages: np.ndarray  # [steps, neurons]
 
 
 class Layer(NamedTuple):
-    patches: np.ndarray  # [n, 5]
+    """A layer of n neurons, and the synapses onto them."""
+
+    patches: np.ndarray  # [n, 5] source layer, top, bottom, left and right
     starts: np.ndarray  # [n + 1] each neuron's range in `weights`
-    weights: np.ndarray
+    weights: np.ndarray  # int8
     scale: np.ndarray  # [n] the current for one level of weight
-    ages: np.ndarray  # [n]
-    sheets: np.ndarray  # [layers, 2] each layer's first neuron and width
+    ages: np.ndarray  # [n] before the window
+    layer_layout: np.ndarray  # [layers, 2] the first neuron and the width of every layer
 
 
-class Lesson(NamedTuple):
-    rate: float
-    key: int
-    counter: int  # of this layer's first neuron, in the window's first step
-    neurons: int  # in the whole network
+class LearningParameters(NamedTuple):
+    """The learning rate, and what gives each neuron its own random numbers in each step."""
+
+    rate: float  # 0 for no learning
+    random_key: int
+    first_counter: int  # the random counter of this layer's first neuron in the window's first step
+    counters_per_step: int  # the number of neurons in the whole network
 
 
 @jit.kernel
-def list_spikes(
-    flags: np.ndarray, ages: np.ndarray, first: int, number: int, spikes: Spikes
+def record_spikes(
+    flags: np.ndarray, ages: np.ndarray, first_neuron: int, layer_number: int, window: SpikeWindow
 ) -> None:
-    """Enter flags [steps, n] for the layer `number`, from its `ages` before them."""
+    """Enter a layer's spike flags [steps, n] into the window, and advance its `ages` in place."""
     for t in range(len(flags)):
-        fired, before, count = spikes.fired[t], spikes.before[t, first + number :], first
+        fired = window.fired[t]
+        positions = window.positions[t, first_neuron + layer_number :]
+        position = first_neuron
         for i in range(flags.shape[1]):
-            before[i] = count
-            fired[np.uint64(count)] = first + i
-            count += flags[t, i]
-        before[flags.shape[1]] = count
-        now = spikes.ages[t, first:]
+            positions[i] = position
+            fired[np.uint64(position)] = first_neuron + i
+            position += flags[t, i]
+        positions[flags.shape[1]] = position
+        step_ages = window.ages[t, first_neuron:]
         for i in range(len(ages)):
-            now[i] = ages[i] = 0 if flags[t, i] else min(ages[i] + 1, OLDEST)
+            age = 0 if flags[t, i] else min(ages[i] + 1, MAX_AGE)
+            step_ages[i] = age
+            ages[i] = age
 
 
 @jit.kernel
-def show(neurons: Population, images: np.ndarray, shown: np.ndarray, flags: np.ndarray) -> None:
-    """Drive the input layer with the currents images[shown[t]], and set its flags [steps, n]."""
-    mode = flush_denormals()
+def simulate_input_layer(
+    neurons: Population, currents: np.ndarray, frame_of_step: np.ndarray, flags: np.ndarray
+) -> None:
+    """Drive the neurons with `currents` [frames, n], and write their spike flags [steps, n]."""
+    float_mode = flush_denormals()
     for t in range(len(flags)):
-        advance(neurons, images[shown[t]].ctypes.data, flags[t].ctypes.data, flags.shape[1])
-    restore_denormals(mode)
+        input_address = currents[frame_of_step[t]].ctypes.data
+        step_neurons(neurons, input_address, flags[t].ctypes.data, flags.shape[1])
+    restore_denormals(float_mode)
 
 
 @jit.inline
-def _runs(layer: Layer, neuron: int) -> tuple[Any, Any, Any, Any]:
-    """A patch as runs of consecutive neurons: the first, their length, number and distance."""
+def _patch_rows(layer: Layer, neuron: int) -> tuple[Any, Any, Any, Any]:
+    """A neuron's patch as rows of consecutive neurons: (first neuron, length, rows, stride).
+
+    A patch that is as wide as its source layer counts as one long row.
+    """
     source, top, bottom, left, right = layer.patches[neuron]
-    width = layer.sheets[source, 1]
-    first = layer.sheets[source, 0] + top * width + left
+    width = layer.layer_layout[source, 1]
+    first = layer.layer_layout[source, 0] + top * width + left
     if right - left == width:
         return first, width * (bottom - top), 1, width
     return first, np.int64(right - left), np.int64(bottom - top), width
 
 
 @jit.helper
-def _measure_room(weights: Any, recent: Any, count: int, gains: Any, losses: Any) -> None:
+def _sum_headroom(weights: Any, is_recent: Any, count: int, gains: Any, losses: Any) -> None:
+    """Add to each lane how much its recent synapses can gain, and how much its others can lose."""
     vectorise_freely()
-    for base in range(0, count, LANES):
-        for lane in range(min(LANES, count - base)):
+    for base in range(0, count, SAMPLING_LANES):
+        for lane in range(min(SAMPLING_LANES, count - base)):
             weight = np.int32(weights[base + lane])
-            gains[lane] += np.int32((LEVELS - weight) * recent[base + lane])
-            losses[lane] += np.int32((LEVELS + weight) * (1 - recent[base + lane]))
+            gains[lane] += np.int32((MAX_WEIGHT - weight) * is_recent[base + lane])
+            losses[lane] += np.int32((MAX_WEIGHT + weight) * (1 - is_recent[base + lane]))
 
 
 @jit.helper
-def _move(
-    weights: Any, recent: Any, count: int, gains: Any, losses: Any, up: Any, down: Any
+def _transfer_weight(
+    weights: Any,
+    is_recent: Any,
+    count: int,
+    gains: Any,
+    losses: Any,
+    gain_factor: Any,
+    loss_factor: Any,
 ) -> None:
+    """Change the weights. `gains` and `losses` hold the fraction of each lane's running totals."""
     vectorise_freely()
-    fraction = np.uint64(2**POINT - 1)
-    for base in range(0, count, LANES):
-        for lane in range(min(LANES, count - base)):
-            weight, gaining = np.int32(weights[base + lane]), recent[base + lane] != 0
-            gain, loss = gains[lane], losses[lane]
-            room = np.uint8(select(gaining, LEVELS - weight, LEVELS + weight))
-            total = np.uint64(room) * np.uint64(select(gaining, up, down)) + select(
-                gaining, gain, loss
-            )
-            levels, rest = np.int32(total >> np.uint64(POINT)), np.uint32(total & fraction)
-            gains[lane], losses[lane] = select(gaining, rest, gain), select(gaining, loss, rest)
-            weights[base + lane] = select(gaining, weight + levels, weight - levels)
+    fraction_mask = np.uint64(2**FRACTION_BITS - 1)
+    for base in range(0, count, SAMPLING_LANES):
+        for lane in range(min(SAMPLING_LANES, count - base)):
+            weight = np.int32(weights[base + lane])
+            is_gaining = is_recent[base + lane] != 0
+            gain = gains[lane]
+            loss = losses[lane]
+            headroom = np.uint8(select(is_gaining, MAX_WEIGHT - weight, MAX_WEIGHT + weight))
+            factor = np.uint64(select(is_gaining, gain_factor, loss_factor))
+            total = np.uint64(headroom) * factor + select(is_gaining, gain, loss)
+            levels = np.int32(total >> np.uint64(FRACTION_BITS))
+            fraction = np.uint32(total & fraction_mask)
+            gains[lane] = select(is_gaining, fraction, gain)
+            losses[lane] = select(is_gaining, loss, fraction)
+            weights[base + lane] = select(is_gaining, weight + levels, weight - levels)
 
 
 @jit.helper
-def _learn(
-    weights: np.ndarray, recent: np.ndarray, lesson: Lesson, counter: int, totals: np.ndarray
+def _apply_long_rule(
+    weights: np.ndarray,
+    is_recent: np.ndarray,
+    learning: LearningParameters,
+    counter: int,
+    lane_totals: np.ndarray,
 ) -> None:
-    lanes = min(LANES, len(weights))
+    """Update the weights of one neuron that fired; `long_rule.py` explains the arithmetic.
+
+    `is_recent` flags the synapses whose source has fired since the neuron's previous spike.
+    `lane_totals` [2, SAMPLING_LANES] is scratch space for the gains and the losses.
+    """
+    count = len(weights)
+    lanes = min(SAMPLING_LANES, count)
     for lane in range(lanes):
-        totals[0, lane] = totals[1, lane] = 0
-    arrays = (
-        pointer(weights.ctypes.data, np.int8),
-        pointer(recent.ctypes.data, np.uint8),
-        len(weights),
-    )
-    sides = pointer(totals[0].ctypes.data, np.uint32), pointer(totals[1].ctypes.data, np.uint32)
-    _measure_room(*arrays, *sides)
-    gain = loss = 0
+        lane_totals[0, lane] = 0
+        lane_totals[1, lane] = 0
+    weight_pointer = pointer(weights.ctypes.data, np.int8)
+    recent_pointer = pointer(is_recent.ctypes.data, np.uint8)
+    gains = pointer(lane_totals[0].ctypes.data, np.uint32)
+    losses = pointer(lane_totals[1].ctypes.data, np.uint32)
+    _sum_headroom(weight_pointer, recent_pointer, count, gains, losses)
+    gain_headroom = 0
+    loss_headroom = 0
     for lane in range(lanes):
-        gain, loss = gain + totals[0, lane], loss + totals[1, lane]
-    moved = _amount(lesson.rate, min(gain, loss), _random_bits(lesson.key, 3 * counter))
-    if moved == 0:
+        gain_headroom += lane_totals[0, lane]
+        loss_headroom += lane_totals[1, lane]
+
+    first_draw = DRAWS_PER_UPDATE * counter
+    amount_bits = _random_bits(learning.random_key, first_draw)
+    amount = _transfer_amount(learning.rate, min(gain_headroom, loss_headroom), amount_bits)
+    if amount == 0:
         return
-    up, gained = _share(moved, gain, _random_bits(lesson.key, 3 * counter + 1))
-    down, lost = _share(moved, loss, _random_bits(lesson.key, 3 * counter + 2))
-    for lane in range(lanes):  # each lane starts from the fraction that those before it leave
-        gained, totals[0, lane] = gained + up * totals[0, lane], gained % 2**POINT
-        lost, totals[1, lane] = lost + down * totals[1, lane], lost % 2**POINT
-    _move(*arrays, *sides, np.uint32(up), np.uint32(down))
+    gain_bits = _random_bits(learning.random_key, first_draw + 1)
+    gain_factor, gain_total = _sampling_factor_and_offset(amount, gain_headroom, gain_bits)
+    loss_bits = _random_bits(learning.random_key, first_draw + 2)
+    loss_factor, loss_total = _sampling_factor_and_offset(amount, loss_headroom, loss_bits)
+
+    # Replace each lane's headroom by the fraction that the lanes before it leave over.
+    for lane in range(lanes):
+        lane_gain = gain_factor * lane_totals[0, lane]
+        lane_totals[0, lane] = gain_total % 2**FRACTION_BITS
+        gain_total += lane_gain
+        lane_loss = loss_factor * lane_totals[1, lane]
+        lane_totals[1, lane] = loss_total % 2**FRACTION_BITS
+        loss_total += lane_loss
+    factors = np.uint32(gain_factor), np.uint32(loss_factor)
+    _transfer_weight(weight_pointer, recent_pointer, count, gains, losses, *factors)
 
 
 @jit.kernel
 def simulate(
     neurons: Population,
     layer: Layer,
-    spikes: Spikes,
-    lesson: Lesson,
+    window: SpikeWindow,
+    learning: LearningParameters,
     flags: np.ndarray,
-    part: tuple[int, int],
+    neuron_range: tuple[int, int],
 ) -> None:
-    """Run the neurons in range(*part) through the window, and set their flags [steps, n]."""
-    current = np.empty(BLOCK, np.float32)
-    ages, runs = np.empty(BLOCK, np.int64), np.empty((BLOCK, 4), np.int64)
-    recent, totals = np.empty(0, np.uint8), np.empty((2, LANES), np.uint32)
+    """Run a range of the layer's neurons through the window, and write their flags [steps, n]."""
+    current = np.empty(_BLOCK_SIZE, np.float32)
+    ages = np.empty(_BLOCK_SIZE, np.int64)
+    patch_rows = np.empty((_BLOCK_SIZE, 4), np.int64)  # the result of `_patch_rows` for each lane
+    is_recent = np.empty(0, np.uint8)
+    lane_totals = np.empty((2, SAMPLING_LANES), np.uint32)
     weights = pointer(layer.weights.ctypes.data, np.int8)
-    mode = flush_denormals()
-    for block in range(part[0], part[1], BLOCK):
-        lanes, own = min(BLOCK, part[1] - block), starting_at(neurons, block)
+    float_mode = flush_denormals()
+    for block in range(neuron_range[0], neuron_range[1], _BLOCK_SIZE):
+        lanes = min(_BLOCK_SIZE, neuron_range[1] - block)
+        block_neurons = neurons_from(neurons, block)
         for lane in range(lanes):
             ages[lane] = layer.ages[block + lane]
-            runs[lane, 0], runs[lane, 1], runs[lane, 2], runs[lane, 3] = _runs(layer, block + lane)
-        if len(flags) >= 32:  # streaming the weights in beats missing them one by one
-            for i in range(layer.starts[block], layer.starts[block + lanes], 64):
+            first, length, rows, stride = _patch_rows(layer, block + lane)
+            patch_rows[lane, 0] = first
+            patch_rows[lane, 1] = length
+            patch_rows[lane, 2] = rows
+            patch_rows[lane, 3] = stride
+        if len(flags) >= _MIN_STEPS_TO_PREFETCH:
+            for i in range(layer.starts[block], layer.starts[block + lanes], CACHE_LINE_BYTES):
                 prefetch(weights, i)
+
         for t in range(len(flags)):
-            fired = pointer(spikes.fired.ctypes.data + t * spikes.fired.strides[0], np.int32)
-            before = pointer(spikes.before.ctypes.data + t * spikes.before.strides[0], np.int32)
+            # Each neuron sums the weights of the spikes in its patch, row by row.
+            fired = pointer(window.fired.ctypes.data + t * window.fired.strides[0], np.int32)
+            positions_address = window.positions.ctypes.data + t * window.positions.strides[0]
+            positions = pointer(positions_address, np.int32)
             for lane in range(lanes):
-                first, length, source = runs[lane, 0], runs[lane, 1], layer.patches[block + lane, 0]
-                offset, total = layer.starts[block + lane] - first, 0
-                for _ in range(runs[lane, 2]):
-                    for i in range(before[first + source], before[first + source + length]):
-                        total += weights[offset + fired[i]]
-                    first, offset = first + runs[lane, 3], offset + length - runs[lane, 3]
+                first = patch_rows[lane, 0]
+                length = patch_rows[lane, 1]
+                source = layer.patches[block + lane, 0]
+                # Adding this to the number of a neuron in the row gives the index of its weight.
+                weight_offset = layer.starts[block + lane] - first
+                total = 0
+                for _ in range(patch_rows[lane, 2]):
+                    for i in range(positions[first + source], positions[first + source + length]):
+                        total += weights[weight_offset + fired[i]]
+                    stride = patch_rows[lane, 3]
+                    first += stride
+                    weight_offset += length - stride
                 current[lane] = np.float32(total) * layer.scale[block + lane]
-            advance(own, current.ctypes.data, flags.ctypes.data + t * flags.shape[1] + block, lanes)
-            for lane in range(lanes if lesson.rate else 0):
-                neuron, age = block + lane, min(ages[lane] + 1, OLDEST)
+            flags_address = flags.ctypes.data + t * flags.shape[1] + block
+            step_neurons(block_neurons, current.ctypes.data, flags_address, lanes)
+
+            if not learning.rate:
+                continue
+            for lane in range(lanes):
+                neuron = block + lane
+                age = min(ages[lane] + 1, MAX_AGE)
                 ages[lane] = 0 if flags[t, neuron] else age
                 if not flags[t, neuron]:
                     continue
-                first, length, count = runs[lane, 0], runs[lane, 1], runs[lane, 2]
-                if len(recent) < length * count:
-                    recent = np.empty(length * count, np.uint8)
-                for run in range(count):
-                    sources, marks = (
-                        spikes.ages[t, first + run * runs[lane, 3] :],
-                        recent[run * length :],
-                    )
+                first = patch_rows[lane, 0]
+                length = patch_rows[lane, 1]
+                rows = patch_rows[lane, 2]
+                if len(is_recent) < length * rows:
+                    is_recent = np.empty(length * rows, np.uint8)
+                for row in range(rows):
+                    source_ages = window.ages[t, first + row * patch_rows[lane, 3] :]
+                    row_is_recent = is_recent[row * length :]
                     for i in range(length):
-                        marks[i] = sources[i] < np.uint16(age)
-                counter = lesson.counter + t * lesson.neurons + neuron
-                own_weights = layer.weights[layer.starts[neuron] : layer.starts[neuron + 1]]
-                _learn(own_weights, recent, lesson, counter, totals)
-    restore_denormals(mode)
+                        row_is_recent[i] = source_ages[i] < np.uint16(age)
+                counter = learning.first_counter + t * learning.counters_per_step + neuron
+                neuron_weights = layer.weights[layer.starts[neuron] : layer.starts[neuron + 1]]
+                _apply_long_rule(neuron_weights, is_recent, learning, counter, lane_totals)
+    restore_denormals(float_mode)

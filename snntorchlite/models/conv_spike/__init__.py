@@ -1,5 +1,5 @@
-"""The conv-to-spike MNIST network, and its fast paths for the CPU and for GPUs."""
+"""The conv-to-spike MNIST network, and the three ways to run it: reference, CPU and GPU."""
 
 from .network import ConvSpikeNet
 
-__all__ = ["ConvSpikeNet"]  # saved modules name the class by this path
+__all__ = ["ConvSpikeNet"]  # saved modules refer to the class by this path

@@ -1,13 +1,12 @@
-"""ConvSpikeNet on a GPU: a group of images at a time, and each layer over all of time at once.
+"""ConvSpikeNet on a GPU: it runs a group of images at a time, and each layer over all time steps.
 
-Nothing before the output weights depends on them, so only the output layer and the update go image
-by image. Each neuron's kernel is bound once, since tracing it and filling its state for every image
-would cost more launches than the work does.
+The input and hidden layers do not depend on the learned weights, so only the output layer and the
+update go image by image. Each neuron's kernel is bound once and reused, because tracing it and
+filling its state for every image would take more launches than the simulation itself.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,117 +21,145 @@ from ...kernels.compiler.coupling import Coupling
 from ...learning.normad import NormAD, step_sizes, weight_change
 from ...synapses.recurrent import LateralInhibition
 from ..classifier import Response
-from .parts import Parts
+from .network_protocol import ConvSpikeProtocol
 
+# A layer maps its input [T, ...] to its output, starting from the initial state.
 Layer = Callable[[Tensor], Tensor]
 
-_GROUP_BYTES = 2 << 30
-_STATE_STEPS = 10  # the neurons' state, as it starts and as it ends, takes as much as these
+_MAX_GROUP_BYTES = 2 << 30
+_STATE_SIZE_IN_STEPS = 10  # the initial and final states take as much memory as this many steps
 
 
-def images_in_a_group(net: Parts) -> int:
-    """As many as fit 2 GiB, or a quarter of a small device. 0 if not even one fits half of it."""
+def images_per_group(net: ConvSpikeProtocol) -> int:
+    """How many images fit into 2 GiB, or into a quarter of the device's memory if that is less.
+
+    A single image may take up to half of the memory. If it needs more, the result is 0.
+    """
     weight = net.output.weight
-    # Two sequences of the hidden layer, and two of the input layer, are alive at a time.
     neurons = weight.shape[1] + net.image_size[0] * net.image_size[1]
-    each = (2 * net.steps + _STATE_STEPS) * neurons * working_dtype(weight).itemsize
-    memory = _memory_of(weight.device)
-    return max(min(_GROUP_BYTES, memory // 4) // each, each <= memory // 2)
+    # Two sequences of the hidden layer and two of the input layer are in memory at a time.
+    values_per_neuron = 2 * net.steps + _STATE_SIZE_IN_STEPS
+    image_bytes = values_per_neuron * neurons * working_dtype(weight).itemsize
+    memory = _device_memory(weight.device)
+    if image_bytes > memory // 2:
+        return 0
+    return max(1, min(_MAX_GROUP_BYTES, memory // 4) // image_bytes)
 
 
-def _memory_of(device: torch.device) -> int:
+def _device_memory(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     return available_bytes()
 
 
-class GroupPath:
-    """The net as it is now. It runs the net's own modules, whatever they have become."""
+class GpuPath:
+    """Runs one call of the network. It uses the network's own modules, even modified ones."""
 
-    def __init__(self, net: Parts) -> None:
-        self.net, self.size = net, images_in_a_group(net)
-        self.input = _from_rest(net.input, lambda x: net.input.run(x).spikes)
-        self.hidden = _from_rest(net.hidden, lambda x: Neuron.run(net.hidden, x).spikes)
+    def __init__(self, net: ConvSpikeProtocol) -> None:
+        self.net = net
+        self.group_size = images_per_group(net)
+        self.input_layer = _bind_once_per_shape(
+            partial(_bind_neurons, net.input), fallback=lambda x: net.input.run(x).spikes
+        )
+        self.hidden_layer = _bind_once_per_shape(
+            partial(_bind_neurons, net.hidden), fallback=lambda x: Neuron.run(net.hidden, x).spikes
+        )
 
-    def simulate(self, pixels: Tensor, count: bool = True) -> Response:
-        drives = []
-        counts: dict[str, list[Tensor]] = {}
-        for inputs, hidden in self._groups(pixels):
-            drives.append(self.net.output(hidden.flatten(2)))
-            for name, spikes in (("input", inputs), ("hidden", hidden)):
-                if count and spikes is not None:
-                    counts.setdefault(name, []).append(_total(spikes))
-            del inputs, hidden, spikes  # before the next group's are made
-        output = self.net.output_neurons.run(torch.cat(drives, dim=1)).spikes
-        totals = {name: torch.cat(parts) for name, parts in counts.items()}
-        return Response(output, totals | {"output": _total(output)} if count else {})
+    def simulate(self, pixels: Tensor, with_counts: bool) -> Response:
+        """The output spikes for uint8 pixels [B, H, W] and, if asked for, the spike counts."""
+        output_currents = []
+        group_counts: dict[str, list[Tensor]] = {}
+        for inputs, hidden in self._run_to_hidden_layer(pixels):
+            output_currents.append(self.net.output(hidden.flatten(2)))
+            if with_counts:
+                if inputs is not None:
+                    group_counts.setdefault("input", []).append(_count_spikes(inputs))
+                group_counts.setdefault("hidden", []).append(_count_spikes(hidden))
+            del inputs, hidden  # free this group's spikes before the next group's are allocated
+        output = self.net.output_neurons.run(torch.cat(output_currents, dim=1)).spikes
+        counts = {name: torch.cat(groups) for name, groups in group_counts.items()}
+        if with_counts:
+            counts["output"] = _count_spikes(output)
+        return Response(output, counts)
 
     def learn(self, pixels: Tensor, labels: Tensor, rule: NormAD) -> Tensor:
-        net, weight = self.net, self.net.output.weight
-        both = Sequential(net.output_neurons.get_submodule("neuron.synapse"), rule.filter)
-        filtered, respond = _from_rest(both, both), _responder(net.output_neurons)
-        trains = net.target[: net.steps, None].to(working_dtype(weight))
-        wanted = iter(labels[:, None] == torch.arange(net.classes, device=labels.device))
+        """Update the output weights after each image, and return the output spikes."""
+        net = self.net
+        weight = net.output.weight
+        # NormAD's trace d is the hidden spikes, filtered by the synapse and then by the rule.
+        filters = Sequential(net.output_neurons.get_submodule("neuron.synapse"), rule.filter)
+        compute_trace = _bind_once_per_shape(partial(_bind_neurons, filters), fallback=filters)
+        output_layer = _bind_once_per_shape(
+            partial(_bind_inhibited_neurons, net.output_neurons),
+            fallback=lambda x: net.output_neurons.run(x).spikes,
+        )
+        target = net.target[: net.steps, None].to(working_dtype(weight))
+        one_hot_labels = iter(labels[:, None] == torch.arange(net.classes, device=labels.device))
         outputs = []
-        for inputs, spikes in self._groups(pixels):
-            hidden = spikes.flatten(2)
-            d = filtered(hidden.to(trains.dtype))
-            sizes = step_sizes(d, rule.learning_rate)
+        for inputs, hidden in self._run_to_hidden_layer(pixels):
+            hidden = hidden.flatten(2)
+            trace = compute_trace(hidden.to(target.dtype))
+            sizes = step_sizes(trace, rule.learning_rate)
             for i in range(hidden.shape[1]):
-                outputs.append(respond(net.output(hidden[:, i])[:, None]))
-                error = trains * next(wanted) - outputs[-1][:, 0]
-                weight += weight_change(d[:, i], error, sizes[:, i])
-            del inputs, spikes, hidden, d
+                output = output_layer(net.output(hidden[:, i])[:, None])
+                error = target * next(one_hot_labels) - output[:, 0]
+                weight += weight_change(trace[:, i], error, sizes[:, i])
+                outputs.append(output)
+            del inputs, hidden, trace  # free these before the next group's are allocated
         return torch.cat(outputs, dim=1)
 
-    def _groups(self, pixels: Tensor) -> Iterator[tuple[Tensor | None, Tensor]]:
-        """Each one's input spikes, if it has any, and hidden spikes."""
-        net, dtype = self.net, self.net.output.weight.dtype
+    def _run_to_hidden_layer(self, pixels: Tensor) -> Iterator[tuple[Tensor | None, Tensor]]:
+        """Yield each group's input spikes, which the "decay" variant lacks, and hidden spikes."""
+        net = self.net
+        dtype = net.output.weight.dtype
         images = pixels.to(working_dtype(net.output.weight)) / 255
         if net.variant == "decay":
-            for group in images.to(dtype).split(self.size):
-                yield None, self.hidden(net.filters(group).expand(net.steps, -1, -1, -1, -1))
+            for group in images.to(dtype).split(self.group_size):
+                yield None, self.hidden_layer(net.filters(group).expand(net.steps, -1, -1, -1, -1))
             return
-        if type(net.encoder) is PixelEncoder:  # its output is one step in memory
-            currents = iter(net.encoder(images, net.steps).split(self.size, dim=1))
+        if is_unmodified(net.encoder, [PixelEncoder]):
+            # Its output is one step, expanded over time, so all images can be encoded at once.
+            currents = iter(net.encoder(images, net.steps).split(self.group_size, dim=1))
         else:
-            currents = (net.encoder(group, net.steps) for group in images.split(self.size))
-        for inputs in map(self.input, currents):
-            yield inputs, self.hidden(net.filters(inputs.to(dtype)))
+            currents = (net.encoder(group, net.steps) for group in images.split(self.group_size))
+        # Currents get no name here, so that each is freed as soon as its layer has run.
+        for inputs in map(self.input_layer, currents):
+            yield inputs, self.hidden_layer(net.filters(inputs.to(dtype)))
 
 
-def _total(spikes: Tensor) -> Tensor:
+def _count_spikes(spikes: Tensor) -> Tensor:
     return spikes.sum(0, dtype=working_dtype(spikes))
 
 
-def _from_rest(neuron: Neuron, plain: Layer) -> Layer:
-    """`plain`, as one launch for each call if the neuron allows."""
-    return _bound_once(
-        lambda x: bind_kernel(neuron, x, None) if is_plain_elementwise(neuron) else None, plain
-    )
+def _bind_neurons(neuron: Neuron, x: Tensor) -> Layer | None:
+    """The neurons as a single kernel launch, or None if they cannot run that way."""
+    if not is_plain_elementwise(neuron):
+        return None
+    return bind_kernel(neuron, x, None)
 
 
-def _responder(layer: Any) -> Layer:
-    def bind(x: Tensor) -> Layer | None:
-        if not is_unmodified(layer, [LateralInhibition]):
-            return None
-        if not is_plain_elementwise(layer.neuron) or not (
-            call := bind_kernel(layer.neuron, x, "others")
-        ):
-            return None
-        zeros = x.new_zeros(x.shape[1:])
-        return partial(call, coupling=Coupling("others", layer.weight + zeros, zeros[0], zeros))
-
-    return _bound_once(bind, lambda x: layer.run(x).spikes)
+def _bind_inhibited_neurons(layer: LateralInhibition, x: Tensor) -> Layer | None:
+    """Like `_bind_neurons`, with the lateral inhibition inside the kernel."""
+    if not is_unmodified(layer, [LateralInhibition]) or not is_plain_elementwise(layer.neuron):
+        return None
+    kernel = bind_kernel(layer.neuron, x, "others")
+    if kernel is None:
+        return None
+    zeros = x.new_zeros(x.shape[1:])
+    return partial(kernel, coupling=Coupling("others", layer.weight + zeros, zeros[0], zeros))
 
 
-def _bound_once(bind: Callable[[Tensor], Layer | None], plain: Layer) -> Layer:
-    latest: dict[torch.Size, Layer] = {}
+def _bind_once_per_shape(bind: Callable[[Tensor], Layer | None], fallback: Layer) -> Layer:
+    """A layer that runs the kernel `bind(x)`, and binds again only when the shape of x changes.
+
+    It runs `fallback` if there is no kernel.
+    """
+    layer_for_last_shape: dict[torch.Size, Layer] = {}
 
     def layer(x: Tensor) -> Tensor:
-        if x.shape not in latest:
-            latest.clear()
-            latest[x.shape] = bind(x) or plain
-        return latest[x.shape](x)
+        if x.shape not in layer_for_last_shape:
+            layer_for_last_shape.clear()
+            layer_for_last_shape[x.shape] = bind(x) or fallback
+        return layer_for_last_shape[x.shape](x)
 
     return layer

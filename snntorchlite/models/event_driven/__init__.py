@@ -1,1 +1,1 @@
-"""Each file prepares a network for its event-driven CPU kernel. Importing one loads numba."""
+"""Adapters that run a network on its event-driven CPU kernel. Importing one loads numba."""

@@ -1,4 +1,9 @@
-"""A Linear layer and neurons with lateral inhibition, on the event-driven CPU kernel."""
+"""Runs a Linear layer and neurons with lateral inhibition on the event-driven CPU kernel.
+
+This is the output layer of ConvSpikeNet, and the only layer of STDPNet.
+"""
+
+import math
 
 import numpy as np
 import torch
@@ -9,69 +14,82 @@ from ...backends import Unfusable
 from ...kernels.cpu import memory_pool
 from ...kernels.cpu.threads import map_in_threads
 from ...kernels.events import normad_layer
-from ...kernels.events.conv_spike_layer import Events, padded
-from ...kernels.events.neuron_stepper import Stepper, Workspace, aligned_zeros
+from ...kernels.events.aligned_arrays import aligned_zeros, round_up_to_vectors
+from ...kernels.events.neuron_stepper import NeuronStepper, Workspace
+from ...kernels.events.normad_layer import NO_TRAINING, TrainingTarget
+from ...kernels.events.spike_events import SpikeEvents, list_events
 from ...synapses.recurrent import LateralInhibition
 
 
-class DenseLayer:
-    """The two modules, laid out for the kernel. Raises `Unfusable` if they are too altered."""
+class InhibitedLayer:
+    """A copy of the two modules, laid out for the kernel.
 
-    neurons: Stepper
-    size: int
-    weights: np.ndarray  # [in, out padded to whole vectors]
+    Raises `Unfusable` if they have been changed in a way that the kernel cannot follow.
+    """
+
+    stepper: NeuronStepper
+    outputs: int
+    weights: np.ndarray  # [inputs, outputs padded to whole vectors]
     inhibition: float
 
     def __init__(self, linear: nn.Linear, layer: LateralInhibition) -> None:
-        check_stock(linear, nn.Linear)
-        check_stock(layer, LateralInhibition)
+        require_unmodified(linear, nn.Linear)
+        require_unmodified(layer, LateralInhibition)
         if linear.bias is not None or layer.weight.numel() != 1:
-            raise Unfusable("its dense layer has a bias, or uneven inhibition")
-        first = torch.zeros(len(linear.weight), dtype=torch.float32)
-        self.neurons = Stepper(layer.neuron.step, layer.neuron.initial_state(first), first.shape)
-        self.neurons.check_spikes()
+            raise Unfusable("its Linear layer has a bias, or its inhibition is not a single number")
+        example_input = torch.zeros(len(linear.weight), dtype=torch.float32)
+        initial_state = layer.neuron.initial_state(example_input)
+        self.stepper = NeuronStepper(layer.neuron.step, initial_state, example_input.shape)
+        self.stepper.require_binary_spikes()
         if linear.weight.dtype != torch.float32:
-            raise Unfusable("its event-driven kernels are for float32")
-        self.size, sources = linear.weight.shape
-        self.weights = aligned_zeros(sources * padded(self.size), np.float32).reshape(sources, -1)
-        torch.from_numpy(self.weights)[:, : self.size] = linear.weight.detach().T
+            raise Unfusable("its event-driven kernels support only float32")
+        self.outputs, inputs = linear.weight.shape
+        width = round_up_to_vectors(self.outputs)
+        self.weights = aligned_zeros(inputs * width, np.float32).reshape(inputs, -1)
+        torch.from_numpy(self.weights)[:, : self.outputs] = linear.weight.detach().T
         self.inhibition = layer.weight.item()
 
-    def workspace(self) -> Workspace:
-        return self.neurons.workspace(self.weights.shape[1])
+    def make_workspace(self) -> Workspace:
+        """A private copy of the neurons for one thread."""
+        return self.stepper.make_workspace(self.weights.shape[1])
 
-    def no_spikes(self, steps: int, batch: int) -> Tensor:
-        return memory_pool.empty((steps, batch, self.size), torch.float32).zero_()
+    def allocate_spikes(self, steps: int, batch: int) -> Tensor:
+        """The zeros [T, batch, outputs] that `simulate` writes into."""
+        return memory_pool.empty((steps, batch, self.outputs), torch.float32).zero_()
 
-    def respond(
+    def simulate(
         self,
-        events: Events,
-        space: Workspace,
+        events: SpikeEvents,
+        workspace: Workspace,
         spikes: np.ndarray,
-        first: int,
-        lesson: normad_layer.Lesson = normad_layer.NO_LESSON,
+        first_sample: int,
+        target: TrainingTarget = NO_TRAINING,
     ) -> None:
-        normad_layer.respond(events, self.weights, self.inhibition, space, spikes, first, lesson)
-
-
-def check_stock(module: nn.Module, kind: type) -> None:
-    if not is_unmodified(module, [kind]):
-        raise Unfusable(f"its {kind.__name__} is replaced or hooked")
-
-
-def run_events(inputs: Tensor, linear: nn.Linear, layer: LateralInhibition) -> Tensor:
-    """`layer(linear(inputs))` for spikes [T, batch, in]."""
-    dense = DenseLayer(linear, layer)
-    if inputs.shape[2] != len(dense.weights):
-        raise Unfusable("its layers have changed size")
-    trains, spikes = inputs.contiguous().numpy(), dense.no_spikes(*inputs.shape[:2])
-    group = -(-inputs.shape[1] // torch.get_num_threads())
-
-    def work(first: int) -> None:
-        events = Events(
-            *normad_layer.list_events(trains, first, min(first + group, trains.shape[1]))
+        """Write the output for `events` into `spikes`. A `target` trains `self.weights`."""
+        normad_layer.simulate(
+            events, self.weights, self.inhibition, workspace, spikes, first_sample, target
         )
-        dense.respond(events, dense.workspace(), spikes.numpy(), first)
 
-    map_in_threads(work, range(0, inputs.shape[1], group))
+
+def require_unmodified(module: nn.Module, expected_class: type) -> None:
+    """Raise `Unfusable` unless a kernel may replace the module."""
+    if not is_unmodified(module, [expected_class]):
+        raise Unfusable(f"its {expected_class.__name__} has been replaced or has a hook")
+
+
+def run_event_driven(inputs: Tensor, linear: nn.Linear, layer: LateralInhibition) -> Tensor:
+    """Compute `layer(linear(inputs))` for input spikes [T, batch, inputs]."""
+    kernel_layer = InhibitedLayer(linear, layer)
+    steps, batch, features = inputs.shape
+    if features != len(kernel_layer.weights):
+        raise Unfusable("its layers have changed size since it was built")
+    input_array = inputs.contiguous().numpy()
+    spikes = kernel_layer.allocate_spikes(steps, batch)
+    task_size = math.ceil(batch / torch.get_num_threads())
+
+    def run_task(first: int) -> None:
+        events = SpikeEvents(*list_events(input_array, first, min(first + task_size, batch)))
+        kernel_layer.simulate(events, kernel_layer.make_workspace(), spikes.numpy(), first)
+
+    map_in_threads(run_task, range(0, batch, task_size))
     return spikes

@@ -24,7 +24,7 @@ def tiny(digits, count, **options):
 
 
 def in_groups_of(size, monkeypatch):
-    monkeypatch.setattr(gpu_path, "images_in_a_group", lambda net: size)
+    monkeypatch.setattr(gpu_path, "images_per_group", lambda net: size)
 
 
 def lesson(net, images, labels):
@@ -158,7 +158,7 @@ class Peak(TorchDispatchMode):
 @pytest.mark.parametrize("work", ["learn", "simulate"])
 def test_memory_stays_within_the_bound(work, digits, monkeypatch):
     net, images, labels = built({"dt": 1.0}, digits, 12)
-    monkeypatch.setattr(gpu_path, "_GROUP_BYTES", bound := 32 << 20)
+    monkeypatch.setattr(gpu_path, "_MAX_GROUP_BYTES", bound := 32 << 20)
     with counting(), Peak() as memory:
         net.learn(images, labels) if work == "learn" else net.simulate(images)
     assert bound / 2 < memory.peak < bound
@@ -167,6 +167,6 @@ def test_memory_stays_within_the_bound(work, digits, monkeypatch):
 def test_an_image_too_large_for_the_device_goes_in_chunks_of_time(digits, monkeypatch):
     case = tiny(digits, 2)
     expected = lesson(*case)
-    monkeypatch.setattr(gpu_path, "_memory_of", lambda device: 10_000)
+    monkeypatch.setattr(gpu_path, "_device_memory", lambda device: 10_000)
     with counting(), pytest.warns(snn.SlowPathWarning, match="fewer steps"):
         assert_same(lesson(*case), expected)

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import snntorchlite as snn
 from snntorchlite import data
 from snntorchlite.models import ConvSpikeNet
+from snntorchlite.models.conv_spike import reference_path
 from tests.zoo import QIF
 
 OPTIONS = {
@@ -65,12 +66,12 @@ def test_both_paths_learn_the_same(options, digits):
 
 @pytest.mark.parametrize("variant", ["full", "raw", "decay"])
 def test_skipping_neurons_loses_no_spike(variant, digits, monkeypatch):
-    from snntorchlite.models.conv_spike import event_path
+    from snntorchlite.models.conv_spike import potential_bound
 
     net = ConvSpikeNet(variant, dt=0.25)
     images = torch.cat([digits.pixels[:60], torch.randint(0, 256, (10, 28, 28)).byte() // 3])
     skipping = net.hidden_counts(images)
-    monkeypatch.setattr(event_path, "_ROUNDING", torch.inf)
+    monkeypatch.setattr(potential_bound, "_SAFETY_MARGIN", torch.inf)
     assert torch.equal(net.hidden_counts(images), skipping)
 
 
@@ -167,7 +168,7 @@ def test_a_net_that_the_event_path_cannot_run_says_so(digits):
 
 def test_the_plain_path_holds_only_a_chunk_of_time(digits):
     net = ConvSpikeNet(duration=10_000.0)
-    _, hidden, _ = next(net._chunks(digits.pixels[:32]))
+    _, hidden, _ = next(reference_path.run_in_chunks(net, digits.pixels[:32]))
     assert hidden.nbytes <= 16 << 20
 
 

@@ -1,7 +1,7 @@
-"""ConvSpikeNet as its fast paths see it."""
+"""The type of a ConvSpikeNet, for the files that run it and so cannot import it."""
 
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Literal, Protocol
 
 from torch import Tensor, nn
 
@@ -11,11 +11,13 @@ from ...neurons.lif import LIF
 from ...synapses.filter_bank import FilterBank
 from ...synapses.recurrent import LateralInhibition
 
+Variant = Literal["full", "raw", "decay"]
 
-class Parts(Protocol):
-    """What they need to know of the network."""
 
-    variant: Any
+class ConvSpikeProtocol(Protocol):
+    """The attributes of `ConvSpikeNet` that the reference, CPU and GPU paths use."""
+
+    variant: Variant
     steps: int
     classes: int
     image_size: tuple[int, int]
