@@ -68,7 +68,7 @@ def _peak_rises(lif: LIF, currents: Tensor) -> Tensor:
         lif.resistance.item(),
         v_threshold=math.inf,
         v_floor=0.0,
-        method=lif.method,
+        method=lif.method,  # type: ignore[arg-type]
         dt=lif.dt,
     ).float()
     return membrane.run(currents, record=["v"]).traces["v"].amax(0)
