@@ -167,7 +167,7 @@ class _EventConvolution(torch.autograd.Function):
         grads: list[Tensor | None] = [None, None, None]
         if any(needed[1:]) and not _needs_torch_backward(grad):
             with fall_back_on_failure(ctx.report):
-                grads[1:] = conv2d_training.gradients(x, grad, weight.shape, ctx.padding)
+                grads[1:] = conv2d_training.compute_gradients(x, grad, weight.shape, ctx.padding)
         missing = [
             is_needed and found is None for is_needed, found in zip(needed, grads, strict=True)
         ]

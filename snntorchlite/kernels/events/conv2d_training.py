@@ -56,7 +56,7 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int,
     return output
 
 
-def gradients(
+def compute_gradients(
     x: Tensor, grad: Tensor, weight_shape: torch.Size, padding: tuple[int, ...]
 ) -> tuple[Tensor, Tensor]:
     """The gradients of the weight and the bias, from `grad` [frames, filters, rows, columns]."""
