@@ -210,6 +210,11 @@ def map_tensors(function: Callable[[Tensor], Any], nested: Any) -> Any:
     return torch.utils._pytree.tree_map_only(Tensor, function, nested)
 
 
+def is_compile_wrapper(module: nn.Module) -> bool:
+    """True for the result of `torch.compile(module)`, whose only child is that module."""
+    return "_orig_mod" in module._modules
+
+
 def is_compiled_module(module: nn.Module) -> bool:
     """True after `torch.compile(module)` or `module.compile()`."""
-    return "_orig_mod" in module._modules or bool(getattr(module, "_compiled_call_impl", None))
+    return is_compile_wrapper(module) or bool(getattr(module, "_compiled_call_impl", None))

@@ -71,9 +71,9 @@ def materialise(value: AffineValue, name: str) -> Segment:
     """
     terms, shift = fold_into_weights(value)
     segments = []
-    for term in terms:
+    for index, term in enumerate(terms):
         segment = term.segment
-        adds_shift = term is terms[-1] and bool(shift.any())
+        adds_shift = index == len(terms) - 1 and bool(shift.any())
         if adds_shift or (term.scale != 1).any():
             layer = Scale(_compact(term.scale), _compact(shift) if adds_shift else None)
             segment = segment.followed_by({f"{name}_scale": layer})

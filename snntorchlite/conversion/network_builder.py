@@ -53,7 +53,7 @@ def build_network(nodes: list[Node], thresholds: dict[Node, Tensor], x: Tensor) 
         warnings.warn(
             "no ReLU comes between these layers and the weights before them, so they take a "
             f"current, not spikes: {', '.join(builder.layers_that_take_current)}",
-            stacklevel=4,
+            stacklevel=3,
         )
     net = assemble(output).to(x)
     for layer in net.modules():

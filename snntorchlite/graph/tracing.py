@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._private_api import is_compiled_module
+from .._private_api import is_compile_wrapper
 from .._torch_utils import copy_module, no_autocast
 from .call_recorder import CallRecorder
 from .errors import TraceError
@@ -59,7 +59,7 @@ def _unwrap(module: nn.Module) -> nn.Module:
         raise _make_error(
             module, "TorchScript hides its operations; pass the module that it was made from"
         )
-    while is_compiled_module(module) or isinstance(module, _PARALLEL_WRAPPERS):
+    while is_compile_wrapper(module) or isinstance(module, _PARALLEL_WRAPPERS):
         module = next(module.children())
     return module
 
