@@ -1,7 +1,8 @@
 """The old paths of modules that have moved, so that saved files still open.
 
 `torch.save` and `pickle` store a class or a function as its module's path and its name. When a
-module that defines one moves, add a row to `MOVED_MODULES`.
+module that defines one moves, add a row to `MOVED_MODULES`. When its names go to several modules,
+add a row to `SPLIT_MODULES` instead. All paths in both tables are relative to `snntorchlite`.
 """
 
 import sys
@@ -9,7 +10,7 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# Both paths are below `snntorchlite`.
+# Each old path, and the module's path today.
 MOVED_MODULES = {
     "cli": "commands.cli",  # the first release installed a script that imports it
     "containers.folding": "containers.across_time",
@@ -22,7 +23,6 @@ MOVED_MODULES = {
     "data.signals": "data.datasets.sequence_dataset",
     "learning.surrogate": "core.surrogate",
     "neurons.adaptive": "neurons.adaptive_lif",
-    "neurons.base": "core.neuron",
     "neurons.constants": "_checks",
     "neurons.cuba": "neurons.cuba_lif",
     "neurons.integer": "neurons.integer_lif",
@@ -36,25 +36,38 @@ MOVED_MODULES = {
     "synapses.patches": "synapses.patch_connections",
     "synapses.running": "synapses.cumulative",
     "synapses.sparse": "synapses.sparse_connections",
+    "training.data": "data.datasets.image_dataset",
 }
 
-_NEW_PATHS = {f"snntorchlite.{old}": f"snntorchlite.{new}" for old, new in MOVED_MODULES.items()}
+# Each old path, and today's module for each name that a saved file can refer to there.
+SPLIT_MODULES = {
+    "neurons.base": {"Neuron": "core.neuron", "Output": "core.state", "detach": "core.state"},
+}
+
+_PREFIX = "snntorchlite."
+_OLD_PATHS = {_PREFIX + path for path in MOVED_MODULES | SPLIT_MODULES}
 
 
 class _AliasImporter:
-    """Answers the import of an old path with the module at the new one, and loads it only then."""
+    """Imports old paths. Today's module is loaded only when its old path is asked for."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        if name not in _NEW_PATHS:
+        if name not in _OLD_PATHS:
             return None
         return ModuleSpec(name, self)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """Python makes an empty module, which `exec_module` replaces."""
+        """Let Python make an empty module, which `exec_module` replaces or fills."""
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(_NEW_PATHS[module.__name__])
+        old_path = module.__name__.removeprefix(_PREFIX)
+        if old_path in MOVED_MODULES:
+            sys.modules[module.__name__] = import_module(_PREFIX + MOVED_MODULES[old_path])
+            return
+        for name, new_path in SPLIT_MODULES[old_path].items():
+            setattr(module, name, getattr(import_module(_PREFIX + new_path), name))
 
 
 def install() -> None:
+    """Make the old paths importable. Python asks this importer last, so a real file always wins."""
     sys.meta_path.append(_AliasImporter())
