@@ -37,3 +37,9 @@ def test_the_api_page_is_current():
 def test_help_loads_no_torch():
     code = "import sys, snntorchlite.cli; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+@pytest.mark.parametrize("name", ["losses", "surrogate"])
+def test_a_namespace_of_a_subpackage_can_be_the_first_name_used(name):
+    """In the tests' own process, some earlier import has always loaded it."""
+    subprocess.run([sys.executable, "-c", f"import snntorchlite; snntorchlite.{name}"], check=True)
