@@ -1,87 +1,96 @@
-"""The user's cache folder, and writes that a crash cannot leave half done."""
+"""The user's cache folder, and atomic writes, which a crash cannot leave half done.
 
+Windows can neither replace nor remove a file that another program has open, for example a
+spreadsheet that shows a run's metrics. A write can then go to a fallback file beside it.
+"""
+
+import itertools
 import os
 import time
 import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 
 import platformdirs
 
-_PAUSES = (0.02, 0.1, 0.2)  # seconds; a virus scanner lets go of a file soon
+# The seconds to wait between attempts to replace a file. A virus scanner locks it only briefly.
+_PAUSES = (0.02, 0.1, 0.2)
 
 
 def cache_folder() -> Path:
+    """The folder that SNNTORCHLITE_CACHE names, or else the platform's usual cache folder."""
     return Path(os.environ.get("SNNTORCHLITE_CACHE") or platformdirs.user_cache_dir("snntorchlite"))
 
 
-@contextmanager
-def replacing(path: Path, spare: Path | None = None) -> Iterator[Path]:
-    """Yields a file to write, which takes the place of `path` only once it is whole.
+def write_atomically(path: Path, content: bytes) -> None:
+    """Write one of a run's files. If it is locked, use its fallback file, so the run continues."""
+    with replacing(path, spare_for(path)) as temporary:
+        temporary.write_bytes(content)
 
-    Windows cannot replace a file that a program has open. The `spare` name is then used, if given.
+
+@contextmanager
+def replacing(path: Path, fallback: Path | None = None) -> Iterator[Path]:
+    """Yield a temporary file to write, which replaces `path` once the block has succeeded.
+
+    If `path` is locked, the content goes to `fallback`. Without one, `PermissionError` is raised.
     """
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        partial.touch()
-        yield partial
-        with partial.open("rb+") as file:
+        temporary.touch()
+        yield temporary
+        with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         try:
-            _replace(partial, path)
+            _replace_with_retries(temporary, path)
         except PermissionError:
-            if spare is None:
+            if fallback is None:
                 raise
-            _use_spare(partial, path, spare)
+            _move_to_fallback(temporary, path, fallback)
         else:
-            if spare is not None:
-                discard(spare)
+            if fallback is not None:  # one from an earlier write is now out of date
+                discard(fallback)
     finally:
-        discard(partial)
-
-
-def _replace(source: Path, target: Path) -> None:
-    for pause in _PAUSES:
-        with suppress(PermissionError):
-            source.replace(target)
-            return
-        time.sleep(pause)
-    source.replace(target)
-
-
-def _use_spare(partial: Path, path: Path, spare: Path) -> None:
-    is_known = spare.exists()
-    for number in count(2):
-        try:
-            partial.replace(spare)
-            break
-        except PermissionError:  # the user has opened that too
-            if not spare.exists():
-                raise
-            spare = spare_for(path).with_stem(f"{spare_for(path).stem}-{number}")
-            is_known = spare.exists()
-    if not is_known:
-        warnings.warn(
-            f"cannot replace {path}, which another program may have open; what is new goes to "
-            f"{spare.name} beside it until that program closes it",
-            stacklevel=2,
-        )
+        discard(temporary)
 
 
 def spare_for(path: Path) -> Path:
+    """The file to write while `path` is locked: metrics.newer.csv for metrics.csv."""
     return path.with_stem(f"{path.stem}.newer")
 
 
 def discard(path: Path) -> None:
-    """Remove a file, unless it is absent or held open."""
+    """Remove a file. Do nothing if it does not exist or is locked."""
     with suppress(FileNotFoundError, PermissionError):
         path.unlink()
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """For a run's files: one that is open elsewhere does not end the run."""
-    with replacing(path, spare_for(path)) as partial:
-        partial.write_bytes(content)
+def _replace_with_retries(source: Path, target: Path) -> None:
+    for pause in _PAUSES:
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    source.replace(target)
+
+
+def _move_to_fallback(temporary: Path, path: Path, fallback: Path) -> None:
+    """Move the new content to `fallback` or, if that is locked too, to a numbered variant of it."""
+    first_fallback = spare_for(path)
+    for number in itertools.count(2):
+        is_new = not fallback.exists()
+        try:
+            temporary.replace(fallback)
+            break
+        except PermissionError:
+            if not fallback.exists():  # the cause is not a lock, so no other name would help
+                raise
+            fallback = first_fallback.with_stem(f"{first_fallback.stem}-{number}")
+    if is_new:  # warn once for each file, and not at every write
+        warnings.warn(
+            f"cannot replace {path}, which another program may have open; until you close it "
+            f"there, the new content is written to {fallback.name} in the same folder",
+            stacklevel=2,
+        )

@@ -1,5 +1,6 @@
-"""Encoders: from values [batch, ...] to currents or spikes [T, batch, ...]."""
+"""Encoders, which turn values [batch, ...] into currents or spikes [T, batch, ...]."""
 
+import math
 import warnings
 
 import torch
@@ -12,45 +13,20 @@ from .core.parameters.module import ParameterModule
 from .core.state import State, filled_like, working_dtype
 from .core.surrogate import Surrogate
 
-_OVERSHOOT = 1.5  # resampling and noise take values a little past 1
-
-
-def pixel_levels(images: Tensor) -> Tensor:
-    """Pixels as uint8, from integers in 0…255, or floats in [0, 1] at their nearest level."""
-    if not isinstance(images, Tensor):
-        raise TypeError(
-            f"images must be a tensor, got {type(images).__name__}; see torch.as_tensor"
-        )
-    if images.dtype == torch.uint8:
-        return images
-    fractional = images.is_floating_point() or images.dtype == torch.bool
-    values = images.detach().to(working_dtype(images)) * (255 if fractional else 1)
-    if values.numel() and has_values(values):
-        low, high = (bound.item() for bound in values.aminmax())
-        if low != low:
-            raise ValueError("the images contain NaN; pass uint8, or floats in [0, 1]")
-        if low < -0.5:
-            raise ValueError(
-                "the images have negative values, as after transforms.Normalize; leave that out, "
-                "and pass uint8 or floats in [0, 1]"
-            )
-        if high >= 255.5:
-            raise ValueError(
-                f"the images reach {images.max().item():g}; pass uint8 (0 to 255), or divide "
-                "floats into [0, 1]"
-            )
-    return values.round().to(torch.uint8)
+# Input up to this value causes no warning, since resampling and noise take it a little past 1.
+_MAX_EXPECTED_INTENSITY = 1.5
 
 
 class PixelEncoder(ParameterModule):
-    """A constant current I = offset + gain · k for the pixel level k = 1…255, and none for k = 0.
+    """A constant current I = offset + gain · k for a pixel level k = 1…255, and none for k = 0.
 
-    The defaults are Kulkarni and Rajendran's. Their offset is exactly the neuron's rheobase, so
-    that black never fires; giving black no current keeps that true under any rounding.
+    The defaults are those of Kulkarni and Rajendran. Their offset is exactly their neuron's
+    rheobase, so that a black pixel never causes a spike. Giving black no current at all keeps that
+    true under any rounding.
 
     Args:
-        gain: pA per level.
-        offset: pA.
+        gain: the current per level, in pA.
+        offset: the current added to every pixel that is not black, in pA.
     """
 
     offset: float
@@ -62,19 +38,21 @@ class PixelEncoder(ParameterModule):
         self._add_setting("gain", gain, NUMBER)
 
     def forward(self, images: Tensor, steps: int) -> Tensor:
-        """Images [batch, ...], uint8 or floats in [0, 1], to currents [steps, batch, ...] in pA."""
+        """Encode images [batch, ...] as currents [steps, batch, ...] in pA. The images are uint8,
+        or floats in [0, 1].
+        """
         levels = pixel_levels(images)
         current = self.offset + self.gain * levels.to(working_dtype(images))
-        current = _like(images, torch.where(levels > 0, current, 0))
-        return current.expand(check_count("steps", steps, 0), *current.shape)
+        current = torch.where(levels > 0, current, 0)
+        return _repeat_over_time(current.to(_output_dtype(images)), steps)
 
 
 class ConstantEncoder(ParameterModule):
-    """The same current at every step: I = offset + gain · x. It copies nothing.
+    """The same current I = offset + gain · x at every step. All steps share one tensor's memory.
 
     Args:
-        gain: pA.
-        offset: pA.
+        gain: the current for x = 1, in pA.
+        offset: the current for x = 0, in pA.
     """
 
     gain: Tensor
@@ -86,17 +64,22 @@ class ConstantEncoder(ParameterModule):
         self._add_parameter("offset", offset)
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
-        """x [batch, ...], where uint8 stands for x / 255, to currents [steps, batch, ...]."""
-        current = _like(x, self.offset + self.gain * _intensities(x, signed=True))
-        return current.expand(check_count("steps", steps, 0), *current.shape)
+        """Encode x [batch, ...] as currents [steps, batch, ...]. uint8 is divided by 255."""
+        intensities = _to_intensities(x)
+        if has_values(intensities) and intensities.isnan().any():
+            raise ValueError(
+                "the input contains NaN; scale it into [0, 1], and leave out transforms.Normalize"
+            )
+        current = self.offset + self.gain * intensities
+        return _repeat_over_time(current.to(_output_dtype(x)), steps)
 
 
 class BernoulliEncoder(ParameterModule):
-    """A spike in each step with probability min(1, gain · x), independently.
+    """Independent random spikes, with the probability min(1, gain · x) at each step.
 
     Args:
-        gain: the probability for x = 1.
-        generator: the source of the draws; torch's own by default.
+        gain: the probability of a spike for x = 1.
+        generator: the random number generator; torch's global one by default.
     """
 
     gain: float
@@ -107,17 +90,17 @@ class BernoulliEncoder(ParameterModule):
         self.generator = generator
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
-        """x ≥ 0 [batch, ...], where uint8 stands for x / 255, to spikes [steps, batch, ...]."""
-        return _random_spikes(x, self.gain, steps, self.generator)
+        """Encode x ≥ 0 [batch, ...] as spikes [steps, batch, ...]. uint8 is divided by 255."""
+        return _draw_spikes(x, self.gain, steps, self.generator)
 
 
 class PoissonEncoder(ParameterModule):
-    """Random spikes at x · rate Hz whatever dt is, up to one in every step.
+    """Random spikes at x · rate Hz for any time step, but at most one spike per step.
 
     Args:
-        rate: Hz, for x = 1.
-        dt: the time step, ms.
-        generator: the source of the draws; torch's own by default.
+        rate: the firing rate for x = 1, in Hz.
+        dt: the time step, in ms.
+        generator: the random number generator; torch's global one by default.
     """
 
     rate: float
@@ -132,32 +115,39 @@ class PoissonEncoder(ParameterModule):
         self.generator = generator
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
-        """x ≥ 0 [batch, ...], where uint8 stands for x / 255, to spikes [steps, batch, ...]."""
-        return _random_spikes(x, self.rate * self.dt / 1000, steps, self.generator)
+        """Encode x ≥ 0 [batch, ...] as spikes [steps, batch, ...]. uint8 is divided by 255."""
+        spikes_per_step = self.rate * self.dt / 1000
+        return _draw_spikes(x, spikes_per_step, steps, self.generator)
 
 
 class LatencyEncoder(ParameterModule):
-    """One spike, at step round((1 − x) · (steps − 1)): at once for x ≥ 1, and never for x = 0."""
+    """One spike at step round((1 − x) · (steps − 1)), so that larger values fire earlier. A value
+    of 1 or more fires at the first step, and a value of 0 never fires.
+    """
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
-        """x ≥ 0 [batch, ...], where uint8 stands for x / 255, to spikes [steps, batch, ...]."""
-        values = _intensities(x, gain=1.0)
-        when = ((1 - values.clamp(max=1)) * (check_count("steps", steps, 0) - 1)).round()
-        clock = torch.arange(steps, device=x.device).view(-1, *[1] * x.dim())
-        return _like(x, (clock == when) & (values > 0))
+        """Encode x ≥ 0 [batch, ...] as spikes [steps, batch, ...]. uint8 is divided by 255."""
+        intensities = _to_intensities(x)
+        _check_spike_intensities(intensities, gain=1.0)
+        check_count("steps", steps, 0)
+        spike_step = ((1 - intensities.clamp(max=1)) * (steps - 1)).round()
+        step_index = torch.arange(steps, device=x.device).view(-1, *[1] * x.dim())
+        spikes = (step_index == spike_step) & (intensities > 0)
+        return spikes.to(_output_dtype(x))
 
 
 @built_in
 class ChangeEncoder(Neuron):
-    """+1 where a signal has risen by `threshold` above its tracked level, −1 where it has fallen.
+    """Delta modulation: +1 where a signal is `threshold` or more above its tracked level, and −1
+    where it is that far below.
 
     Each spike moves the level by `threshold`, so the first value plus threshold · Σ spikes follows
-    the signal. Input is a signal or video [T, batch, ...], and so is the output. The first step
-    only sets the level. The state is "level" and "started".
+    the signal. The input is a signal or a video [T, batch, ...], and the output has the same shape.
+    The first step only sets the level. The state variables are "level" and "started".
 
     Args:
-        threshold: in the signal's unit.
-        surrogate: the spike's slope in the backward pass.
+        threshold: the change that causes a spike, in the signal's unit.
+        surrogate: the gradient to use for a spike in the backward pass.
     """
 
     threshold: Tensor
@@ -172,37 +162,100 @@ class ChangeEncoder(Neuron):
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         level = torch.where(state["started"], state["level"], x)
-        spike = self.spike(x - level - self.threshold) - self.spike(level - x - self.threshold)
+        rise = self.spike(x - level - self.threshold)
+        fall = self.spike(level - x - self.threshold)
+        spike = rise - fall
         started = torch.ones_like(state["started"])
         return spike, {"level": level + self.threshold * spike.detach(), "started": started}
 
 
-def _intensities(x: Tensor, signed: bool = False, gain: float = 0.0) -> Tensor:
-    """`gain` · x is where the caller saturates at 1, if it does."""
-    values = x.to(working_dtype(x)) / (255 if x.dtype == torch.uint8 else 1)
-    if not x.is_floating_point() and has_values(values) and (values > 1).any():
-        raise ValueError(f"{x.dtype} input above 1 is ambiguous; pass uint8 grey levels, or floats")
-    if has_values(values) and not (values == values if signed else values >= 0).all():
-        raise ValueError(
-            f"the input has {'' if signed else 'negative values or '}NaN; scale it into [0, 1], "
-            "and leave out transforms.Normalize"
+def pixel_levels(images: Tensor) -> Tensor:
+    """Convert images to uint8. Integers must be in 0…255, and floats in [0, 1] are rounded."""
+    if not isinstance(images, Tensor):
+        raise TypeError(
+            f"images must be a tensor, got {type(images).__name__}; convert them with "
+            "torch.as_tensor"
         )
-    if gain and has_values(values) and (values > max(_OVERSHOOT, 1 / gain)).any():
+    if images.dtype == torch.uint8:
+        return images
+    is_unit_range = images.is_floating_point() or images.dtype == torch.bool
+    scale = 255 if is_unit_range else 1
+    levels = images.detach().to(working_dtype(images)) * scale
+    if levels.numel() and has_values(levels):
+        _check_pixel_range(levels, images)
+    return levels.round().to(torch.uint8)
+
+
+def _check_pixel_range(levels: Tensor, images: Tensor) -> None:
+    """Raise unless every level rounds to 0…255. `images` are the values that the user passed."""
+    lowest, highest = (bound.item() for bound in levels.aminmax())
+    if math.isnan(lowest):
+        raise ValueError("the images contain NaN; pass uint8, or floats in [0, 1]")
+    if lowest < -0.5:
+        raise ValueError(
+            "the images have negative values, as they do after transforms.Normalize; leave that "
+            "transform out, and pass uint8 or floats in [0, 1]"
+        )
+    if highest >= 255.5:
+        raise ValueError(
+            f"the images have values up to {images.max().item():g}; pass uint8 (0 to 255), or "
+            "scale floats into [0, 1]"
+        )
+
+
+def _to_intensities(x: Tensor) -> Tensor:
+    """Convert an encoder's input to floats, with uint8 divided by 255."""
+    full_scale = 255 if x.dtype == torch.uint8 else 1
+    intensities = x.to(working_dtype(x)) / full_scale
+    if not x.is_floating_point() and has_values(intensities) and (intensities > 1).any():
+        raise ValueError(
+            f"the input is {x.dtype} with values above 1, so its scale is unknown; pass uint8 grey "
+            "levels, or floats"
+        )
+    return intensities
+
+
+def _check_spike_intensities(intensities: Tensor, gain: float) -> None:
+    """Check the input of a spike encoder, which saturates where gain · intensity reaches 1."""
+    if not has_values(intensities):
+        return
+    if not (intensities >= 0).all():
+        raise ValueError(
+            "the input contains negative values or NaN; scale it into [0, 1], and leave out "
+            "transforms.Normalize"
+        )
+    if gain == 0:
+        return
+    saturation = 1 / gain
+    if (intensities > max(_MAX_EXPECTED_INTENSITY, saturation)).any():
         warnings.warn(
-            f"the input reaches {values.max().item():g}, but the encoder saturates at "
-            f"{1 / gain:g}; divide grey levels by 255, or pass them as uint8",
+            f"the input reaches {intensities.max().item():g}, but the encoder saturates at "
+            f"{saturation:g}; divide grey levels by 255, or pass them as uint8",
             stacklevel=2,
         )
-    return values
 
 
-def _like(x: Tensor, result: Tensor) -> Tensor:
-    return result.to(x.dtype if x.is_floating_point() else working_dtype(x))
-
-
-def _random_spikes(x: Tensor, gain: float, steps: int, generator: torch.Generator | None) -> Tensor:
-    chance = gain * _intensities(x, gain=gain)
-    shape = check_count("steps", steps, 0), *x.shape
+def _draw_spikes(x: Tensor, gain: float, steps: int, generator: torch.Generator | None) -> Tensor:
+    """Draw spikes [steps, *x.shape], each with the probability gain · x."""
+    intensities = _to_intensities(x)
+    _check_spike_intensities(intensities, gain)
+    check_count("steps", steps, 0)
+    probability = gain * intensities
+    # A generator can only draw on its own device, which need not be the input's.
     device = x.device if generator is None else generator.device
-    draws = torch.rand(shape, generator=generator, device=device, dtype=chance.dtype)
-    return _like(x, draws.to(x.device) < chance)
+    draws = torch.rand(
+        (steps, *x.shape), generator=generator, device=device, dtype=probability.dtype
+    )
+    spikes = draws.to(x.device) < probability
+    return spikes.to(_output_dtype(x))
+
+
+def _repeat_over_time(current: Tensor, steps: int) -> Tensor:
+    """A view [steps, *current.shape], which copies nothing."""
+    check_count("steps", steps, 0)
+    return current.expand(steps, *current.shape)
+
+
+def _output_dtype(x: Tensor) -> torch.dtype:
+    """An encoder keeps a floating-point dtype, even half precision. Integers become floats."""
+    return x.dtype if x.is_floating_point() else working_dtype(x)

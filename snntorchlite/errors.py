@@ -1,19 +1,27 @@
-"""The error for a user's mistake, which the command line shows as one line."""
+"""The error for a user's mistake, and helpers that word error messages."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Something that the user gave cannot be used. The message has the cause and the remedy."""
+    """Something that the user gave cannot be used.
+
+    The message says what is wrong and what to do. The command line prints it as a single line.
+    """
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    known = list(known)
-    close = get_close_matches(word, known, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}"
+    """Advice for an unknown word: the most similar known one or, if none is similar, all."""
+    choices = list(known)
+    similar = get_close_matches(word, choices, n=1)
+    if similar:
+        return f"did you mean {similar[0]!r}?"
+    return f"use one of {', '.join(choices)}"
 
 
 def printable(text: str) -> str:
-    """A file's name may hold control codes, or bytes that are not text."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    """Escape control codes and bytes that are not text, both of which a file name may contain."""
+    return "".join(
+        char if char.isprintable() else char.encode("unicode_escape").decode() for char in text
+    )

@@ -1,7 +1,7 @@
-"""Pictures of spikes, potentials and weights.
+"""Plots of spikes, potentials and weights.
 
-Each function draws on `ax`, or on a new pyplot figure, and returns it. Tensors may be on any device
-and may have gradients. No display is needed: `ax.figure.savefig("spikes.png")`.
+Each function draws on `ax`, or on a new pyplot figure, and returns the axes. Tensors may be on any
+device and may require gradients. No display is needed: use `ax.figure.savefig("spikes.png")`.
 """
 
 import math
@@ -32,10 +32,18 @@ __all__ = [
     "weights",
 ]
 
+_MAX_NEURONS_WITH_TICKS = 60  # a raster of more neurons shows its spikes as dots
+
+_PATTERN_DURATION_MS = 300
+_PATTERN_SPACING_MV = 130  # between the traces of two Izhikevich presets
+_PATTERN_LABEL_MV = -65  # the potential at which each trace has its name
+
 
 def raster(spikes: Tensor, *, dt: float = 1.0, ax: "Axes | None" = None) -> "Axes":
-    """A dot for each spike in [T, ...]; all dimensions after time count as neurons. dt is in ms."""
-    trains = _columns(spikes)
+    """Plot a mark for each spike in [T, ...]. All dimensions after time count as neurons, and `dt`
+    is in ms.
+    """
+    trains = _flatten_neurons(spikes)
     steps, neurons = torch.from_numpy(trains).nonzero().T
     return event_raster(steps, neurons, trains.shape, dt=dt, ax=ax)
 
@@ -48,23 +56,24 @@ def event_raster(
     dt: float = 1.0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A raster from each spike's step and neuron, over a run of `shape` = (steps, neurons)."""
+    """Plot a raster from the step and the neuron of each spike. `shape` is the whole run's number
+    of steps and number of neurons.
+    """
     check("dt", dt, POSITIVE)
-    ax, (length, count) = _axes(ax), (max(size, 1) for size in shape)
-    style = (
-        {"marker": "|", "markersize": min(10, 160 / count)} if count <= 60 else _dots(len(steps))
-    )
+    ax = _get_or_create_axes(ax)
+    step_count, neuron_count = (max(size, 1) for size in shape)
     ax.plot(
-        _array(steps) * dt,
-        _array(neurons),
+        _to_numpy(steps) * dt,
+        _to_numpy(neurons),
         linestyle="none",
         color="black",
         rasterized=True,
         clip_on=False,
         in_layout=False,
-        **style,
+        **_choose_raster_marker(neuron_count, spike_count=len(steps)),
     )
-    ax.set(xlim=(0, length * dt), ylim=(-0.5, count - 0.5), xlabel="time (ms)", ylabel="neuron")
+    ax.set(xlim=(0, step_count * dt), ylim=(-0.5, neuron_count - 0.5))
+    ax.set(xlabel="time (ms)", ylabel="neuron")
     ax.locator_params(axis="y", integer=True, min_n_ticks=1)
     return ax
 
@@ -77,21 +86,26 @@ def voltage(
     dt: float = 1.0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A line for each neuron of a trace [T, ...] in mV, with the threshold and the spikes."""
+    """Plot membrane potentials [T, ...] in mV, with one line for each neuron. The threshold and
+    the spikes are marked if they are given.
+    """
     check("dt", dt, POSITIVE)
-    ax, traces = _axes(ax), _columns(v)
+    ax = _get_or_create_axes(ax)
+    traces = _flatten_neurons(v)
     ax.plot(np.arange(len(traces)) * dt, traces, linewidth=1)
-    for number, level in enumerate([] if threshold is None else np.unique(_array(threshold))):
-        ax.axhline(level, color="grey", linestyle="--", label=None if number else "threshold")
+    if threshold is not None:
+        for index, level in enumerate(np.unique(_to_numpy(threshold))):
+            label = "threshold" if index == 0 else None  # one entry in the legend is enough
+            ax.axhline(level, color="grey", linestyle="--", label=label)
     if spikes is not None:
-        times = _columns(spikes).nonzero()[0] * dt
-        top = ax.get_xaxis_transform()
+        spike_steps, _ = _flatten_neurons(spikes).nonzero()
+        times = spike_steps * dt
         ax.plot(
             times,
             np.ones_like(times),
             "v",
             color="crimson",
-            transform=top,
+            transform=ax.get_xaxis_transform(),  # so that a height of 1 is the top edge
             clip_on=False,
             in_layout=False,
             markersize=4,
@@ -104,53 +118,67 @@ def voltage(
 
 
 def pixel_response(pixels: Tensor, counts: Tensor, *, ax: "Axes | None" = None) -> "Axes":
-    """Each input neuron's number of spikes against its pixel's value; both of one size."""
+    """Plot each input neuron's spike count against the value of its pixel. Both tensors must have
+    the same number of elements.
+    """
     if pixels.numel() != counts.numel():
         raise ValueError(
-            f"pixels {list(pixels.shape)} and counts {list(counts.shape)} differ in size"
+            f"pixels {list(pixels.shape)} and counts {list(counts.shape)} differ in size; pass one "
+            "count for each pixel"
         )
-    ax = _axes(ax)
-    ax.plot(_array(pixels).ravel(), _array(counts).ravel(), ".", markersize=4)
+    ax = _get_or_create_axes(ax)
+    ax.plot(_to_numpy(pixels).ravel(), _to_numpy(counts).ravel(), ".", markersize=4)
     ax.set(xlabel="pixel value", ylabel="spikes")
     return ax
 
 
 def heat_maps(counts: Tensor, *, ax: "Axes | None" = None) -> "Axes":
-    """One sample's spike counts [maps, H, W], side by side on one colour scale."""
-    maps = _maps(counts)
-    return _mosaic(maps, _axes(ax), "spikes", cmap="magma", vmin=0, vmax=maps.max() or 1)
+    """Show one sample's spike counts [maps, H, W] side by side, on one colour scale."""
+    maps = _flatten_maps(counts)
+    limit = maps.max() or 1
+    return _draw_maps(maps, ax, "spikes", cmap="magma", vmin=0, vmax=limit)
 
 
 def weights(weight: Tensor, *, ax: "Axes | None" = None) -> "Axes":
-    """Filters or weights [..., H, W], side by side: positive in red and negative in blue."""
-    maps = _maps(weight)
+    """Show filters or weights [..., H, W] side by side, positive in red and negative in blue."""
+    maps = _flatten_maps(weight)
     limit = np.abs(maps).max() or 1
-    return _mosaic(maps, _axes(ax), "weight", cmap="RdBu_r", vmin=-limit, vmax=limit)
+    return _draw_maps(maps, ax, "weight", cmap="RdBu_r", vmin=-limit, vmax=limit)
 
 
 def accuracy_over_steps(report: "ConversionReport", *, ax: "Axes | None" = None) -> "Axes":
-    """A converted network's accuracy beside the ANN's or, with no labels, its agreement with it."""
-    ax, has_labels = _axes(ax), report.accuracy is not None
-    shares = 100 * _array(report.agreement if report.accuracy is None else report.accuracy)
-    best = 100 * (1 if report.ann_accuracy is None else report.ann_accuracy)
-    ax.plot(np.arange(1, len(shares) + 1), shares, ".-", label="spiking")
-    ax.axhline(best, color="grey", linestyle="--", label="ANN")
-    # The first steps are near chance, and would flatten the part that matters.
-    low, high = min(best, shares[len(shares) // 8 :].min()), max(best, shares.max())
-    ax.set_ylim(max(-1, low - 2), high + 1)
-    ax.set(xlabel="steps", ylabel="accuracy (%)" if has_labels else "agreement with the ANN (%)")
+    """Plot a converted network's accuracy after each step, and the ANN's accuracy. For a report
+    without labels, plot how often the two networks agree.
+    """
+    ax = _get_or_create_axes(ax)
+    if report.accuracy is None:
+        percentages = 100 * _to_numpy(report.agreement)
+        y_label = "agreement with the ANN (%)"
+    else:
+        percentages = 100 * _to_numpy(report.accuracy)
+        y_label = "accuracy (%)"
+    ann_percentage = 100 if report.ann_accuracy is None else 100 * report.ann_accuracy
+    ax.plot(np.arange(1, len(percentages) + 1), percentages, ".-", label="spiking")
+    ax.axhline(ann_percentage, color="grey", linestyle="--", label="ANN")
+
+    # The first steps are near chance. Making room for them would flatten the part that matters.
+    settled = percentages[len(percentages) // 8 :]
+    lowest = min(ann_percentage, settled.min())
+    highest = max(ann_percentage, percentages.max())
+    ax.set_ylim(max(-1, lowest - 2), highest + 1)
+    ax.set(xlabel="steps", ylabel=y_label)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.legend(loc="lower right")
     return ax
 
 
 def stdp_window(rule: STDP, *, ax: "Axes | None" = None) -> "Axes":
-    """A rule's Δ, before its bounds, against t_pre − t_post."""
-    ax, reach = _axes(ax), 4 * max(rule.tau_plus, rule.tau_minus)
-    lag = np.linspace(0, reach, 200)
-    up, down = heights(rule)
-    ax.plot(-lag, up * np.exp(-lag / rule.tau_plus), label="pre before post")
-    ax.plot(lag, down * np.exp(-lag / rule.tau_minus), label="post before pre")
+    """Plot a rule's weight change Δ against t_pre − t_post, before the bounds are applied."""
+    ax = _get_or_create_axes(ax)
+    lag = np.linspace(0, 4 * max(rule.tau_plus, rule.tau_minus), 200)
+    causal, acausal = heights(rule)
+    ax.plot(-lag, causal * np.exp(-lag / rule.tau_plus), label="pre before post")
+    ax.plot(lag, acausal * np.exp(-lag / rule.tau_minus), label="post before pre")
     ax.axhline(0, color="grey", linewidth=0.5)
     ax.set(xlabel=r"$t_\mathrm{pre} - t_\mathrm{post}$ (ms)", ylabel="change of weight")
     ax.legend()
@@ -160,65 +188,95 @@ def stdp_window(rule: STDP, *, ax: "Axes | None" = None) -> "Axes":
 def izhikevich_patterns(
     current: float | Tensor = 10.0, *, dt: float = 0.1, ax: "Axes | None" = None, **options: Any
 ) -> "Axes":
-    """The eight presets under a `current` [T], or a constant one for 300 ms.
+    """Plot how the eight `Izhikevich` presets respond to a current [T], or to a constant current
+    for 300 ms.
 
-    `options` go to `Izhikevich`.
+    `options` are passed on to `Izhikevich`.
     """
-    neuron = Izhikevich.preset(list(PRESETS), dt=dt, **options)
-    drive = torch.from_numpy(_array(current)).float()
-    drive = drive.flatten() if drive.dim() else drive.expand(round(300 / dt))
-    out = neuron.run(drive[:, None].expand(-1, len(PRESETS)), record=["v"])
-    v = torch.where(out.spikes > 0, neuron.v_threshold, out.traces["v"])
-    ax, offsets = _axes(ax, height=6), -130 * np.arange(len(PRESETS))
-    ax.plot(np.arange(len(v)) * dt, _array(v) + offsets, linewidth=0.8)
-    ax.set_yticks(offsets - 65, list(PRESETS))
+    names = list(PRESETS)
+    neurons = Izhikevich.preset(names, dt=dt, **options)
+    currents = torch.from_numpy(_to_numpy(current)).float()
+    if currents.dim() == 0:
+        currents = currents.expand(round(_PATTERN_DURATION_MS / dt))
+    output = neurons.run(currents.flatten()[:, None].expand(-1, len(names)), record=["v"])
+    # The recorded potential is already reset, so each spike's peak is put back.
+    v = torch.where(output.spikes > 0, neurons.v_threshold, output.traces["v"])
+
+    ax = _get_or_create_axes(ax, height=6)
+    offsets = -_PATTERN_SPACING_MV * np.arange(len(names))
+    ax.plot(np.arange(len(v)) * dt, _to_numpy(v) + offsets, linewidth=0.8)
+    ax.set_yticks(offsets + _PATTERN_LABEL_MV, names)
     ax.set(
         xlim=(0, len(v) * dt), xlabel="time (ms)", ylabel="potential (ticks at −65 mV, peaks at 30)"
     )
     return ax
 
 
-def _axes(ax: "Axes | None", height: float = 3.6) -> "Axes":
+def _get_or_create_axes(ax: "Axes | None", height: float = 3.6) -> "Axes":
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    _, new_axes = pyplot.subplots(figsize=(6.4, height), layout="constrained")
+    return new_axes
 
 
-def _array(values: Any) -> np.ndarray:
+def _to_numpy(values: Tensor | float) -> np.ndarray:
     return torch.as_tensor(values).detach().cpu().double().numpy()
 
 
-def _columns(values: Tensor) -> np.ndarray:
-    array = np.atleast_1d(_array(values))
+def _flatten_neurons(values: Tensor) -> np.ndarray:
+    """Convert [T, ...] to an array [T, neurons]."""
+    array = np.atleast_1d(_to_numpy(values))
     return array.reshape(len(array), math.prod(array.shape[1:]))
 
 
-def _dots(count: int) -> dict[str, Any]:
-    size = min(2.0, max(0.4, 120 / math.sqrt(count + 1)))
+def _flatten_maps(values: Tensor) -> np.ndarray:
+    """Convert [..., H, W] to an array [maps, H, W]."""
+    if values.dim() < 2 or not values.numel():
+        raise ValueError(f"expected maps [..., H, W], got {list(values.shape)}; reshape them first")
+    return _to_numpy(values).reshape(-1, *values.shape[-2:])
+
+
+def _choose_raster_marker(neuron_count: int, spike_count: int) -> dict[str, Any]:
+    """Ticks that fit their row if there are few neurons, or dots that shrink with their number."""
+    if neuron_count <= _MAX_NEURONS_WITH_TICKS:
+        return {"marker": "|", "markersize": min(10, 160 / neuron_count)}
+    size = min(2.0, max(0.4, 120 / math.sqrt(spike_count + 1)))
     return {"marker": "s", "markersize": size, "markeredgewidth": 0}
 
 
-def _maps(values: Tensor) -> np.ndarray:
-    if values.dim() < 2 or not values.numel():
-        raise ValueError(f"expected maps [..., H, W], got {list(values.shape)}; reshape them first")
-    return _array(values).reshape(-1, *values.shape[-2:])
-
-
-def _mosaic(maps: np.ndarray, ax: "Axes", label: str, **style: Any) -> "Axes":
-    count, height, width = maps.shape
-    columns = math.ceil(math.sqrt(count))
-    columns = next((c for c in range(columns, 2 * columns) if count % c == 0), columns)
-    sheet = np.full((math.ceil(count / columns), height + 1, columns, width + 1), np.nan)
-    for number, single in enumerate(maps):
-        sheet[number // columns, :-1, number % columns, :-1] = single
-    picture = ax.imshow(
-        sheet.reshape(-1, columns * (width + 1))[:-1, :-1], interpolation="nearest", **style
-    )
-    ax.set_axis_off()
+def _draw_maps(maps: np.ndarray, ax: "Axes | None", label: str, **style: Any) -> "Axes":
+    """Draw maps [count, H, W] as one image, with a colour bar that has the given label."""
     from matplotlib.ticker import MaxNLocator
 
-    ticks = MaxNLocator(6, integer=bool((maps == maps.round()).all()))
-    ax.figure.colorbar(picture, ax=ax, label=label, ticks=ticks, shrink=0.8)
+    ax = _get_or_create_axes(ax)
+    image = ax.imshow(_tile_maps(maps), interpolation="nearest", **style)
+    ax.set_axis_off()
+    has_only_integers = bool((maps == maps.round()).all())
+    ticks = MaxNLocator(6, integer=has_only_integers)
+    ax.figure.colorbar(image, ax=ax, label=label, ticks=ticks, shrink=0.8)
     return ax
+
+
+def _tile_maps(maps: np.ndarray) -> np.ndarray:
+    """Arrange maps [count, H, W] in a grid. The gaps between them are NaN, which is drawn blank."""
+    count, height, width = maps.shape
+    columns = _choose_column_count(count)
+    rows = math.ceil(count / columns)
+    # Each cell has a gap of one pixel below it and to its right.
+    cells = np.full((rows, height + 1, columns, width + 1), np.nan)
+    for index, values in enumerate(maps):
+        row, column = divmod(index, columns)
+        cells[row, :height, column, :width] = values
+    grid = cells.reshape(rows * (height + 1), columns * (width + 1))
+    return grid[:-1, :-1]
+
+
+def _choose_column_count(count: int) -> int:
+    """The width of a roughly square grid of `count` cells, with a full last row if possible."""
+    side = math.ceil(math.sqrt(count))
+    for columns in range(side, 2 * side):
+        if count % columns == 0:
+            return columns
+    return side

@@ -1,4 +1,4 @@
-"""Readouts: from output spikes [T, batch, classes] to labels."""
+"""Readouts, which turn a network's output [T, batch, classes] into labels."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from .core.parameters.module import ParameterModule
 from .core.state import working_dtype
 from .neurons.leaky_integrator import LeakyIntegrator
 
+# The number of steps of each sample in a padded batch, or None if every sample has all T steps.
 Lengths = Tensor | Sequence[int] | None
 
 
@@ -18,103 +19,84 @@ class Decision(NamedTuple):
     """What a readout returns."""
 
     labels: Tensor
-    """[batch]. −1 if no output fired. Of tied classes the first to fire wins, then the lowest."""
+    """[batch]: the winning class, or −1 for a silent sample. Among tied classes, the one that
+    fired first wins, and after that the lowest."""
     scores: Tensor
-    """[batch, classes]; the highest wins."""
+    """[batch, classes]: the class with the highest score wins."""
     tied: Tensor
-    """[batch]: whether several classes shared the highest score."""
+    """[batch]: whether several classes had the highest score."""
     silent: Tensor
-    """[batch]: whether no output fired, or a score is NaN."""
+    """[batch]: whether no output neuron fired, or a score is NaN."""
 
 
 class Readout(ParameterModule):
-    def _scores(self, spikes: Tensor, lengths: Tensor) -> Tensor:
-        raise NotImplementedError
+    """The base of the readouts. A subclass scores the classes, and this class picks the winner."""
 
     def forward(self, spikes: Tensor, lengths: Lengths = None) -> Decision:
-        """The decision for an output [T, batch, classes], up to each sample's `lengths`."""
+        """Classify an output [T, batch, classes]. With `lengths` [batch], the steps after each
+        sample's end are ignored.
+        """
         if spikes.dim() != 3:
             raise ValueError(f"spikes must be [T, batch, classes], got {list(spikes.shape)}")
-        spikes, steps = unpadded(spikes, lengths)
-        scores = self._scores(spikes, steps)
-        best = scores == scores.amax(1, keepdim=True)
-        silent = self._silent(scores) | scores.isnan().any(1)
-        tied = (best.sum(1) > 1) & ~silent
-        labels = best.int().argmax(1)
-        # Ties are rare, and finding first spikes is dear.
+        spikes, sample_lengths = unpadded(spikes, lengths)
+        scores = self._score_classes(spikes, sample_lengths)
+        is_best = scores == scores.amax(1, keepdim=True)
+        silent = self._is_silent(scores) | scores.isnan().any(1)
+        tied = (is_best.sum(1) > 1) & ~silent
+        labels = is_best.int().argmax(1)
+
+        # Finding first spikes is slow and ties are rare, so only the tied samples are searched.
+        # While a graph is being recorded, they are not known.
         rows = tied.nonzero()[:, 0] if has_values(tied) else slice(None)
-        labels[rows] = torch.where(
-            best[rows], first_spike_steps(spikes[:, rows]), torch.inf
-        ).argmin(1)
+        first_steps = first_spike_steps(spikes[:, rows])
+        labels[rows] = torch.where(is_best[rows], first_steps, torch.inf).argmin(1)
         return Decision(torch.where(silent, -1, labels), scores, tied, silent)
 
-    def _silent(self, scores: Tensor) -> Tensor:
+    def _score_classes(self, spikes: Tensor, lengths: Tensor) -> Tensor:
+        """The scores [batch, classes], from spikes whose padding is zero and lengths [batch, 1]."""
+        raise NotImplementedError
+
+    def _is_silent(self, scores: Tensor) -> Tensor:
         return (scores == 0).all(1)
 
 
-def unpadded(output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
-    """Output [T, batch, ...] with zeros for its padding, and the lengths, shaped [batch, 1, ...].
-
-    Both are in at least float32: half precision cannot count past 256.
-    """
-    output = output.to(working_dtype(output))
-    shape = output.shape[1], *[1] * (output.dim() - 2)
-    if lengths is None:
-        return output, output.new_ones(shape) * output.shape[0]
-    steps = torch.as_tensor(lengths)
-    if steps.shape != shape[:1] or steps.is_floating_point() or steps.dtype == torch.bool:
-        raise ValueError(
-            f"lengths must be {shape[0]} integers, one for each sample of an output [T, batch, "
-            f"...] = {list(output.shape)}; got {steps.dtype} {list(steps.shape)}"
-        )
-    # On a GPU, reading them would stall the stream.
-    if steps.is_cpu and has_values(steps) and ((steps < 0) | (steps > len(output))).any():
-        raise ValueError(
-            f"lengths must be from 0 to T = {len(output)} steps, got {steps.min()} to {steps.max()}"
-        )
-    steps = steps.to(output.device).view(shape)
-    clock = torch.arange(output.shape[0], device=output.device).view(-1, *[1] * len(shape))
-    return torch.where(clock < steps, output, 0), steps.to(output.dtype)
-
-
-def first_spike_steps(spikes: Tensor) -> Tensor:
-    """The step of each neuron's first spike, or T. Differentiable through the spikes."""
-    return torch.where(spikes > 1, 0, 1 - spikes).cumprod(0).sum(0)
-
-
 class CountReadout(Readout):
-    """The class with the most spikes. Scores are the counts."""
+    """Picks the class with the most spikes. The scores are the spike counts."""
 
-    def _scores(self, spikes: Tensor, lengths: Tensor) -> Tensor:
+    def _score_classes(self, spikes: Tensor, lengths: Tensor) -> Tensor:
         return spikes.sum(0)
 
 
 class FirstSpikeReadout(Readout):
-    """The class that fires first. Scores are T minus the step of the first spike, or 0."""
+    """Picks the class that fires first. A score is T minus the step of the class's first spike, or
+    0 if it has none.
+    """
 
-    def _scores(self, spikes: Tensor, lengths: Tensor) -> Tensor:
+    def _score_classes(self, spikes: Tensor, lengths: Tensor) -> Tensor:
         return (lengths - first_spike_steps(spikes)).clamp(min=0)
 
 
 class PotentialReadout(Readout):
-    """For an output that does not spike: the class with the highest mean. Never silent."""
+    """Picks the class with the highest mean over time, for an output layer that does not spike.
+    An output of zeros does not count as silent.
+    """
 
-    def _scores(self, spikes: Tensor, lengths: Tensor) -> Tensor:
+    def _score_classes(self, spikes: Tensor, lengths: Tensor) -> Tensor:
         return spikes.sum(0) / lengths.clamp(min=1)
 
-    def _silent(self, scores: Tensor) -> Tensor:
+    def _is_silent(self, scores: Tensor) -> Tensor:
         return torch.zeros_like(scores[:, 0], dtype=torch.bool)
 
 
 class CorrelationReadout(Readout):
-    """The class whose train is most like the target's.
+    """Picks the class whose spike train is most similar to a target train.
 
-    Scores are the cosine between the two, each filtered by exp(−t / τ).
+    A score is the cosine similarity of the two trains, after each is filtered by exp(−t / τ).
 
     Args:
-        target: the train [T] that the right class was taught.
-        tau: ms.
-        dt: the time step, ms.
+        target: the spike train [T] that the correct class was trained to fire.
+        tau: the filter's time constant, in ms.
+        dt: the time step, in ms.
     """
 
     target: Tensor
@@ -123,17 +105,64 @@ class CorrelationReadout(Readout):
         super().__init__()
         self._add_parameter("target", target)
         if self.target.dim() != 1 or (has_values(self.target) and not self.target.any()):
-            raise ValueError("the target must be one train [T] with at least one spike")
+            raise ValueError("the target must be one spike train [T] with at least one spike")
         self.filter = LeakyIntegrator(tau_mem=tau, dt=dt)
 
-    def _scores(self, spikes: Tensor, lengths: Tensor) -> Tensor:
-        if len(spikes) > len(self.target):
-            raise ValueError(f"the target has {len(self.target)} steps, the spikes {len(spikes)}")
-        trains, target = (
-            self.filter(spikes),
-            self.filter(self.target[: len(spikes)].to(spikes.dtype)),
-        )
-        counted = torch.arange(len(spikes), device=spikes.device)[:, None, None] < lengths
-        trains, target = trains * counted, target[:, None, None] * counted
+    def _score_classes(self, spikes: Tensor, lengths: Tensor) -> Tensor:
+        steps = len(spikes)
+        if steps > len(self.target):
+            raise ValueError(
+                f"the spikes have {steps} steps, but the target has only {len(self.target)}; "
+                "use a longer target, or fewer steps"
+            )
+        trains = self.filter(spikes)
+        target = self.filter(self.target[:steps].to(spikes.dtype))
+        # The filter's tail reaches into the padding, so that has to be masked again.
+        is_inside = step_indices(spikes) < lengths
+        trains = trains * is_inside
+        target = target[:, None, None] * is_inside
         norms = trains.square().sum(0).sqrt() * target.square().sum(0).sqrt()
         return (trains * target).sum(0) / norms.clamp(min=torch.finfo(norms.dtype).tiny)
+
+
+def unpadded(output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
+    """Zero the steps of an output [T, batch, ...] that come after each sample's end.
+
+    Returns that output, and the lengths in the shape [batch, 1, ...], which broadcasts with one
+    step. Both are at least float32, because half precision cannot count past 256.
+    """
+    output = output.to(working_dtype(output))
+    lengths_shape = (output.shape[1],) + (1,) * (output.dim() - 2)
+    if lengths is None:
+        return output, output.new_ones(lengths_shape) * output.shape[0]
+    lengths = torch.as_tensor(lengths)
+    _check_lengths(lengths, output)
+    lengths = lengths.to(output.device).view(lengths_shape)
+    return torch.where(step_indices(output) < lengths, output, 0), lengths.to(output.dtype)
+
+
+def _check_lengths(lengths: Tensor, output: Tensor) -> None:
+    steps, batch = output.shape[:2]
+    if lengths.shape != (batch,) or lengths.is_floating_point() or lengths.dtype == torch.bool:
+        raise ValueError(
+            f"lengths must be {batch} integers, one for each sample of the output [T, batch, ...] "
+            f"= {list(output.shape)}; got {lengths.dtype} {list(lengths.shape)}"
+        )
+    # Values on a GPU are not checked, because reading them would wait for all queued work.
+    if lengths.is_cpu and has_values(lengths) and ((lengths < 0) | (lengths > steps)).any():
+        raise ValueError(
+            f"lengths must be from 0 to T = {steps} steps, got {lengths.min()} to {lengths.max()}"
+        )
+
+
+def step_indices(output: Tensor) -> Tensor:
+    """The numbers 0 … T − 1 as [T, 1, ...], to broadcast with an output [T, ...]."""
+    shape = (-1,) + (1,) * (output.dim() - 1)
+    return torch.arange(output.shape[0], device=output.device).view(shape)
+
+
+def first_spike_steps(spikes: Tensor) -> Tensor:
+    """The step of each neuron's first spike, or T if it has none. Gradients reach the spikes."""
+    is_quiet = torch.where(spikes > 1, 0, 1 - spikes)
+    # The product stays 1 until the first spike, so its sum counts the steps before that.
+    return is_quiet.cumprod(0).sum(0)

@@ -1,34 +1,43 @@
-"""Hebbian learning: weights from patterns, and Long's spike-driven rule."""
+"""Hebbian learning: weights computed from patterns, and Long's spike-driven rule."""
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import FRACTION
-from ..core.state import State, working_dtype
+from ..core.state import State, checked_state, working_dtype
 from .rule import BoundedRule
 
 
 def hebbian_weights(patterns: Tensor) -> Tensor:
-    """w_ij = (1 / p) Σ_k x_i^k x_j^k: [N, N] from p patterns [p, N]. The diagonal is kept."""
+    """The weights w_ij = (1 / p) Σ_k x_i^k x_j^k, as [N, N], that store p patterns [p, N]. The
+    diagonal is not set to zero.
+    """
     if patterns.dim() != 2 or not len(patterns):
         raise ValueError(f"patterns must be [p, N] with p ≥ 1, got {list(patterns.shape)}")
-    values = patterns if patterns.is_floating_point() else patterns.to(working_dtype(patterns))
-    return values.T @ values / len(values)
+    if not patterns.is_floating_point():
+        patterns = patterns.to(working_dtype(patterns))
+    return patterns.T @ patterns / len(patterns)
 
 
 class LongRule(BoundedRule):
-    """Long's rule on a Linear layer: a neuron's weights change only when it fires.
+    """Long's rule for a Linear layer, in which a neuron's weights change only when it fires.
 
-    Synapses whose source has fired since the neuron's previous spike, this step included, gain what
-    the others lose, so each neuron's sum of weights is constant. With G = Σ (w_max − w) over the
-    first kind and L = Σ (w − w_min) over the second, learning_rate · min(G, L) moves, shared in
-    proportion to those terms. No weight leaves its bounds. A step's change is the mean of those of
-    the batch's samples. In `eval()` mode no weight changes.
+    A synapse is active if its input has fired since the neuron's previous spike, including at this
+    step. The active synapses gain what the inactive ones lose, so each neuron's sum of weights
+    stays constant:
+
+        G = Σ (w_max − w) over the active synapses
+        L = Σ (w − w_min) over the inactive synapses
+        the weight that moves = learning_rate · min(G, L)
+
+    Each synapse gains or loses in proportion to its term in G or L, so no weight leaves its bounds.
+    At each step, the changes of the batch's samples are averaged. In `eval()` mode no weight
+    changes.
 
     Args:
-        layer: whose `weight` is changed in place.
-        learning_rate: from 0 to 1.
-        w_min, w_max: the bounds.
+        layer: the layer whose `weight` is changed in place.
+        learning_rate: a fraction, from 0 to 1.
+        w_min, w_max: the bounds of the weights.
     """
 
     learning_rate: float
@@ -47,33 +56,42 @@ class LongRule(BoundedRule):
         self._add_setting("learning_rate", learning_rate, FRACTION)
 
     def step(self, pre: Tensor, post: Tensor, state: State | None = None) -> State:
-        """As `forward`, for the spikes [batch, ...] of one step."""
+        """Like `forward`, but for the spikes [batch, ...] of a single step."""
         return self(pre[None], post[None], state)
 
     @torch.no_grad()
     def forward(self, pre: Tensor, post: Tensor, state: State | None = None) -> State:
         """Learn from input spikes [T, batch, in] and output spikes [T, batch, out].
 
-        Returns the state to go on from: "pre" and "post", the steps since each last fired.
+        Returns the state to pass to the next call. Its "pre" and "post" are the number of steps
+        since each neuron last fired.
         """
-        state = self._resumed(state, self._rest(pre, post, torch.inf))
-        weight = self.layer.weight.to(state["pre"].dtype)
-        for inputs, outputs in zip(pre != 0, post != 0, strict=True):
-            state = {"pre": torch.where(inputs, 0, state["pre"] + 1), "post": state["post"] + 1}
-            if self.is_learning and len(inputs):
-                recent = state["pre"][:, None, :] < state["post"][:, :, None]
-                change = transfer(weight, recent, self.learning_rate, self.w_min, self.w_max)
-                weight += (change * outputs[:, :, None]).mean(0)
-            state["post"] = torch.where(outputs, 0, state["post"])
+        self._check_call(pre, post)
+        initial = self._filled_state(pre, post, torch.inf)
+        state = initial if state is None else checked_state(state, initial)
+        since_pre, since_post = state["pre"], state["post"]
+        weight = self.layer.weight.to(since_pre.dtype)
+        has_samples = pre.shape[1] > 0
+
+        for pre_fired, post_fired in zip(pre != 0, post != 0, strict=True):
+            since_pre = torch.where(pre_fired, 0, since_pre + 1)
+            since_post = since_post + 1
+            if self.is_learning and has_samples:
+                is_active = since_pre[:, None, :] < since_post[:, :, None]
+                change = self._change_on_spike(weight, is_active)
+                weight += (change * post_fired[:, :, None]).mean(0)
+            since_post = torch.where(post_fired, 0, since_post)
+
         if self.is_learning:
             self.layer.weight.copy_(weight)
-        return state
+        return {"pre": since_pre, "post": since_post}
 
-
-def transfer(weight: Tensor, recent: Tensor, rate: float, low: float, high: float) -> Tensor:
-    """The change of each neuron's weights [..., synapses] if it fires now."""
-    gains = (high - weight).clamp(min=0) * recent
-    losses = (weight - low).clamp(min=0) * ~recent
-    gain, loss = gains.sum(-1, keepdim=True), losses.sum(-1, keepdim=True)
-    moved = rate * torch.minimum(gain, loss)
-    return torch.where(moved > 0, gains * (moved / gain) - losses * (moved / loss), 0)
+    def _change_on_spike(self, weight: Tensor, is_active: Tensor) -> Tensor:
+        """How each neuron's weights would change if it fired now, as [batch, out, in]."""
+        room_above = (self.w_max - weight).clamp(min=0) * is_active
+        room_below = (weight - self.w_min).clamp(min=0) * ~is_active
+        total_above = room_above.sum(-1, keepdim=True)
+        total_below = room_below.sum(-1, keepdim=True)
+        moved = self.learning_rate * torch.minimum(total_above, total_below)
+        change = room_above * (moved / total_above) - room_below * (moved / total_below)
+        return torch.where(moved > 0, change, 0)  # where nothing moves, a quotient may be 0 / 0

@@ -1,4 +1,4 @@
-"""Normalised approximate descent (Anwani and Rajendran, 2015)."""
+"""NormAD, or normalised approximate descent (Anwani and Rajendran, 2015)."""
 
 import torch
 from torch import Tensor, nn
@@ -12,18 +12,18 @@ from .rule import check_plain_weight
 
 
 class NormAD(ParameterModule):
-    """Teaches a layer of LIF neurons to fire at target times.
+    """A supervised rule that trains a layer of LIF neurons to fire at target times.
 
         d(t) = the input c(t), filtered by exp(−t / τ)
         ΔW[j] = learning_rate · Σ_t (target_j(t) − spike_j(t)) · d(t) / ‖d(t)‖
 
-    Steps with d = 0 are skipped. A batch's change is the sum of its samples' changes.
+    Steps at which d = 0 are skipped. The changes of a batch's samples are summed.
 
     Args:
-        layer: the weights [out, in], in pA, whose output drives the neurons.
-        learning_rate: pA.
-        tau: ms. The authors take a tenth of the membrane's time constant.
-        dt: the time step, ms.
+        layer: the layer whose output drives the neurons. Its weights [out, in] are in pA.
+        learning_rate: the size of the update for one missing or extra spike, in pA.
+        tau: the filter's time constant, in ms. The authors use a tenth of the membrane's.
+        dt: the time step, in ms.
     """
 
     learning_rate: float
@@ -41,12 +41,12 @@ class NormAD(ParameterModule):
 
     @torch.no_grad()
     def forward(self, inputs: Tensor, spikes: Tensor, target: Tensor) -> Tensor:
-        """Add ΔW to the weights, unless in `eval()` mode, and return it.
+        """Add ΔW to the weights, and return it. In `eval()` mode it is only returned.
 
         Args:
             inputs: c [T, batch, in], the input spikes after the synaptic kernel.
-            spikes: [T, batch, out], as the neurons fired.
-            target: [T, batch, out], as they should have.
+            spikes: the spikes [T, batch, out] that the neurons fired.
+            target: the spikes [T, batch, out] that they should have fired.
         """
         check_plain_weight(self.layer)
         change, _ = self.change(inputs, spikes, target)
@@ -58,27 +58,40 @@ class NormAD(ParameterModule):
     def change(
         self, inputs: Tensor, spikes: Tensor, target: Tensor, state: State | None = None
     ) -> tuple[Tensor, State]:
-        """ΔW [out, in] for one piece of a trial, not applied, and the state for the next piece."""
-        outputs, sources = self.layer.weight.shape
-        expected = (*inputs.shape[:-1], outputs)
-        if inputs.shape[-1:] != (sources,) or not spikes.shape == target.shape == expected:
-            raise ValueError(
-                f"inputs must be [T, batch, {sources}], and spikes and target [T, batch, "
-                f"{outputs}]; "
-                f"got {list(inputs.shape)}, {list(spikes.shape)} and {list(target.shape)}"
-            )
-        d, state, _ = self.filter.run(inputs.to(working_dtype(inputs)), state)
-        error = target.to(d.dtype) - spikes.to(d.dtype)
-        change = weight_change(d, error, step_sizes(d, self.learning_rate))
+        """Compute ΔW [out, in] for one chunk of a trial, without applying it. Returns ΔW and the
+        state to pass with the next chunk.
+        """
+        self._check_shapes(inputs, spikes, target)
+        filtered, state, _ = self.filter.run(inputs.to(working_dtype(inputs)), state)
+        error = target.to(filtered.dtype) - spikes.to(filtered.dtype)
+        change = weight_change(filtered, error, step_sizes(filtered, self.learning_rate))
         return change.to(self.layer.weight.dtype), state
 
+    def _check_shapes(self, inputs: Tensor, spikes: Tensor, target: Tensor) -> None:
+        out_features, in_features = self.layer.weight.shape
+        output_shape = (*inputs.shape[:-1], out_features)
+        if inputs.shape[-1:] != (in_features,) or not spikes.shape == target.shape == output_shape:
+            raise ValueError(
+                f"inputs must be [T, batch, {in_features}], and spikes and target must be "
+                f"[T, batch, {out_features}]; got {list(inputs.shape)}, {list(spikes.shape)} and "
+                f"{list(target.shape)}"
+            )
 
-def step_sizes(d: Tensor, learning_rate: float) -> Tensor:
-    """learning_rate / ‖d‖ along the last axis, and 0 where d is."""
-    return d.norm(dim=-1, keepdim=True).reciprocal_().mul_(learning_rate).nan_to_num_(0, 0)
+
+def step_sizes(filtered: Tensor, learning_rate: float) -> Tensor:
+    """learning_rate / ‖d‖ as [..., 1], for the filtered input d [..., in]. It is 0 where d = 0."""
+    sizes = filtered.norm(dim=-1, keepdim=True).reciprocal_().mul_(learning_rate)
+    return sizes.nan_to_num_(nan=0, posinf=0)
 
 
-def weight_change(d: Tensor, error: Tensor, sizes: Tensor) -> Tensor:
-    """ΔW [out, in], from d [..., in], target − spikes [..., out], and d's `step_sizes`."""
-    with no_autocast(d):
-        return (error * sizes).reshape(-1, error.shape[-1]).T @ d.reshape(-1, d.shape[-1])
+def weight_change(filtered: Tensor, error: Tensor, sizes: Tensor) -> Tensor:
+    """ΔW [out, in], summed over all leading dimensions.
+
+    Args:
+        filtered: the filtered input d [..., in].
+        error: target − spikes, [..., out].
+        sizes: the `step_sizes` of d, [..., 1].
+    """
+    with no_autocast(filtered):
+        scaled_error = (error * sizes).reshape(-1, error.shape[-1])
+        return scaled_error.T @ filtered.reshape(-1, filtered.shape[-1])

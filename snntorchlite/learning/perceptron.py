@@ -11,14 +11,17 @@ from .rule import check_plain_weight
 
 
 class _Above(McCullochPitts):
+    """Fires only strictly above its threshold. Saved perceptrons refer to it by this name."""
+
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         return 1 - self.spike(self.threshold - x), state
 
 
 class Perceptron(Sequential):
-    """1 where w·x + b > 0, else 0: [T, batch, in_features] to [T, batch, out_features].
+    """Outputs 1 where w·x + b > 0, and 0 elsewhere. It maps [T, batch, in_features] to
+    [T, batch, out_features].
 
-    `linear` holds w and b, which start at zero.
+    The layer `linear` holds w and b, which start at zero.
     """
 
     linear: nn.Linear
@@ -30,24 +33,30 @@ class Perceptron(Sequential):
 
     @torch.no_grad()
     def learn(self, x: Tensor, target: Tensor, learning_rate: float = 1.0) -> Tensor:
-        """After each sample in turn, w += rate · (target − output) · x, and b likewise.
+        """Apply the perceptron rule to one sample after another: w += learning_rate · error · x
+        and b += learning_rate · error, where error = target − output.
 
-        `x` is [..., in_features] and `target` [..., out_features], of 0 and 1. Returns the outputs,
-        each from before its own update. In `eval()` mode no weight changes.
+        `x` is [..., in_features], and `target` is [..., out_features] with values of 0 and 1.
+        Returns the outputs, each computed before its sample's update. In `eval()` mode no weight
+        changes.
         """
         check("learning_rate", learning_rate, POSITIVE)
         check_plain_weight(self.linear)
-        weight, shape = self.linear.weight, (*x.shape[:-1], self.linear.out_features)
-        if x.shape[-1:] != weight.shape[1:] or target.shape != shape:
+        weight = self.linear.weight
+        output_shape = (*x.shape[:-1], self.linear.out_features)
+        if x.shape[-1:] != weight.shape[1:] or target.shape != output_shape:
             raise ValueError(
-                f"x must be [..., {weight.shape[1]}] and target {list(shape)}; "
+                f"x must be [..., {weight.shape[1]}] and target {list(output_shape)}; "
                 f"got {list(x.shape)} and {list(target.shape)}"
             )
-        samples, targets = (t.to(weight.dtype).reshape(-1, t.shape[-1]) for t in (x, target))
+        samples = x.to(weight.dtype).reshape(-1, x.shape[-1])
+        targets = target.to(weight.dtype).reshape(-1, target.shape[-1])
         outputs = torch.empty_like(targets)
-        for sample, wanted, output in zip(samples, targets, outputs, strict=True):
-            output.copy_(self.step(sample, {})[0])
+        for sample, sample_target, output in zip(samples, targets, outputs, strict=True):
+            prediction, _ = self.step(sample, {})
+            output.copy_(prediction)
             if self.training:
-                weight += learning_rate * torch.outer(wanted - output, sample)
-                self.linear.bias.add_(learning_rate * (wanted - output))
-        return outputs.view(shape)
+                error = sample_target - output
+                weight += learning_rate * torch.outer(error, sample)
+                self.linear.bias.add_(learning_rate * error)
+        return outputs.view(output_shape)

@@ -1,7 +1,12 @@
-"""Pair-based spike-timing-dependent plasticity."""
+"""Pair-based spike-timing-dependent plasticity (STDP), computed with spike traces.
+
+Each neuron has a trace, which jumps at its spikes and then decays. A postsynaptic spike changes a
+weight in proportion to the presynaptic trace, which sums the causal pairs. A presynaptic spike does
+so in proportion to the postsynaptic trace, which sums the acausal pairs.
+"""
 
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,61 +17,86 @@ from .._private_api import conv_padding
 from .._torch_utils import no_autocast
 from ..backends import fall_back_on_failure, fallback_reporter, on_cpu_route, selected_backend
 from ..core.neuron import Neuron, uniform_initial_state
-from ..core.state import State, filled_like
+from ..core.state import State, checked_state, filled_like
 from ..synapses.sparse_connections import SparseConnections
 from .rule import BoundedRule
 
-_CHUNK_ELEMENTS = 1 << 18  # trace values held at once, however long the trains
+# Long spike trains are processed in chunks of about this many trace values, to bound the memory.
+_CHUNK_ELEMENTS = 1 << 18
 
 
-class _Trace(Neuron):
-    """Outputs a trace as it is after its decay, before or after this step's spike joins it."""
+class _Chunk(NamedTuple):
+    """The spikes and traces on both sides of a layer for some steps, each [steps, batch, ...]."""
 
-    def __init__(self, decay: float, nearest: bool, with_this_step: bool) -> None:
+    pre: Tensor
+    post: Tensor
+    pre_trace: Tensor
+    post_trace: Tensor
+
+
+class _SpikeTrace(Neuron):
+    """An exponentially decaying trace of a spike train.
+
+    Args:
+        decay: the factor by which the trace shrinks at each step.
+        nearest: whether a spike replaces the trace, instead of adding to it.
+        includes_current_spike: whether a step's output already contains that step's spike.
+    """
+
+    def __init__(self, decay: float, nearest: bool, includes_current_spike: bool) -> None:
         super().__init__()
-        self.decay, self.nearest, self.with_this_step = decay, nearest, with_this_step
+        self.decay = decay
+        self.nearest = nearest
+        self.includes_current_spike = includes_current_spike
 
     @uniform_initial_state
     def initial_state(self, x: Tensor) -> State:
         return {"trace": filled_like(x)}
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
-        before = state["trace"] * self.decay
-        after = torch.where(x != 0, x, before) if self.nearest else before + x
-        return after if self.with_this_step else before, {"trace": after}
+        decayed = state["trace"] * self.decay
+        updated = torch.where(x != 0, x, decayed) if self.nearest else decayed + x
+        output = updated if self.includes_current_spike else decayed
+        return output, {"trace": updated}
 
-    def follow(self, train: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
-        if len(train) == 1:  # online, a kernel's launch would cost more than the step
-            values, state = self.step(train[0], {"trace": trace})
-            return values[None], state["trace"]
-        values, state, _ = self.run(train, {"trace": trace})
-        return values, state["trace"]
+    def advance(self, spikes: Tensor, trace: Tensor) -> tuple[Tensor, Tensor]:
+        """Continue `trace` through spikes [T, ...]. Returns the outputs and the final trace."""
+        if len(spikes) == 1:  # in online learning, launching a kernel costs more than one step
+            output, state = self.step(spikes[0], {"trace": trace})
+            return output[None], state["trace"]
+        outputs, state, _ = self.run(spikes, {"trace": trace})
+        return outputs, state["trace"]
 
 
 class STDP(BoundedRule):
-    """Pair STDP on a Linear or Conv2d layer's weights.
+    """Pair-based STDP for the weights of a Linear or Conv2d layer.
 
-    With Δt = t_pre − t_post,
-        Δ = a_plus · exp(Δt / tau_plus) for Δt ≤ 0, and −a_minus · exp(−Δt / tau_minus) otherwise.
+    A pair of spikes with Δt = t_pre − t_post contributes
 
-    Soft bounds add Δ · (w_max − w) for Δ ≥ 0, else Δ · (w − w_min). Hard bounds add Δ. Both then
-    clip. In each step the presynaptic spikes act first. A step's Δ is the sum or mean of those of
-    the batch's samples, and the sum over a convolution's positions. In `eval()` mode the spike
-    traces go on, and no weight changes.
+        Δ = a_plus · exp(Δt / tau_plus)        if Δt ≤ 0
+        Δ = −a_minus · exp(−Δt / tau_minus)    if Δt > 0
+
+    With hard bounds, Δ is added to the weight w. With soft bounds, Δ · (w_max − w) is added if
+    Δ ≥ 0, and Δ · (w − w_min) otherwise. In both cases the weight is then clipped to its bounds.
+
+    Within a step, the presynaptic spikes act first. A step's Δ is summed or averaged over the
+    batch, and summed over the positions of a convolution. In `eval()` mode the spike traces are
+    still updated, but no weight changes.
 
     Args:
-        layer: whose `weight` is changed in place. A rule on `SparseConnections` is not called, but
-            given to their `SparseNetwork`.
-        a_plus, a_minus: the window's heights, both ≥ 0.
-        tau_plus, tau_minus: ms.
-        w_min, w_max: the bounds.
+        layer: the layer whose `weight` is changed in place. For `SparseConnections`, do not call
+            the rule, but pass it to their `SparseNetwork`.
+        a_plus, a_minus: the amplitudes of the two sides of the STDP window, both ≥ 0.
+        tau_plus, tau_minus: their time constants, in ms.
+        w_min, w_max: the bounds of the weights.
         bounds: "soft" or "hard".
-        pairing: "all" spikes pair, or each spike only with the "nearest" earlier one.
-        inhibitory: mirror Δ, so that causal pairs drive a weight towards w_min.
+        pairing: "all" pairs a spike with every earlier spike of the other neuron, and "nearest"
+            only with the latest one.
+        inhibitory: whether to negate Δ, so that causal pairs drive a weight towards w_min.
         reduction: "sum" or "mean", over the batch.
-        tau_eligibility: ms. If above 0, Δ gathers in a trace with this time constant, and each step
-            applies reward · trace.
-        dt: the time step, ms.
+        tau_eligibility: a time constant in ms. If it is above 0, Δ accumulates in an eligibility
+            trace that decays with it, and each step applies reward · trace instead of Δ.
+        dt: the time step, in ms.
     """
 
     a_plus: float
@@ -120,10 +150,12 @@ class STDP(BoundedRule):
         state: State | None = None,
         reward: Tensor | float | None = None,
     ) -> State:
-        """As `forward`, for one step's spikes [batch, ...] and reward (a number or [batch])."""
-        return self(
-            pre[None], post[None], state, reward[None] if isinstance(reward, Tensor) else reward
-        )
+        """Like `forward`, but for the spikes [batch, ...] of a single step. The reward is a number
+        or [batch].
+        """
+        if isinstance(reward, Tensor):
+            reward = reward[None]
+        return self(pre[None], post[None], state, reward)
 
     @torch.no_grad()
     def forward(
@@ -133,127 +165,175 @@ class STDP(BoundedRule):
         state: State | None = None,
         reward: Tensor | float | None = None,
     ) -> State:
-        """Learn from the layer's input and its neurons' output, both spikes [T, batch, ...].
+        """Learn from the layer's input spikes and its neurons' output spikes, both [T, batch, ...].
 
-        `reward`, a number, [T] or [T, batch], multiplies Δ. Returns the state to go on from: the
-        traces "pre" and "post" and, if there is one, "eligibility".
+        `reward` multiplies Δ, and is a number, [T] or [T, batch]. Returns the state to pass to the
+        next call: the traces "pre" and "post" and, with `tau_eligibility`, "eligibility".
         """
         if isinstance(self.layer, SparseConnections):
-            raise TypeError("on sparse connections, pass the rule as SparseNetwork(..., stdp=rule)")
-        rest = self._rest(pre, post, 0.0)
+            raise TypeError(
+                "a rule on SparseConnections cannot be called; pass it to their network, as "
+                "SparseNetwork(..., stdp=rule)"
+            )
+        self._check_call(pre, post)
+        steps, batch = pre.shape[:2]
+        initial = self._filled_state(pre, post, 0.0)
         if self.tau_eligibility:
             if reward is None:
-                raise ValueError("with tau_eligibility, pass a reward; 0.0 where there is none")
-            rest["eligibility"] = rest["pre"].new_zeros(pre.shape[1], *self.layer.weight.shape)
-        state = self._resumed(state, rest)
-        rewards = None if reward is None else _per_sample(reward, pre.shape[:2], rest["pre"])
-        weight = self.layer.weight.to(rest["pre"].dtype).contiguous()
-        pre_trace, post_trace = _traces(self)
-        length = max(1, _CHUNK_ELEMENTS // max(1, rest["pre"].numel() + rest["post"].numel()))
-        for start in range(0, len(pre) if pre.shape[1] else 0, length):
-            now = slice(start, start + length)
-            inputs, outputs = pre[now].to(weight.dtype), post[now].to(weight.dtype)
-            potentiating, state["pre"] = pre_trace.follow(inputs, state["pre"])
-            depressing, state["post"] = post_trace.follow(outputs, state["post"])
-            if self.is_learning:
-                trains = inputs, outputs, potentiating, depressing
-                with no_autocast(weight):
-                    self._update(weight, trains, None if rewards is None else rewards[now], state)
+                raise ValueError(
+                    "a rule with tau_eligibility needs a reward; pass 0.0 for steps without one"
+                )
+            initial["eligibility"] = initial["pre"].new_zeros(batch, *self.layer.weight.shape)
+        state = initial if state is None else checked_state(state, initial)
+        rewards = None if reward is None else _expand_reward(reward, steps, batch, initial["pre"])
+
+        weight = self.layer.weight.to(initial["pre"].dtype).contiguous()
+        if batch > 0:
+            self._learn_in_chunks(weight, pre, post, rewards, state)
         if self.is_learning:
             self.layer.weight.copy_(weight)
         return state
 
-    def _update(
-        self,
-        weight: Tensor,
-        trains: tuple[Tensor, Tensor, Tensor, Tensor],
-        rewards: Tensor | None,
-        state: State,
+    def _learn_in_chunks(
+        self, weight: Tensor, pre: Tensor, post: Tensor, rewards: Tensor | None, state: State
     ) -> None:
-        up, down = heights(self, trains[0].shape[1])
+        """Advance the traces in `state` and, if the rule is learning, update `weight` in place."""
+        pre_filter, post_filter = _build_trace_filters(self)
+        values_per_step = max(1, state["pre"].numel() + state["post"].numel())
+        chunk_steps = max(1, _CHUNK_ELEMENTS // values_per_step)
+        for start in range(0, len(pre), chunk_steps):
+            steps = slice(start, start + chunk_steps)
+            pre_spikes = pre[steps].to(weight.dtype)
+            post_spikes = post[steps].to(weight.dtype)
+            pre_trace, state["pre"] = pre_filter.advance(pre_spikes, state["pre"])
+            post_trace, state["post"] = post_filter.advance(post_spikes, state["post"])
+            if self.is_learning:
+                chunk = _Chunk(pre_spikes, post_spikes, pre_trace, post_trace)
+                chunk_rewards = None if rewards is None else rewards[steps]
+                with no_autocast(weight):
+                    self._update_weight(weight, chunk, chunk_rewards, state)
+
+    def _update_weight(
+        self, weight: Tensor, chunk: _Chunk, rewards: Tensor | None, state: State
+    ) -> None:
+        """Apply one chunk's changes, with the CPU kernel if it can, or else step by step."""
+        causal, acausal = heights(self, batch=chunk.pre.shape[1])
         on_cpu = on_cpu_route(weight) and has_values(weight) and selected_backend() != "reference"
         if on_cpu and weight.dim() == 2 and rewards is None:
             with fall_back_on_failure(fallback_reporter(self)):
-                from ..kernels.events import stdp  # loads numba
+                from ..kernels.events import stdp  # imported late, because it loads numba
 
-                bounds = self.w_min, self.w_max, self.bounds == "soft"
-                return stdp.learn(weight, *trains, up, down, *bounds)
-        for t, (pre, post, pre_trace, post_trace) in enumerate(zip(*trains, strict=True)):
-            phases = (pre, down * post_trace), (pre_trace, up * post)
+                is_soft = self.bounds == "soft"
+                stdp.learn(weight, *chunk, causal, acausal, self.w_min, self.w_max, is_soft)
+                return
+
+        for t, (pre, post, pre_trace, post_trace) in enumerate(zip(*chunk, strict=True)):
+            # Each Δ is a presynaptic factor times a postsynaptic one. Presynaptic spikes act first.
+            factors = [(pre, acausal * post_trace), (pre_trace, causal * post)]
             if rewards is None:
-                changes = [self._pairs(*phase) for phase in phases]
-            elif not self.tau_eligibility:
-                reward = rewards[t].view(-1, *[1] * (post.dim() - 1))
-                changes = [self._pairs(source, target * reward) for source, target in phases]
-            else:
-                fresh = [
-                    sum(
-                        self._pairs(source[b : b + 1], target[b : b + 1])
-                        for source, target in phases
-                    )
-                    for b in range(len(pre))
-                ]
-                decay = math.exp(-self.dt / self.tau_eligibility)
-                state["eligibility"] = state["eligibility"] * decay + torch.stack(fresh)  # type: ignore[arg-type]
+                changes = [self._correlate(source, target) for source, target in factors]
+            elif self.tau_eligibility:
+                state["eligibility"] = self._advance_eligibility(state["eligibility"], factors)
                 changes = [torch.tensordot(rewards[t], state["eligibility"], dims=1)]
+            else:
+                reward = rewards[t].view(-1, *[1] * (post.dim() - 1))
+                changes = [self._correlate(source, target * reward) for source, target in factors]
             for change in changes:
-                weight.copy_(_bounded(self, weight, change))
+                weight.copy_(_add_within_bounds(self, weight, change))
 
-    def _pairs(self, source: Tensor, target: Tensor) -> Tensor:
-        """For each weight, Σ source · target over the batch and the places where it is used."""
+    def _advance_eligibility(
+        self, eligibility: Tensor, factors: list[tuple[Tensor, Tensor]]
+    ) -> Tensor:
+        """Decay the eligibility [batch, *weight.shape] by one step, and add each sample's own Δ."""
+        changes = []
+        for index in range(len(eligibility)):
+            sample = slice(index, index + 1)
+            acausal, causal = (self._correlate(pre[sample], post[sample]) for pre, post in factors)
+            changes.append(acausal + causal)
+        decay = math.exp(-self.dt / self.tau_eligibility)
+        return eligibility * decay + torch.stack(changes)
+
+    def _correlate(self, source: Tensor, target: Tensor) -> Tensor:
+        """For each weight, Σ source · target over the batch and a convolution's positions."""
         layer = self.layer
         if isinstance(layer, nn.Linear):
             return target.T @ source
         assert isinstance(layer, nn.Conv2d)
         mode = "constant" if layer.padding_mode == "zeros" else layer.padding_mode
         padded = nn.functional.pad(source, conv_padding(layer), mode)
+        # This sum is the same as the gradient of a convolution with respect to its weight.
         return conv2d_weight(
-            padded, layer.weight.shape, target, layer.stride, 0, layer.dilation, layer.groups
+            padded,
+            layer.weight.shape,
+            target,
+            stride=layer.stride,
+            padding=0,
+            dilation=layer.dilation,
+            groups=layer.groups,
         )
-
-
-def _per_sample(reward: Tensor | float, shape: torch.Size, like: Tensor) -> Tensor:
-    values = torch.as_tensor(reward, dtype=like.dtype, device=like.device)
-    if values.shape not in ((), shape[:1], shape):
-        raise ValueError(
-            f"the reward must be a number, {list(shape[:1])} or {list(shape)}; "
-            f"got {list(values.shape)}"
-        )
-    return (values[:, None] if values.dim() == 1 else values).expand(shape)
 
 
 def heights(rule: STDP, batch: int = 1) -> tuple[float, float]:
-    """Δ for one causal pair and one acausal pair, at no distance."""
-    scale = (-1 if rule.inhibitory else 1) / (batch if rule.reduction == "mean" else 1)
+    """Δ for one causal pair and for one acausal pair of spikes, as Δt approaches 0."""
+    sign = -1 if rule.inhibitory else 1
+    divisor = batch if rule.reduction == "mean" else 1
+    scale = sign / divisor
     return scale * rule.a_plus, -scale * rule.a_minus
 
 
 def decays(rule: STDP) -> tuple[float, float]:
-    """What one step leaves of the presynaptic trace, and of the postsynaptic one."""
+    """The factors by which the presynaptic and the postsynaptic trace shrink at each step."""
     return math.exp(-rule.dt / rule.tau_plus), math.exp(-rule.dt / rule.tau_minus)
 
 
 def sparse_step(rule: STDP, spikes: Tensor, source: Tensor, state: State) -> None:
-    """One step on SparseConnections, whose neurons are on both sides."""
-    weight, target = rule.layer.weight, rule.layer.get_buffer("target")
-    pre, post = _traces(rule)
-    potentiating, state["pre_trace"] = pre.follow(spikes[None], state["pre_trace"])
-    depressing, state["post_trace"] = post.follow(spikes[None], state["post_trace"])
-    up, down = heights(rule)
-    plastic = (rule.w_min <= weight) & (weight <= rule.w_max) & rule.is_learning
-    for change in (
-        down * depressing[0, target] * spikes[source],
-        up * potentiating[0, source] * spikes[target],
-    ):
-        weight.copy_(torch.where(plastic, _bounded(rule, weight, change), weight))
+    """Apply one step of a rule whose layer is `SparseConnections`, in place.
+
+    Args:
+        rule: the rule. Weights that lie outside its bounds are not plastic, and stay as they are.
+        spikes: this step's spikes [neurons]. Every neuron is both presynaptic and postsynaptic.
+        source: the presynaptic neuron of each synapse.
+        state: the network's state, whose "pre_trace" and "post_trace" are replaced.
+    """
+    weight = rule.layer.weight
+    target = rule.layer.get_buffer("target")
+    pre_filter, post_filter = _build_trace_filters(rule)
+    pre_trace, state["pre_trace"] = pre_filter.advance(spikes[None], state["pre_trace"])
+    post_trace, state["post_trace"] = post_filter.advance(spikes[None], state["post_trace"])
+
+    causal, acausal = heights(rule)
+    on_pre_spike = acausal * post_trace[0, target] * spikes[source]
+    on_post_spike = causal * pre_trace[0, source] * spikes[target]
+    is_plastic = (rule.w_min <= weight) & (weight <= rule.w_max) & rule.is_learning
+    for change in (on_pre_spike, on_post_spike):
+        weight.copy_(torch.where(is_plastic, _add_within_bounds(rule, weight, change), weight))
 
 
-def _bounded(rule: STDP, weight: Tensor, change: Tensor) -> Tensor:
+def _build_trace_filters(rule: STDP) -> tuple[_SpikeTrace, _SpikeTrace]:
+    """The modules that compute the presynaptic and the postsynaptic trace."""
+    pre_decay, post_decay = decays(rule)
+    nearest = rule.pairing == "nearest"
+    # Two spikes in the same step count as a causal pair, and not also as an acausal one.
+    pre_filter = _SpikeTrace(pre_decay, nearest, includes_current_spike=True)
+    post_filter = _SpikeTrace(post_decay, nearest, includes_current_spike=False)
+    return pre_filter, post_filter
+
+
+def _add_within_bounds(rule: STDP, weight: Tensor, change: Tensor) -> Tensor:
+    """The weight after the change Δ, under the rule's soft or hard bounds."""
     if rule.bounds == "soft":
         change = change * torch.where(change >= 0, rule.w_max - weight, weight - rule.w_min)
     return (weight + change).clamp(rule.w_min, rule.w_max)
 
 
-def _traces(rule: STDP) -> tuple[_Trace, _Trace]:
-    (pre, post), nearest = decays(rule), rule.pairing == "nearest"
-    return _Trace(pre, nearest, with_this_step=True), _Trace(post, nearest, with_this_step=False)
+def _expand_reward(reward: Tensor | float, steps: int, batch: int, like: Tensor) -> Tensor:
+    """Broadcast a reward to [steps, batch], with the dtype and device of `like`."""
+    rewards = torch.as_tensor(reward, dtype=like.dtype, device=like.device)
+    if rewards.shape not in ((), (steps,), (steps, batch)):
+        raise ValueError(
+            f"the reward must be a number, or have the shape [T] = [{steps}] or [T, batch] = "
+            f"[{steps}, {batch}]; got {list(rewards.shape)}"
+        )
+    if rewards.dim() == 1:
+        rewards = rewards[:, None]
+    return rewards.expand(steps, batch)
