@@ -1,16 +1,15 @@
 """The old paths of modules that have moved, so that saved files still open.
 
 `torch.save` and `pickle` store a class or a function as its module's path and its name. When a
-module that defines one moves, add a row to `MOVED_MODULES`. When its names go to several modules,
-add a row to `SPLIT_MODULES` instead. All paths in both tables are relative to `snntorchlite`.
+module that defines one moves, add a row to `MOVED_MODULES`.
 """
 
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from typing import Any
 
-# Each old path, and the module's path today.
+# Each old path, and the module's path today. Both are relative to `snntorchlite`.
 MOVED_MODULES = {
     "cli": "commands.cli",  # the first release installed a script that imports it
     "containers.folding": "containers.across_time",
@@ -23,6 +22,7 @@ MOVED_MODULES = {
     "data.signals": "data.datasets.sequence_dataset",
     "learning.surrogate": "core.surrogate",
     "neurons.adaptive": "neurons.adaptive_lif",
+    "neurons.base": "",  # it was split, and the package itself has all its public names
     "neurons.constants": "_checks",
     "neurons.cuba": "neurons.cuba_lif",
     "neurons.integer": "neurons.integer_lif",
@@ -39,33 +39,22 @@ MOVED_MODULES = {
     "training.data": "data.datasets.image_dataset",
 }
 
-# Each old path, and today's module for each name that a saved file can refer to there.
-SPLIT_MODULES = {
-    "neurons.base": {"Neuron": "core.neuron", "Output": "core.state", "detach": "core.state"},
-}
-
-_PREFIX = "snntorchlite."
-_OLD_PATHS = {_PREFIX + path for path in MOVED_MODULES | SPLIT_MODULES}
-
 
 class _AliasImporter:
     """Imports old paths. Today's module is loaded only when its old path is asked for."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        if name not in _OLD_PATHS:
+        package, _dot, path = name.partition(".")
+        if package != "snntorchlite" or path not in MOVED_MODULES:
             return None
-        return ModuleSpec(name, self)  # type: ignore[arg-type]
+        return ModuleSpec(name, self, loader_state=MOVED_MODULES[path])  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """Let Python make an empty module, which `exec_module` replaces or fills."""
+        """Let Python make an empty module, which `exec_module` replaces."""
 
-    def exec_module(self, module: ModuleType) -> None:
-        old_path = module.__name__.removeprefix(_PREFIX)
-        if old_path in MOVED_MODULES:
-            sys.modules[module.__name__] = import_module(_PREFIX + MOVED_MODULES[old_path])
-            return
-        for name, new_path in SPLIT_MODULES[old_path].items():
-            setattr(module, name, getattr(import_module(_PREFIX + new_path), name))
+    def exec_module(self, module: Any) -> None:
+        new_path = module.__spec__.loader_state
+        sys.modules[module.__name__] = import_module(f".{new_path}", "snntorchlite")
 
 
 def install() -> None:

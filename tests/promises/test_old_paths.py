@@ -8,7 +8,7 @@ from importlib import import_module
 
 import pytest
 
-from snntorchlite._aliases import MOVED_MODULES, SPLIT_MODULES
+from snntorchlite._aliases import MOVED_MODULES
 from tests.promises.pin_release import STORED, public_objects
 
 
@@ -37,15 +37,9 @@ def test_each_public_name_is_found_at_its_released_path(file):
 @pytest.mark.parametrize(("old", "new"), MOVED_MODULES.items())
 def test_a_moved_module_is_found_at_its_old_path(old, new):
     module = import_module(f"snntorchlite.{old}")
-    assert module is import_module(f"snntorchlite.{new}")
-    assert module.__name__ == module.__spec__.name == f"snntorchlite.{new}"
-
-
-@pytest.mark.parametrize("old", SPLIT_MODULES)
-def test_a_split_module_has_its_names_at_its_old_path(old):
-    module = import_module(f"snntorchlite.{old}")
-    for name, new in SPLIT_MODULES[old].items():
-        assert getattr(module, name) is getattr(import_module(f"snntorchlite.{new}"), name)
+    new_path = f"snntorchlite.{new}".rstrip(".")
+    assert module is import_module(new_path)
+    assert module.__name__ == module.__spec__.name == new_path
 
 
 def test_a_path_that_never_existed_is_not_found():
@@ -59,6 +53,6 @@ def test_the_script_that_the_first_release_installed_still_runs():
 
 def test_the_aliases_load_nothing_before_they_are_used():
     loaded = set(output_of("import sys, snntorchlite; print(*sys.modules)").split())
-    paths = {*MOVED_MODULES, *MOVED_MODULES.values(), *SPLIT_MODULES}
+    paths = {*MOVED_MODULES, *MOVED_MODULES.values()}
     assert loaded.isdisjoint(f"snntorchlite.{path}" for path in paths)
     assert "torch" not in loaded
