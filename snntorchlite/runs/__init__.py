@@ -1,1 +1,1 @@
-"""What training and simulation share: recipe files, a run's folder, and word of its progress."""
+"""What training and simulation share: recipe files, the run folder, progress, and figures."""

@@ -1,6 +1,7 @@
-"""Figures as files. They need no display."""
+"""Drawing helpers for the figures that the commands save as files. They need no display."""
 
 import io
+import math
 import warnings
 
 import torch
@@ -11,11 +12,14 @@ from torch import Tensor
 
 from ..errors import printable
 
-MOST_LABELLED_CLASSES = 20
-_LONGEST_CAPTION = 24
+MOST_LABELLED_CLASSES = 20  # with more classes than this, an axis has no room for their names
+_MAX_CAPTION_LENGTH = 24
+_MAX_SNAPSHOTS = 6
+_MIN_IMAGE_ROWS = 200
 
 
 def png(figure: Figure) -> bytes:
+    """Return the content of a PNG file that shows the figure."""
     content = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):  # a name may need glyphs that the font lacks
         figure.savefig(content, format="png", dpi=120)
@@ -23,36 +27,49 @@ def png(figure: Figure) -> bytes:
 
 
 def caption(label: int, names: list[str] | None) -> str:
-    """A class's name or number, which matplotlib will not take for mathematics."""
-    name = printable(names[label]) if names and label < len(names) else str(label)
-    name = name if len(name) <= _LONGEST_CAPTION else name[: _LONGEST_CAPTION - 1] + "…"
-    return name.replace("$", r"\$")
+    """Return a class's name, or else its number, in a form that is safe to draw."""
+    if not names or label >= len(names):
+        return str(label)
+    name = printable(names[label])
+    if len(name) > _MAX_CAPTION_LENGTH:
+        name = name[: _MAX_CAPTION_LENGTH - 1] + "…"
+    return name.replace("$", r"\$")  # matplotlib typesets text between dollar signs as a formula
 
 
 def picture_of(x: Tensor) -> Tensor:
-    """Of a sequence [T, ...]: channels upwards against time, or frames summed over time."""
+    """Turn a sequence into a 2-D image.
+
+    [T, channels] becomes [channels, T], with channel 0 at the bottom. Frames [T, ..., H, W] are
+    summed to [H, W].
+    """
     x = x.float().cpu()
-    return x.T.flip(0) if x.dim() == 2 else x.flatten(0, -3).sum(0)
+    if x.dim() == 2:
+        return x.T.flip(0)
+    return x.flatten(0, -3).sum(0)
 
 
 def draw_input(ax: Axes, x: Tensor, dt: float) -> None:
-    """A sequence [T, ...] against time. Frames are summed over each sixth of it."""
+    """Draw a sequence [T, ...] against time. Frames are shown as six snapshots, side by side."""
+    duration = len(x) * dt
     if x.dim() > 2:
-        strip = torch.cat([picture_of(part) for part in x.tensor_split(min(6, len(x)))], dim=1)
-        ax.imshow(strip, cmap="magma", aspect="auto", extent=(0, len(x) * dt, len(strip), 0))
+        chunks = x.tensor_split(min(_MAX_SNAPSHOTS, len(x)))
+        strip = torch.cat([picture_of(chunk) for chunk in chunks], dim=1)
+        ax.imshow(strip, cmap="magma", aspect="auto", extent=(0, duration, len(strip), 0))
         ax.set_ylabel("row")
-        return
-    extent = (0, len(x) * dt, -0.5, x.shape[1] - 0.5)
-    tall = picture_of(x).repeat_interleave(-(-200 // x.shape[1]), 0)  # so that no channel blurs
-    ax.imshow(tall, cmap="magma", aspect="auto", extent=extent)
-    ax.set_ylabel("channel")
-    ax.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    else:
+        channels = x.shape[1]
+        # Repeating the rows keeps matplotlib from blurring one channel into the next.
+        image = picture_of(x).repeat_interleave(math.ceil(_MIN_IMAGE_ROWS / channels), dim=0)
+        ax.imshow(image, cmap="magma", aspect="auto", extent=(0, duration, -0.5, channels - 0.5))
+        ax.set_ylabel("channel")
+        ax.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
 def draw_labels(ax: Axes, labels: Tensor, classes: int, dt: float, names: list[str] | None) -> None:
-    """A label [T] for each step; negative ones are left out."""
+    """Draw the label [T] of each step against time. Steps with a negative label are left out."""
     (steps,) = (labels >= 0).nonzero(as_tuple=True)
     ax.plot((steps + 0.5) * dt, labels[steps], "s", markersize=1.5)
     ax.set(ylabel="class", ylim=(-0.5, classes - 0.5))
     if classes <= MOST_LABELLED_CLASSES // 2:
-        ax.set_yticks(range(classes), [caption(label, names) for label in range(classes)], size=7)
+        captions = [caption(label, names) for label in range(classes)]
+        ax.set_yticks(range(classes), captions, size=7)

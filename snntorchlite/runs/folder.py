@@ -1,8 +1,7 @@
-"""A run's folder: which one to use, and keeping other runs out of it."""
+"""Choosing a run's output folder, and locking it against other runs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -12,34 +11,41 @@ from ..errors import InputError
 
 
 def default_folder(name: str, latest: bool) -> Path:
-    """The first free one of runs/NAME, runs/NAME-2, ...; or, if `latest`, the last used one."""
-    previous = Path("runs", name)
-    for number in count(1):
-        folder = Path("runs", name if number == 1 else f"{name}-{number}")
-        if not (folder.is_file() or any(folder.glob("*"))):
-            break
-        previous = folder
-    return previous if latest else folder
+    """Return the first unused one of runs/NAME, runs/NAME-2, ..., or with `latest` the last used.
+
+    If none has been used, it is runs/NAME in both cases.
+    """
+    folder = last_used = Path("runs", name)
+    number = 1
+    while folder.is_file() or any(folder.glob("*")):
+        last_used = folder
+        number += 1
+        folder = Path("runs", f"{name}-{number}")
+    return last_used if latest else folder
 
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """Make the folder, and keep other runs out of it. A kill releases it too."""
+    """Create the folder and keep other runs out of it. Killing the process releases it too.
+
+    A new folder is removed again if the run leaves it empty.
+    """
     if folder.is_file():
         raise InputError(f"{folder} is a file; --out takes a folder")
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock", timeout=0)
+    lock_file = folder / ".lock"
+    lock = FileLock(lock_file, timeout=0)
     try:
         lock.acquire()
     except Timeout:
         raise InputError(f"another run is writing to {folder}; choose another --out") from None
     try:
-        for leftover in folder.glob(".*.partial"):
-            discard(leftover)
+        for unfinished in folder.glob(".*.partial"):  # left by a run that was killed while writing
+            discard(unfinished)
         yield
     finally:
         lock.release()
-        discard(folder / ".lock")
+        discard(lock_file)
         if is_new and not any(folder.iterdir()):
             folder.rmdir()

@@ -1,19 +1,19 @@
-"""How a run tells of its progress, without printing."""
+"""The interface through which a run reports its progress, so that it never prints by itself."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
 class Observer:
-    """Hears of a run as it goes. This one keeps silent; the command line's shows what it hears."""
+    """Receives a run's reports. This base class ignores them; the command line prints them."""
 
     def note(self, message: str) -> None:
-        """Something that the user should know."""
+        """Report something that the user should know."""
 
     def epoch_done(self, metrics: dict[str, float], epochs: int) -> None:
-        """One more of `epochs` is finished and saved."""
+        """Report that one more of the `epochs` is finished and saved."""
 
     @contextmanager
     def progress(self, title: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
-        """Yields a function to call with each amount of work that is done."""
+        """Track a task. The run calls the yielded function with each amount of finished work."""
         yield lambda amount: None

@@ -1,1 +1,1 @@
-"""Large networks from recipes. Private: use the `simulate` command."""
+"""Simulating large networks from recipes. This is private; use the `simulate` command."""

@@ -1,72 +1,97 @@
-"""The files in a simulation's folder."""
+"""Writing a simulation's spikes, figures and learned weights into its folder."""
 
 from pathlib import Path
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from .. import plot
 from .._files import discard, replacing, spare_for, write_atomically
+from ..models import PatchNetwork
 from ..runs.figures import png
-from .networks import Result
+from .networks import SimulationResult
 
-_DRAWN_MS = 1000  # of a longer run, the raster shows the start
-_DRAWN_SPIKES = 300_000
-_FILES = ("spikes.npz", "raster.png", "spectrum.png", "weights.png", "network.safetensors")
+_FILE_NAMES = ("spikes.npz", "raster.png", "spectrum.png", "weights.png", "network.safetensors")
+_MAX_RASTER_MS = 1000  # the raster shows only the start of a longer run
+_MAX_RASTER_SPIKES = 300_000  # with more spikes, it shows only some of the neurons
+_MAX_WEIGHT_IMAGES = 64
+_SPECTRUM_WINDOW = 1000  # steps, which is one second of the cortex model
+_ALPHA_BAND_HZ = (8, 12)
 
 
-def write_results(out: Path, result: Result) -> None:
-    for name in _FILES:  # of a run that is being overwritten
+def write_results(out: Path, result: SimulationResult) -> None:
+    for name in _FILE_NAMES:  # an overwritten run may have left files that this one does not write
         discard(out / name)
-    spikes = out / "spikes.npz"
-    with replacing(spikes, spare_for(spikes)) as partial, partial.open("wb") as file:
-        times, neurons = result.steps.numpy() * result.dt, result.neurons.int().numpy()
-        np.savez(file, time_ms=times, neuron=neurons, layer_starts=result.starts)
-    write_atomically(out / "raster.png", _raster(result))
+    _write_spikes(out / "spikes.npz", result)
+    write_atomically(out / "raster.png", png(_draw_raster(result)))
     if result.network is None:
-        write_atomically(out / "spectrum.png", _spectrum(result))
-        return
-    with replacing(network := out / "network.safetensors", spare_for(network)) as partial:
-        result.network.save(partial)
-    links = result.network.layer(1)
-    figure = Figure(figsize=(6.4, 5.4), layout="constrained")
-    shown = torch.stack([links.weights_of(i) for i in range(min(64, len(links.patches)))])
-    plot.weights(shown, ax=figure.subplots()).set_title(
-        f"The first {len(shown)} neurons of layer 1"
-    )
-    write_atomically(out / "weights.png", png(figure))
+        write_atomically(out / "spectrum.png", png(_draw_spectrum(result)))
+    else:
+        _write_network(out / "network.safetensors", result.network)
+        write_atomically(out / "weights.png", png(_draw_weights(result.network)))
 
 
-def _raster(result: Result) -> bytes:
+def _write_spikes(path: Path, result: SimulationResult) -> None:
+    with replacing(path, spare_for(path)) as temporary, temporary.open("wb") as file:
+        np.savez(
+            file,
+            time_ms=result.steps.numpy() * result.dt,
+            neuron=result.neurons.int().numpy(),
+            layer_starts=result.starts,
+        )
+
+
+def _write_network(path: Path, network: PatchNetwork) -> None:
+    with replacing(path, spare_for(path)) as temporary:
+        network.save(temporary)
+
+
+def _draw_raster(result: SimulationResult) -> Figure:
+    length = min(result.length, round(_MAX_RASTER_MS / result.dt))
+    is_shown = result.steps < length
+    neuron_stride = int(is_shown.sum()) // _MAX_RASTER_SPIKES + 1
+    is_shown &= result.neurons % neuron_stride == 0
+
     figure = Figure(figsize=(9, 4.5), layout="constrained")
-    length = min(result.length, round(_DRAWN_MS / result.dt))
-    shown = result.steps < length
-    every = int(shown.sum()) // _DRAWN_SPIKES + 1
-    shown &= result.neurons % every == 0
-    shape = length, result.starts[-1]
-    ax = plot.event_raster(
-        result.steps[shown], result.neurons[shown], shape, dt=result.dt, ax=figure.subplots()
-    )
-    ax.set_title(f"One neuron in {every}" if every > 1 else "")
-    for first in result.starts[1:-1]:
-        ax.axhline(first - 0.5, color="crimson", linewidth=0.6)
-    return png(figure)
+    ax = figure.subplots()
+    shape = (length, result.starts[-1])
+    plot.event_raster(result.steps[is_shown], result.neurons[is_shown], shape, dt=result.dt, ax=ax)
+    ax.set_title(f"One neuron in {neuron_stride}" if neuron_stride > 1 else "")
+    for layer_start in result.starts[1:-1]:
+        ax.axhline(layer_start - 0.5, color="crimson", linewidth=0.6)
+    return figure
 
 
-def _spectrum(result: Result) -> bytes:
-    """The power of the population's rate, averaged over stretches of a second."""
-    rate = result.steps.bincount(minlength=result.length).double() * 1000 / result.starts[-1]
-    length = min(1000, result.length)
-    stretches = rate.unfold(0, length, max(1, length // 2))
-    centred = (stretches - stretches.mean(1, keepdim=True)) * torch.hann_window(length)
-    power = (torch.fft.rfft(centred).abs() / length).square().mean(0)
-    frequencies = torch.fft.rfftfreq(length, result.dt / 1000)
+def _draw_weights(network: PatchNetwork) -> Figure:
+    connections = network.layer(1)
+    count = min(_MAX_WEIGHT_IMAGES, len(connections.patches))
+    weights = torch.stack([connections.weights_of(neuron) for neuron in range(count)])
+    figure = Figure(figsize=(6.4, 5.4), layout="constrained")
+    ax = plot.weights(weights, ax=figure.subplots())
+    ax.set_title(f"The first {count} neurons of layer 1")
+    return figure
+
+
+def _draw_spectrum(result: SimulationResult) -> Figure:
+    frequencies, power = _rate_spectrum(result)
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     ax = figure.subplots()
-    ax.axvspan(8, 12, color="gold", alpha=0.3, label="alpha band")
+    ax.axvspan(*_ALPHA_BAND_HZ, color="gold", alpha=0.3, label="alpha band")
     ax.plot(frequencies, power)
     title = f"Population rate: peak at {frequencies[power.argmax()]:.0f} Hz"
     ax.set(xlim=(0, 80), ylim=(0, None), xlabel="frequency (Hz)", ylabel="power (Hz²)", title=title)
     ax.legend()
-    return png(figure)
+    return figure
+
+
+def _rate_spectrum(result: SimulationResult) -> tuple[Tensor, Tensor]:
+    """Return the frequencies (Hz) and power (Hz²) of the population rate, by Welch's method."""
+    spikes_per_step = result.steps.bincount(minlength=result.length).double()
+    rate = spikes_per_step * 1000 / result.starts[-1]  # Hz, since a step of the cortex is 1 ms
+    window = min(_SPECTRUM_WINDOW, result.length)
+    segments = rate.unfold(0, window, max(1, window // 2))
+    segments = (segments - segments.mean(1, keepdim=True)) * torch.hann_window(window)
+    power = (torch.fft.rfft(segments).abs() / window).square().mean(0)
+    return torch.fft.rfftfreq(window, result.dt / 1000), power

@@ -1,1 +1,4 @@
-"""Finding a data set, and working out which file holds which part of it."""
+"""Finding a data set, and working out which file holds which part of it.
+
+`locations` turns the value of `--data` into a path, and `layouts` works out what is at that path.
+"""

@@ -1,47 +1,63 @@
-"""What a file's, a folder's or an array's name says of it."""
+"""Parsing the name of a file, a folder or an array into the split and the role that it mentions."""
 
 import re
 from typing import Literal, NamedTuple, TypeVar
 
-K = TypeVar("K")
-Split = Literal["train", "validation", "test", "all"]
-Role = Literal["images", "labels"]
+Split = Literal["train", "validation", "test", "all"]  # "all" is data that is not split
+Role = Literal["images", "labels"]  # "images" stands for any input, including sequences
 
-_SPLITS: dict[Split, str] = {
-    "train": "train|training|trn",
-    "validation": "val|valid|validate|validation|dev",
-    "test": "test|testing|tst|t10k",
+_Meaning = TypeVar("_Meaning", Split, Role)
+
+# A name with words for several meanings gets the one that is listed first.
+_SPLIT_SUFFIX = r"(set|data|\d*)"  # as in "testset" or "train2017"
+_SPLIT_WORDS: dict[Split, str] = {
+    "train": "(train|training|trn)" + _SPLIT_SUFFIX,
+    "validation": "(val|valid|validate|validation|dev)" + _SPLIT_SUFFIX,
+    "test": "(test|testing|tst|t10k)" + _SPLIT_SUFFIX,
 }
-_ROLES: dict[Role, str] = {
+_ROLE_WORDS: dict[Role, str] = {
     "labels": "y|labels?|lbls?|targets?",
     "images": "x|images?|imgs?|pixels|features|data|signals?|sequences?|inputs?",
 }
-# Words that tell nothing of which data set it is: formats, shards, and a browser's "(1)".
-_NOISE = re.compile(r"idx\d|ubyte|int|gz|npz|npy|csv|tsv|txt|parquet|zip|mat|h5|hdf5|set|of|\d{4,}")
+# Words that do not tell one data set from another, such as formats and shard numbers.
+_IGNORED_WORD = re.compile(
+    r"idx\d|ubyte|int|gz|npz|npy|csv|tsv|txt|parquet|zip|mat|h5|hdf5|set|of|\d{4,}"
+)
+_COPY_NUMBER = re.compile(r" ?\(\d+\)")  # the " (1)" that a browser adds to a second download
+_CAMEL_CASE_BOUNDARY = re.compile("(?<=[a-z])(?=[A-Z])")
 
 
 class Name(NamedTuple):
     split: Split | None
     role: Role | None
-    stem: str  # the rest, such as "emnist-balanced"
+    stem: str  # the remaining words, which name the data set, such as "emnist-balanced"
 
 
 def parsed(name: str) -> Name:
-    name = re.sub(r" ?\(\d+\)", "", name)
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", name)
-    for text in (name, spaced):  # "TestSet" has two words, but "tRAIN" one
-        words = re.findall(r"[^\W_]+", text.lower())
-        split, word = _first(_SPLITS, words, r"(set|data|\d*)")
-        if split:
-            break
-    role, other = _first(_ROLES, words, "")
-    rest = (w for w in words if w not in (word, other) and not _NOISE.fullmatch(w))
-    return Name(split, role, "-".join(rest))
+    """For example, "emnist-digits-test-labels.gz" gives ("test", "labels", "emnist-digits")."""
+    name = _COPY_NUMBER.sub("", name)
+    words = _split_into_words(name)
+    split, split_word = _find_word(_SPLIT_WORDS, words)
+    if split is None:
+        # Camel case is tried second, because "myTest" is two words but "tRAIN" is one.
+        words = _split_into_words(_CAMEL_CASE_BOUNDARY.sub(" ", name))
+        split, split_word = _find_word(_SPLIT_WORDS, words)
+    role, role_word = _find_word(_ROLE_WORDS, words)
+    remaining = [word for word in words if word not in (split_word, role_word)]
+    stem = "-".join(word for word in remaining if not _IGNORED_WORD.fullmatch(word))
+    return Name(split, role, stem)
 
 
-def _first(kinds: dict[K, str], words: list[str], ending: str) -> tuple[K | None, str | None]:
-    for kind, pattern in kinds.items():
+def _split_into_words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.lower())
+
+
+def _find_word(
+    patterns: dict[_Meaning, str], words: list[str]
+) -> tuple[_Meaning | None, str | None]:
+    """Return the first meaning whose pattern matches one of the words, and that word."""
+    for meaning, pattern in patterns.items():
         for word in words:
-            if re.fullmatch(f"({pattern}){ending}", word):
-                return kind, word
+            if re.fullmatch(pattern, word):
+                return meaning, word
     return None, None

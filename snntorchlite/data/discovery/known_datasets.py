@@ -1,51 +1,78 @@
-"""What some data sets do not say of themselves."""
+"""Facts about EMNIST, QMNIST, MNIST and Fashion-MNIST that their files do not state."""
 
 import re
-from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
-from .layouts import Part
+from .parts import Part
 
-# Zalando's, in the order of Fashion-MNIST's labels.
+# Zalando's names, in the order of Fashion-MNIST's labels.
 FASHION_CLASSES = [
-    *("T-shirt/top", "Trouser", "Pullover", "Dress", "Coat"),
-    *("Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot"),
+    "T-shirt/top",
+    "Trouser",
+    "Pullover",
+    "Dress",
+    "Coat",
+    "Sandal",
+    "Shirt",
+    "Sneaker",
+    "Bag",
+    "Ankle boot",
 ]
-# The fingerprints of training sets: Fashion-MNIST's, and those of MNIST and of its sample.
-FASHION, DIGITS = "1f243a60b4b748a4", ("d18cfd466eb143ac", "6799765d24893922")
-_QMNIST_COLUMNS = 8  # the class, and then where the digit came from
+# A checkpoint stores the fingerprint of its training set, by which these are recognised.
+FASHION = "1f243a60b4b748a4"
+DIGITS = ("d18cfd466eb143ac", "6799765d24893922")  # all of MNIST, and the package's sample of it
+
+_QMNIST_LABEL_COLUMNS = 8  # the class, and then where the digit came from
+_MAX_MAPPING_LENGTH = 4096  # characters
+_MAX_MAPPED_LABEL = 99
 
 
 def is_emnist(part: Part) -> bool:
-    """Its IDX files, and the CSV files made from them, hold every image transposed."""
-    is_raw = not part.member and part.path.suffix.lower() not in (".npy", ".parquet")
-    return is_raw and part.path.is_file() and "emnist" in part.name.stem.split("-")
+    """True for EMNIST's IDX files and the CSV files made from them, whose images are transposed."""
+    is_converted = part.member or part.path.suffix.lower() in (".npy", ".parquet")
+    return not is_converted and part.path.is_file() and "emnist" in part.name.stem.split("-")
 
 
 def class_names(part: Part) -> list[str] | None:
-    """EMNIST's, from the mapping file: a label and its character's code on each line."""
-    for folder in part.path.parents[:2] if is_emnist(part) else ():  # Kaggle's is one folder up
-        with suppress(OSError, ValueError, OverflowError):
-            with (folder / f"{part.name.stem}-mapping.txt").open() as file:
-                rows = (line.split() for line in file.read(4096).splitlines())
-            names = {int(row[0]): chr(int(row[1])) for row in rows if len(row) > 1}
-            listed = [names.get(label, "none") for label in range(min(max(names), 99) + 1)]
-            return None if listed == list("0123456789") else listed
+    """Return the characters that an EMNIST file's labels stand for, unless they are the digits."""
+    if not is_emnist(part):
+        return None
+    for folder in part.path.parents[:2]:  # Kaggle's copy has the mapping file one folder up
+        try:
+            names = _read_emnist_mapping(folder / f"{part.name.stem}-mapping.txt")
+        except (OSError, ValueError, OverflowError):
+            continue
+        return None if names == list("0123456789") else names
     return None
 
 
 def classes_of(labels: np.ndarray) -> np.ndarray:
-    """From an IDX file's labels, which in QMNIST are a row for each image."""
-    is_qmnist = labels.shape[1:] == (_QMNIST_COLUMNS,) and labels.dtype == np.int32
+    """Return the classes in an IDX file of labels. QMNIST's has a whole row for each image."""
+    is_qmnist = labels.shape[1:] == (_QMNIST_LABEL_COLUMNS,) and labels.dtype == np.int32
     return labels[:, 0] if is_qmnist else labels
 
 
-def as_garments(folders: list[str]) -> list[str]:
-    """Fashion-MNIST's classes as the folders spell them, such as t-shirt or Ankle_Boot."""
+def as_garments(folder_names: list[str]) -> list[str]:
+    """Return Fashion-MNIST's classes as the folders spell them, such as t-shirt or Ankle_Boot."""
+    spellings = {_normalise_garment_name(name): name for name in folder_names}
+    return [spellings.get(_normalise_garment_name(name), name) for name in FASHION_CLASSES]
 
-    def letters(name: str) -> str:
-        return re.sub("[^a-z]", "", name.lower()).removesuffix("top")
 
-    spelled = {letters(name): name for name in folders}
-    return [spelled.get(letters(name), name) for name in FASHION_CLASSES]
+def _read_emnist_mapping(path: Path) -> list[str]:
+    """Read a file in which each line has a label and the code of its character."""
+    with path.open() as file:
+        lines = file.read(_MAX_MAPPING_LENGTH).splitlines()
+    characters = {}
+    for line in lines:
+        fields = line.split()
+        if len(fields) > 1:
+            characters[int(fields[0])] = chr(int(fields[1]))
+    last_label = min(max(characters), _MAX_MAPPED_LABEL)
+    return [characters.get(label, "none") for label in range(last_label + 1)]
+
+
+def _normalise_garment_name(name: str) -> str:
+    """Keep only the letters, so that "T-shirt/top" and "t_shirt" both become "tshirt"."""
+    return re.sub("[^a-z]", "", name.lower()).removesuffix("top")

@@ -1,47 +1,60 @@
-"""Where a data set lies: inside the package, in the cache after a download, or the user's own."""
+"""Turning the value of `--data` into a path: in the package, in the cache, or the user's own."""
 
 import re
 from pathlib import Path
 
 from ...errors import InputError
-from .downloads import NAMES, cached, downloaded
+from .downloads import DATA_SET_FOLDERS, cache_path, download_if_missing
 
 SAMPLE = Path(__file__).parents[2] / "sample"
-_ALWAYS_NAMES = ("sample", "mnist", "fashion")  # also where a folder is called so
+# These mean the built-in data sets even where a local folder has the same name.
+_RESERVED_NAMES = ("sample", "mnist", "fashion")
 
 
 def locate(given: str | None, default: str = "sample") -> Path:
-    """The path of the data that the user has `given`, or else of a recipe's or a run's."""
-    source = given or default
-    if given and given not in _ALWAYS_NAMES and Path(given).exists():
+    """Return the path of a data set, after downloading it if necessary.
+
+    `given` is what the user typed, if anything. `default` comes from a recipe or an earlier run.
+    """
+    if given and given not in _RESERVED_NAMES and Path(given).exists():
         return Path(given)
-    if source == "sample":
+    name = given or default
+    if name == "sample":
         return SAMPLE
-    if source in NAMES:
-        return downloaded(source)
-    if source == "nmnist":
+    if name in DATA_SET_FOLDERS:
+        return download_if_missing(name)
+    if name == "nmnist":
         raise InputError(
-            "N-MNIST has no download here; fetch it from garrickorchard.com/datasets/n-mnist, "
-            "and pass the folder that holds Train and Test as --data"
+            "N-MNIST cannot be downloaded automatically; fetch it from "
+            "garrickorchard.com/datasets/n-mnist, and pass the folder that holds Train and Test as "
+            "--data"
         )
-    path = Path(source).expanduser()
-    if not path.exists() and not _names_a_set(path):
-        raise InputError(
-            f"there is no {source}; --data takes a file or folder, or sample, {', '.join(NAMES)}"
-        )
+    path = Path(name).expanduser()
+    if not path.exists() and not _ends_in_set_name(path):
+        known = ", ".join(DATA_SET_FOLDERS)
+        raise InputError(f"there is no {name}; --data takes a file or folder, or sample, {known}")
     return path
 
 
-def _names_a_set(path: Path) -> bool:
-    """As gzip/emnist-digits does, for the files that have those words in their names."""
-    if path.parent.is_file():
-        return True  # a zip file
-    words = re.escape(path.name).replace(r"\-", "[-_]")
-    found = path.parent.iterdir() if path.parent.is_dir() else ()
-    return any(re.search(rf"(^|[-_]){words}[-_.]", file.name, re.I) for file in found)
-
-
 def name_of(path: Path) -> str:
-    """What `locate` takes to find this path again, from any folder."""
-    known = {SAMPLE: "sample"} | {cached(name): name for name in NAMES}
-    return known.get(path, str(path.resolve()))
+    """Return the string with which `locate` finds this path again from any working directory."""
+    if path == SAMPLE:
+        return "sample"
+    for name in DATA_SET_FOLDERS:
+        if path == cache_path(name):
+            return name
+    return str(path.resolve())
+
+
+def _ends_in_set_name(path: Path) -> bool:
+    """True if the path's last part picks one of several data sets in a folder or a zip file.
+
+    For example, gzip/emnist-digits picks the files in gzip/ that have those words in their names.
+    """
+    if path.parent.is_file():  # a zip file, whose contents are not known yet
+        return True
+    if not path.parent.is_dir():
+        return False
+    words = re.escape(path.name).replace(r"\-", "[-_]")
+    pattern = re.compile(rf"(^|[-_]){words}[-_.]", re.IGNORECASE)
+    return any(pattern.search(file.name) for file in path.parent.iterdir())

@@ -1,72 +1,125 @@
-"""A file for each recording: which class and split its path puts it in."""
+"""Finding each recording's class and split from its path, where every recording is one file.
+
+The class comes from a folder, as in train/yes/a.wav, or from a file name in the style of the Free
+Spoken Digit Dataset (FSDD), as in 7_anna_12.wav.
+"""
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from ...errors import InputError
 from .file_names import Name, Split, parsed
-from .layouts import Part
+from .parts import Part
+
+Folders = tuple[str, ...]  # the names of the folders above a file, the outermost first
 
 _FSDD_NAME = re.compile(r"(?P<label>[0-9]+|.+)_(?P<speaker>.+)_(?P<index>[0-9]+)( ?\([0-9]+\))?")
-_FSDD_TEST = 5  # each speaker's first recordings of each digit
+_FSDD_TEST_COUNT = 5  # FSDD tests on each speaker's first five recordings of each digit
 
 
-def recordings_among(folder: Path, files: list[Path]) -> list[Part]:
-    """A part's stem is its class. One with no split is left out."""
-    splits, above = _splits([file.relative_to(folder).parts[:-1] for file in files])
-    used = [number for number, split in enumerate(splits) if split]
-    names = {number: _FSDD_NAME.fullmatch(files[number].stem) for number in used}
-    if files and _say_the_label([(names[number], above[number]) for number in used]):
-        found = {number: name for number, name in names.items() if name}
-        classes = {number: name["label"] for number, name in found.items()}
-        is_test = {number: int(name["index"]) < _FSDD_TEST for number, name in found.items()}
-        if "all" in splits and 0 < sum(is_test.values()) <= len(found) / 2:
-            splits = ["test" if is_test[number] else "train" for number in used]
+class _Recording(NamedTuple):
+    path: Path
+    split: Split | None  # None if the recording is left out
+    folders: Folders  # those below the split's folder, so that the first may be the class
+
+
+def recordings_among(root: Path, files: list[Path]) -> list[Part]:
+    """Return a part for each file, whose stem is its class. One without a split is left out."""
+    if not files:
+        return []
+    recordings = _assign_splits(root, files)
+    used = [recording for recording in recordings if recording.split]
+    splits = {recording.path: recording.split for recording in used}
+    is_unsplit = "all" in splits.values()
+
+    if all(_is_labelled_by_name(recording) for recording in used):
+        classes, is_test = _parse_fsdd_names(list(splits))
+        # FSDD's rule applies only if it gives a test set that is at most half of the data.
+        if is_unsplit and 0 < sum(is_test.values()) <= len(used) / 2:
+            splits = {path: "test" if is_test[path] else "train" for path in splits}
     else:
-        classes = {number: above[number][0] for number in used if above[number]}
-        if not classes and "all" in splits and files[0].parent != folder:  # the only class
-            classes = dict.fromkeys(used, files[0].parent.name)
-    if loose := [number for number in used if number not in classes]:
-        odd = files[min(loose, key=lambda number: names[number] is not None)]
-        raise InputError(
-            f"{odd} has no label; give each class a folder, or name every file as "
-            "label_speaker_number, such as 7_anna_12.wav"
-        )
-    return [
-        Part(file, Name(split, None, classes.get(number, "")))
-        for number, (file, split) in enumerate(zip(files, splits, strict=True))
-    ]
+        classes = {path: folders[0] for path, _, folders in used if folders}
+        if not classes and is_unsplit and files[0].parent != root:  # one folder, and so one class
+            classes = dict.fromkeys(splits, files[0].parent.name)
+        unlabelled = [path for path in splits if path not in classes]
+        if unlabelled:
+            raise _no_label_error(unlabelled)
+    return [Part(file, Name(splits.get(file), None, classes.get(file, ""))) for file in files]
 
 
-def _splits(above: list[tuple[str, ...]]) -> tuple[list[Split | None], list[tuple[str, ...]]]:
-    """Each file's split, and its folders from there down. Those that all share say nothing."""
-    above = _without_shared(above)
-    named = {folders[0]: parsed(folders[0]).split for folders in above if folders}
-    is_nested = any(named[folders[0]] for folders in above if len(folders) > 1)
-    # Beside car/ and ship/, a train/ that holds files is a class.
-    if not (named and (is_nested or all(named.values()) or sum(map(bool, named.values())) > 1)):
-        return ["all"] * len(above), above
-    splits = [named[folders[0]] if folders else None for folders in above]
-    below = [folders[1:] for folders in above]
-    for split in set(splits) - {None}:
-        own = [number for number, found in enumerate(splits) if found == split]
-        # A split of one class keeps that folder.
-        shorter = _without_shared([below[number][:-1] for number in own])
-        for number, folders in zip(own, shorter, strict=True):
-            below[number] = folders + below[number][-1:]
-    is_labelled = {split for split, folders in zip(splits, below, strict=True) if folders}
-    return [s if s in is_labelled or not is_labelled else None for s in splits], below
+def _assign_splits(root: Path, files: list[Path]) -> list[_Recording]:
+    paths = _drop_common_folders([file.relative_to(root).parts[:-1] for file in files])
+    top_folders = {folders[0] for folders in paths if folders}
+    split_by_folder = {folder: parsed(folder).split for folder in top_folders}
+    if not _top_folders_are_splits(paths, split_by_folder):
+        return [
+            _Recording(file, "all", folders) for file, folders in zip(files, paths, strict=True)
+        ]
+
+    by_split: dict[Split | None, dict[Path, Folders]] = {}
+    for file, folders in zip(files, paths, strict=True):
+        split = split_by_folder[folders[0]] if folders else None
+        by_split.setdefault(split, {})[file] = folders[1:]
+    # A split without class folders is left out, unless no split has any.
+    with_classes = {split for split, members in by_split.items() if any(members.values())}
+
+    recordings = {}
+    for split, members in by_split.items():
+        is_left_out = bool(with_classes) and split not in with_classes
+        # The innermost folder is never dropped, because a split may have only one class.
+        outer = _drop_common_folders([folders[:-1] for folders in members.values()])
+        for (file, folders), outer_folders in zip(members.items(), outer, strict=True):
+            remaining = outer_folders + folders[-1:]
+            recordings[file] = _Recording(file, None if is_left_out else split, remaining)
+    return [recordings[file] for file in files]
 
 
-def _without_shared(above: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
-    while above and all(above) and len({folders[0] for folders in above}) == 1:
-        above = [folders[1:] for folders in above]
-    return above
+def _top_folders_are_splits(paths: list[Folders], split_by_folder: dict[str, Split | None]) -> bool:
+    """Beside car/ and ship/, a train/ that holds only files is a class, and not a split."""
+    split_count = sum(split is not None for split in split_by_folder.values())
+    if split_count == 0:
+        return False
+    if split_count > 1 or split_count == len(split_by_folder):
+        return True
+    return any(len(folders) > 1 and split_by_folder[folders[0]] for folders in paths)
 
 
-def _say_the_label(files: list[tuple[re.Match[str] | None, tuple[str, ...]]]) -> bool:
-    """Not in a class's folder, where 20240101_1200_1.wav is a date; but in a speaker's."""
-    return all(
-        name and (not folders or folders[0] in (name["label"], name["speaker"]))
-        for name, folders in files
+def _drop_common_folders(paths: list[Folders]) -> list[Folders]:
+    """Remove the outer folders that all files share, since they tell no file from another."""
+    while all(paths) and len({folders[0] for folders in paths}) == 1:
+        paths = [folders[1:] for folders in paths]
+    return paths
+
+
+def _is_labelled_by_name(recording: _Recording) -> bool:
+    """True for an FSDD name, unless it is in a folder other than that of its label or speaker.
+
+    In dog/20240101_1200_1.wav, the name is a date, and the folder is the class.
+    """
+    match = _FSDD_NAME.fullmatch(recording.path.stem)
+    if match is None:
+        return False
+    return not recording.folders or recording.folders[0] in (match["label"], match["speaker"])
+
+
+def _parse_fsdd_names(files: list[Path]) -> tuple[dict[Path, str], dict[Path, bool]]:
+    """Return each file's class, and whether FSDD's rule puts it in the test set."""
+    classes = {}
+    is_test = {}
+    for file in files:
+        match = _FSDD_NAME.fullmatch(file.stem)
+        assert match is not None
+        classes[file] = match["label"]
+        is_test[file] = int(match["index"]) < _FSDD_TEST_COUNT
+    return classes, is_test
+
+
+def _no_label_error(unlabelled: list[Path]) -> InputError:
+    # If most files have FSDD names, one that does not is the cause.
+    misnamed = [file for file in unlabelled if not _FSDD_NAME.fullmatch(file.stem)]
+    example = misnamed[0] if misnamed else unlabelled[0]
+    return InputError(
+        f"{example} has no label; give each class a folder, or name every file as "
+        "label_speaker_number, such as 7_anna_12.wav"
     )

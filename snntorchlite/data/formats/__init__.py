@@ -1,1 +1,1 @@
-"""Readers for the kinds of file that `--data` takes. Each gives arrays of images and labels."""
+"""A reader for each kind of file that `--data` accepts."""

@@ -1,219 +1,115 @@
-"""Which of a table's columns are the pixels, and which is the label."""
+"""Collecting a table's rows into uint8 pixels and labels, with little more memory than those take.
 
-import math
-import re
-from collections.abc import Callable, Iterable, Iterator
+Which column is the label, and how the pixels are scaled, is only known after the last row. Until
+then, the few "edge" columns that decide on the label are kept exactly. The "body" columns, which
+are certainly pixels, are kept as one byte for each value where that loses nothing.
+"""
+
+from collections import deque
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
-from ..examples.images import MOST_CLASSES, levels_of
+from ..examples.images import levels_of
 from .limits import check_size
+from .table_columns import ColumnRoles, NoLabels, certain_pixels, columns_to_read  # noqa: F401
+from .table_labels import choose_candidate
 
-LABEL_NAME = re.compile(
-    r"((class|true)[ _]?)?(labels?|class(es)?|targets?|category|digit|y)([ _]?(id|idx|index))?"
-)
-_INDEX_NAME = re.compile(r"|unnamed: \d+|_*(id|index|idx|row|image[ _]?id)(_level_\d+)?_*")
-_MOST_EXTRAS = 3  # columns besides the pixels, unless a header names the pixels
-_FEWEST_TO_JUDGE = 30  # rows; fewer labels may well be all different
-_CLEARLY = 0.25  # how much better another reading must be than the usual one
-
-
-class NoLabels(InputError):
-    """The table has only pixels, as a competition's test set does."""
-
-
-class Reading(NamedTuple):
-    pixels: tuple[int, ...]
-    label: int
-    skipped: tuple[int, ...]
-    is_named: bool = False
+_ROUNDING_TOLERANCE = 0.02  # grey levels; a file may have rounded level / 255 to four digits
 
 
 class Table(NamedTuple):
-    pixels: np.ndarray
-    labels: np.ndarray
-    remarks: list[str]
+    pixels: np.ndarray  # [rows, ...]
+    labels: np.ndarray  # [rows]
+    remarks: list[str]  # for the user, on how the table was interpreted
 
 
-def readings(header: list[str], width: int, path: Path) -> list[Reading]:
-    """Every way to take the columns that the header allows, with the label-first ones first."""
-    names = [name.strip(" #").lower() for name in header[:width]] if len(header) >= width else []
-    named = [i for i, name in enumerate(names) if LABEL_NAME.fullmatch(name)][:1]
-    indices = [i for i, name in enumerate(names) if _INDEX_NAME.fullmatch(name)]
-    numbered = [i for i, name in enumerate(names) if re.fullmatch(r"[^:]*\d\W*", name)]
-    numbered = [i for i in numbered if i not in indices]
-    if len(numbered) > width / 2 and is_square(len(numbered)):  # which gives their order too
-        blocks = [sorted(numbered, key=lambda i: _place(names[i]))]
-    else:
-        rest = [
-            i for i in range(width) if i not in named and (i not in indices or len(indices) > 2)
-        ]
-        extras = len(rest) - math.isqrt(len(rest)) ** 2
-        if extras > _MOST_EXTRAS - len(named) or len(rest) < 4:
-            raise InputError(
-                f"{path} has {width} columns; it needs a label and a square image, such as 785 "
-                "for 28 × 28"
-            )
-        blocks = [rest[first : len(rest) - extras + first] for first in range(extras, -1, -1)]
-    found = []
-    for pixels in blocks:
-        others = sorted(set(range(width)) - set(pixels))
-        for label in named or [i for i in others if i not in indices]:
-            skipped = (i for i in others if i != label and i not in indices and len(blocks) > 1)
-            found.append(Reading(tuple(pixels), label, tuple(skipped), bool(named)))
-    if not found and indices and not names[indices[-1]] and len(blocks[0]) == width - 1:
-        found.append(Reading(tuple(blocks[0]), indices[0], ()))  # a label may lack a heading
-    if not found:
-        raise NoLabels(
-            f"{path} has {width} columns, which hold a square image but no label; add a column of "
-            "labels, or give the file that has them"
-        )
-    return found
+class _StoredBlock(NamedTuple):
+    edges: np.ndarray  # float64 [rows, edge columns]
+    body: np.ndarray  # uint8 or float32 [rows, body columns]
+    scale: int  # the values in the file are body / scale
 
 
-def _place(name: str) -> list[int]:
-    """Rows come first, unless the heading says x3_y0."""
-    numbers = [int(number) for number in re.findall(r"\d+", name)]
-    return numbers[::-1] if re.fullmatch(r"x\D?\d+\D?y\D?\d+", name) else numbers
-
-
-def columns_used(found: list[Reading]) -> list[int]:
-    return sorted({i for r in found for i in (*r.pixels, r.label, *r.skipped)})
-
-
-def to_table(
-    blocks: Iterable[np.ndarray], found: list[Reading], header: list[str], width: int, path: Path
+def collect_table(
+    blocks: Iterable[np.ndarray],
+    candidates: list[ColumnRoles],
+    header: list[str],
+    width: int,
+    path: Path,
 ) -> Table:
-    """From blocks of rows of the `columns_used`. NaN stands for text."""
-    used = columns_used(found)
-    sure = set.intersection(*(set(reading.pixels) for reading in found))
-    doubtful = {*used} - sure | {i for r in found for i in (*r.pixels[:2], *r.pixels[-2:])}
-    edge, body = (
-        np.array([n for n, i in enumerate(used) if (i in doubtful) == is_edge], int)
-        for is_edge in (True, False)
-    )
-    kept, rows = [], 0
+    """Join blocks of rows that hold the candidates' `columns_to_read`, with NaN for any text."""
+    columns = columns_to_read(candidates)
+    edge_columns = _edge_columns(candidates)
+    is_edge = np.isin(columns, edge_columns)
+
+    stored: deque[_StoredBlock] = deque()
+    row_count = 0
     for block in blocks:
-        check_size((rows := rows + len(block)) * width, path)
-        kept.append((block[:, edge].astype(np.float64), *_compact(block[:, body])))
-    values = dict(zip(sorted(doubtful), np.concatenate([part[0] for part in kept]).T, strict=True))
-    reading, remarks = _chosen(found, values, header, width, path)
-    order = np.searchsorted(used, reading.pixels)
-    at_edges = [values[i] for i in reading.pixels if i in doubtful]
-    ranges = [(part.min(initial=0) / scale, part.max(initial=0) / scale) for _, part, scale in kept]
-    bounds = np.array([*ranges, (np.min(at_edges), np.max(at_edges))])
-    pixels, done = np.empty((rows, len(order)), np.uint8), 0
-    for block in _restored(kept, edge, body):
-        levels = levels_of(block[:, order], bounds.min(), bounds.max(), path, remarks)
-        pixels[done : (done := done + len(block))] = levels
-    return Table(pixels, values[reading.label], remarks)
+        row_count += len(block)
+        check_size(row_count * width, path)
+        body, scale = _compress(block[:, ~is_edge])
+        stored.append(_StoredBlock(block[:, is_edge].astype(np.float64), body, scale))
+
+    edges = np.concatenate([block.edges for block in stored])
+    edge_values = dict(zip(edge_columns, edges.T, strict=True))
+    roles, remarks = choose_candidate(candidates, edge_values, header, width, path)
+
+    edge_pixels = [edge_values[column] for column in roles.pixels if column in edge_values]
+    low, high = _value_range(stored, edge_pixels)
+    pixel_positions = np.searchsorted(columns, roles.pixels)
+    pixels = np.empty((row_count, len(roles.pixels)), np.uint8)
+    start = 0
+    while stored:
+        block = _restore(stored.popleft(), is_edge)  # this frees each block once it is copied
+        stop = start + len(block)
+        pixels[start:stop] = levels_of(block[:, pixel_positions], low, high, path, remarks)
+        start = stop
+    return Table(pixels, edge_values[roles.label], remarks)
 
 
-def is_square(number: int) -> bool:
-    return math.isqrt(number) ** 2 == number
+def _edge_columns(candidates: list[ColumnRoles]) -> list[int]:
+    """Return the columns that may not be pixels, and two pixels at each end of every candidate."""
+    edges = set(columns_to_read(candidates)) - certain_pixels(candidates)
+    for roles in candidates:
+        edges.update(roles.pixels[:2], roles.pixels[-2:])
+    return sorted(edges)
 
 
-def _compact(block: np.ndarray) -> tuple[np.ndarray, int]:
-    """A byte for each value, and what to divide it by, where that loses nothing."""
-    for scale in (1, 255):
-        scaled = block * scale if scale > 1 else block
-        levels = scaled if block.dtype.kind in "iu" else scaled.round()
-        fits = levels.min(initial=0) >= 0 and levels.max(initial=0) <= 255
-        if fits and (
-            levels is scaled or np.abs(scaled - levels).max(initial=0) <= (scale > 1) / 50
-        ):
-            return levels.astype(np.uint8), scale
-    return block.astype(np.float32), 1
+def _compress(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the values as bytes if they are grey levels or those over 255, and their scale."""
+    are_whole = np.issubdtype(values.dtype, np.integer) or (values == values.round()).all()
+    if are_whole and _fits_in_bytes(values):
+        return values.astype(np.uint8), 1
+    scaled = values * 255
+    levels = scaled.round()
+    if _fits_in_bytes(levels) and np.abs(scaled - levels).max(initial=0) <= _ROUNDING_TOLERANCE:
+        return levels.astype(np.uint8), 255
+    return values.astype(np.float32), 1
 
 
-def _restored(kept: list, edge: np.ndarray, body: np.ndarray) -> Iterator[np.ndarray]:
-    """Each block is given up as it goes."""
-    kept.reverse()
-    while kept:
-        edges, rest, scale = kept.pop()
-        block = np.empty((len(rest), len(edge) + len(body)), np.float32)
-        block[:, edge], block[:, body] = edges, rest if scale == 1 else rest / np.float32(scale)
-        yield block
+def _fits_in_bytes(values: np.ndarray) -> bool:
+    return bool(values.min(initial=0) >= 0 and values.max(initial=0) <= 255)
 
 
-def _chosen(
-    found: list[Reading], values: dict[int, np.ndarray], header: list[str], width: int, path: Path
-) -> tuple[Reading, list[str]]:
-    def place(column: int) -> str:
-        name = header[column].strip(" #") if len(header) >= width else ""
-        if not re.fullmatch(r"[^:]*\d\W*|", name):
-            return f"the column {name!r}"
-        return {0: "the first column", width - 1: "the last column"}.get(
-            column, f"column {column + 1}"
-        )
-
-    faults = {reading: _fault(reading, reading is found[0], values, place) for reading in found}
-    if not (fit := [reading for reading in found if not faults[reading]]):
-        causes = "; ".join(dict.fromkeys(map(str, faults.values())))
-        raise (NoLabels if "row number" in causes else InputError)(
-            f"{path} has no column that could be the label: {causes}. Number the classes from 0 to "
-            f"at most {MOST_CLASSES - 1}, and head their column `label`"
-        )
-    scores = [_likelihood(reading, values) for reading in fit]
-    best = next(r for r, score in zip(fit, scores, strict=True) if score > max(scores) - _CLEARLY)
-    if not np.ptp(values[best.label]):  # one class, unless another column can be the label
-        best = next((r for r in fit if _looks_like_classes(values[r.label])), best)
-    remarks = [f"labels from {place(best.label)}"]
-    rivals = (r for r, score in zip(fit, scores, strict=True) if score > max(scores) - _CLEARLY)
-    for rival in rivals:
-        if rival.label != best.label and _looks_like_classes(values[rival.label]):
-            remarks.append(f"{place(rival.label)} could be them too; if it is, head it `label`")
-    return best, remarks
+def _restore(stored: _StoredBlock, is_edge: np.ndarray) -> np.ndarray:
+    """Return a block's values as float32, with its columns in their original order."""
+    block = np.empty((len(stored.body), len(is_edge)), np.float32)
+    block[:, is_edge] = stored.edges
+    if stored.scale == 1:
+        block[:, ~is_edge] = stored.body
+    else:
+        block[:, ~is_edge] = stored.body / np.float32(stored.scale)
+    return block
 
 
-def _fault(
-    reading: Reading, is_usual: bool, values: dict[int, np.ndarray], place: Callable[[int], str]
-) -> str | None:
-    labels = values[reading.label]
-    is_counting = len(labels) > 10 and (np.diff(labels) == 1).all()
-    is_distinct = len(labels) > _FEWEST_TO_JUDGE and _is_index(labels)
-    if (is_counting or is_distinct) and not reading.is_named:
-        return f"{place(reading.label)} differs in every row, as a row number does"
-    if (wrong := ~np.isin(labels, np.arange(MOST_CLASSES))).any():
-        value = labels[wrong][0]
-        return f"{place(reading.label)} holds {'text' if np.isnan(value) else f'{value:g}'}"
-    is_one_class = labels.min() == labels.max() > 0
-    if not (is_usual or reading.is_named or is_one_class or _looks_like_classes(labels)):
-        return f"{place(reading.label)} looks like a pixel"
-    if strays := [i for i in reading.skipped if not _is_index(values[i])]:
-        return f"{place(strays[0])} is left over"
-    if any(np.isnan(values[i]).any() for i in reading.pixels if i in values):
-        return "text is among the pixels"
-    return None
-
-
-def _is_index(column: np.ndarray) -> bool:
-    return bool(np.isnan(column).all()) or len(np.unique(column)) == len(column)
-
-
-def _looks_like_classes(column: np.ndarray) -> bool:
-    """Several, and not the odd bright pixel in a black corner."""
-    counts = np.unique(column, return_counts=True)[1]
-    is_dense = len(counts) > np.ptp(column) / 2
-    return len(counts) > 1 and bool(is_dense or counts.max() < 0.6 * len(column))
-
-
-def _likelihood(reading: Reading, values: dict[int, np.ndarray]) -> float:
-    """A corner pixel is distributed like its neighbour; a label or an index among them is not."""
-    pixels = reading.pixels
-    ends = (
-        _distance(values[pixels[0]], values[pixels[1]]),
-        _distance(values[pixels[-1]], values[pixels[-2]]),
-    )
-    is_counting = len(values[reading.label]) > 2 and (np.diff(values[reading.label]) == 1).all()
-    return -sum(ends) - (is_counting and bool(reading.skipped))
-
-
-def _distance(a: np.ndarray, b: np.ndarray) -> float:
-    """Kolmogorov and Smirnov's, from 0 to 1."""
-    points = np.union1d(a, b)
-    below = [np.searchsorted(np.sort(column), points, side="right") for column in (a, b)]
-    return float(np.abs(below[0] - below[1]).max() / len(a))
+def _value_range(
+    stored: Iterable[_StoredBlock], edge_pixels: list[np.ndarray]
+) -> tuple[float, float]:
+    """Return the lowest and the highest pixel value, in a range that always includes 0."""
+    extremes = [np.min(edge_pixels), np.max(edge_pixels)]
+    for block in stored:
+        extremes.append(block.body.min(initial=0) / block.scale)
+        extremes.append(block.body.max(initial=0) / block.scale)
+    return np.min(extremes), np.max(extremes)

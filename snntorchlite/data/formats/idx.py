@@ -1,4 +1,4 @@
-"""The IDX format, in which MNIST is published."""
+"""Reading the IDX format, in which MNIST is published."""
 
 import gzip
 import math
@@ -9,18 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from .limits import check_size
+from .limits import GZIP_MAGIC, check_size, damaged_file_error
 
 _DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
-_PIECE = 1 << 24
+_CHUNK_BYTES = 2**24
 
 
 def read_idx(path: Path) -> np.ndarray:
-    """The array in a file, gzipped or not, whatever its name says."""
-    damaged = f"{path} is truncated or damaged ({{}}); download or copy it again"
+    """Read the array in an IDX file. It may be gzipped, whatever its name says."""
     with path.open("rb") as raw:
-        zipped = raw.peek(2)[:2] == b"\x1f\x8b"
-        file = gzip.GzipFile(fileobj=raw) if zipped else raw
+        is_gzipped = raw.peek(2).startswith(GZIP_MAGIC)
+        file = gzip.GzipFile(fileobj=raw) if is_gzipped else raw
         try:
             zeros, code, rank = struct.unpack(">HBB", file.read(4))
             if zeros or code not in _DTYPES or not 1 <= rank <= 4:
@@ -29,13 +28,11 @@ def read_idx(path: Path) -> np.ndarray:
             dtype = np.dtype(_DTYPES[code])
             size = math.prod(shape) * dtype.itemsize
             check_size(size, path)
-            content = bytearray()  # grown as data comes, so that a lying header reserves nothing
-            while len(content) <= size and (piece := file.read(_PIECE)):
-                content += piece
+            content = bytearray()  # it grows as data arrives, so a false header reserves no memory
+            while len(content) <= size and (chunk := file.read(_CHUNK_BYTES)):
+                content += chunk
         except (struct.error, EOFError, zlib.error, gzip.BadGzipFile):
-            raise InputError(damaged.format("it cannot be read to its end")) from None
+            raise damaged_file_error(path, "it cannot be read to its end") from None
     if len(content) != size:
-        raise InputError(
-            damaged.format(f"its header promises {size:,} bytes, not {len(content):,}")
-        )
+        raise damaged_file_error(path, f"its header promises {size:,} bytes, not {len(content):,}")
     return np.frombuffer(content, dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)

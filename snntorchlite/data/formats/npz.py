@@ -1,4 +1,4 @@
-"""numpy's .npy and .npz, and MATLAB's .mat. Nothing is ever unpickled."""
+"""Reading arrays from numpy's .npy and .npz files and MATLAB's .mat. Nothing is ever unpickled."""
 
 import math
 import zipfile
@@ -6,41 +6,37 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from ...errors import InputError
-from .limits import check_size
+from .limits import check_size, damaged_file_error
 
-_REAL = "save real numbers, and pad sequences of unlike lengths with NaN"
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError):
-        raise InputError(f"{path} is truncated or damaged; download or copy it again") from None
+_NUMBER_KINDS = "buif"  # numpy's codes for bool, unsigned, signed and floating-point dtypes
+_TEXT_KIND = "U"
+_MAX_NAMES_IN_ERROR = 8
+_SAVE_NUMBERS = "save real numbers, and pad sequences of different lengths with NaN"
 
 
 def members(path: Path) -> list[str]:
+    """List the names of the arrays in an .npz or a .mat file, as `read_array` takes them."""
     if _is_matlab(path):
         return list(_matlab_sizes(path))
-    with _reading(path), zipfile.ZipFile(path) as archive:
+    with _report_damage(path), zipfile.ZipFile(path) as archive:
         return archive.namelist()
 
 
-def holds_arrays(path: Path) -> bool:
+def is_npz(path: Path) -> bool:
+    """True if a zip file holds nothing but .npy files at its top level, whatever its suffix."""
     names = members(path)
     return bool(names) and all(name.lower().endswith(".npy") and "/" not in name for name in names)
 
 
 def unknown_arrays(path: Path) -> InputError:
+    """Return the error for a file whose array names do not say which are images and labels."""
     names = [path.name] if path.suffix.lower() == ".npy" else members(path)
-    listed = ", ".join(name.removesuffix(".npy") for name in names[:8])
+    listed = ", ".join(name.removesuffix(".npy") for name in names[:_MAX_NAMES_IN_ERROR])
     return InputError(
         f"{path} holds {listed}, which does not name both images and labels; call the arrays "
         "x_train, y_train, x_test and y_test"
@@ -48,32 +44,45 @@ def unknown_arrays(path: Path) -> InputError:
 
 
 def read_array(path: Path, member: str | None) -> np.ndarray:
-    with _reading(path):
-        if member and _is_matlab(path):
-            return _matlab_array(path, member)
+    """Read the named array of an .npz or a .mat file, or a whole .npy file if `member` is None."""
+    with _report_damage(path):
         if member is None:
             with path.open("rb") as raw:
-                return _array(raw, path.name, path)
+                return _read_npy(raw, path.name, path)
+        if _is_matlab(path):
+            return _read_matlab_array(path, member)
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-            return _array(file, member.removesuffix(".npy"), path)
+            return _read_npy(file, member.removesuffix(".npy"), path)
 
 
-def _array(file: IO[bytes], name: str, path: Path) -> np.ndarray:
-    is_first_version = np.lib.format.read_magic(file) == (1, 0)
-    read_header = (
-        np.lib.format.read_array_header_1_0
-        if is_first_version
-        else np.lib.format.read_array_header_2_0
-    )
-    shape, _, dtype = read_header(file)
-    if dtype.kind not in "buifU":  # OpenML's labels are digits as text
-        why = ", which are never unpickled" * dtype.hasobject
-        raise InputError(f"{path}: {name} holds {dtype} values{why}; {_REAL}")
+@contextmanager
+def _report_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:  # it is a ValueError, but already has its message
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError):
+        raise damaged_file_error(path) from None
+
+
+def _read_npy(file: IO[bytes], name: str, path: Path) -> np.ndarray:
+    """Check the dtype and the size in the header, and only then read the array."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    is_text = dtype.kind == _TEXT_KIND  # OpenML stores its labels as text
+    if dtype.kind not in _NUMBER_KINDS and not is_text:
+        reason = ", which are never unpickled" if dtype.hasobject else ""
+        raise InputError(f"{path}: {name} holds {dtype} values{reason}; {_SAVE_NUMBERS}")
     check_size(math.prod(shape) * dtype.itemsize, path)
+
     file.seek(0)
     array = np.lib.format.read_array(file, allow_pickle=False)
+    if not is_text:
+        return array
     try:
-        return array.astype(np.float32) if dtype.kind == "U" else array
+        return array.astype(np.float32)
     except ValueError:
         raise InputError(f"{path}: {name} holds text; number the classes from 0") from None
 
@@ -83,27 +92,33 @@ def _is_matlab(path: Path) -> bool:
 
 
 @contextmanager
-def _matlab(path: Path) -> Iterator[Any]:
-    import scipy.io
+def _open_matlab(path: Path) -> Iterator[IO[bytes]]:
+    """Open the file, and turn what scipy raises while it reads the file into an `InputError`."""
+    from scipy.io.matlab import MatReadError
 
-    with _reading(path), path.open("rb") as file:
+    with _report_damage(path), path.open("rb") as file:
         try:
-            yield scipy.io, file
+            yield file
         except NotImplementedError:
-            raise InputError(f"{path} is of MATLAB's format 7.3; save it again with -v7") from None
-        except (OSError, TypeError, IndexError, scipy.io.matlab.MatReadError):
-            raise EOFError from None
+            raise InputError(f"{path} is in MATLAB's 7.3 format; save it again with -v7") from None
+        except (OSError, TypeError, IndexError, MatReadError):
+            raise damaged_file_error(path) from None
 
 
 def _matlab_sizes(path: Path) -> dict[str, int]:
-    with _matlab(path) as (reader, file):
-        return {name: math.prod(shape) for name, shape, _ in reader.whosmat(file)}
+    """Return the number of elements in each array, without loading any."""
+    from scipy.io import whosmat
+
+    with _open_matlab(path) as file:
+        return {name: math.prod(shape) for name, shape, _ in whosmat(file)}
 
 
-def _matlab_array(path: Path, name: str) -> np.ndarray:
-    check_size(8 * _matlab_sizes(path)[name], path)
-    with _matlab(path) as (reader, file):
-        array = reader.loadmat(file, variable_names=[name])[name]
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "buif":
-        raise InputError(f"{path}: {name} is no full array; {_REAL}")
+def _read_matlab_array(path: Path, name: str) -> np.ndarray:
+    from scipy.io import loadmat
+
+    check_size(_matlab_sizes(path)[name] * np.dtype(np.float64).itemsize, path)
+    with _open_matlab(path) as file:
+        array = loadmat(file, variable_names=[name])[name]
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in _NUMBER_KINDS:
+        raise InputError(f"{path}: {name} is not a dense array of numbers; {_SAVE_NUMBERS}")
     return array

@@ -1,27 +1,77 @@
-"""Parquet: Hugging Face's column of pictures beside one of labels, or a column for each pixel."""
+"""Reading parquet files: Hugging Face's column of images and one of labels, or a column a pixel."""
 
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...errors import InputError
 from ..photos.decoding import opened
 from .class_folders import ReadOptions, as_pixels
-from .columns import LABEL_NAME, NoLabels, Table, columns_used, readings, to_table
-from .limits import check_size
+from .columns import Table, collect_table
+from .limits import check_size, damaged_file_error
+from .table_columns import LABEL_HEADING, NoLabels, columns_to_read, list_candidates
 
-_ROWS = 2000  # at a time
+if TYPE_CHECKING:
+    from pyarrow import Array, RecordBatch
+    from pyarrow.parquet import ParquetFile
+
+_ROWS_PER_BLOCK = 2000
+# The types of a column that holds a whole image in each row: as an encoded file, or as lists.
+_IMAGE_TYPE = re.compile("struct|(large_)?binary|.*list<")
+_UNLABELLED = -1  # Hugging Face's label for the rows of a test set whose labels are secret
+
+
+class _Shards:
+    """The open files of one table."""
+
+    def __init__(self, files: list["ParquetFile"], path: Path, max_blocks: int | None) -> None:
+        self.path = path  # the first file's, for messages
+        self.schema = files[0].schema_arrow
+        self.row_count = sum(file.metadata.num_rows for file in files)
+        self._files = files
+        self._max_blocks = max_blocks
+
+    def read_blocks(self, columns: list[str]) -> Iterator["RecordBatch"]:
+        by_file = (file.iter_batches(_ROWS_PER_BLOCK, columns=columns) for file in self._files)
+        return islice(chain.from_iterable(by_file), self._max_blocks)
+
+    def read_column(self, name: str) -> Iterator["Array"]:
+        return (block[0] for block in self.read_blocks([name]))
+
+
+def read_parquet(paths: list[Path], options: ReadOptions, max_blocks: int | None = None) -> Table:
+    """Read and join the shards of one table, or only their first `max_blocks` blocks of rows."""
+    with _open_files(paths) as files:
+        shards = _Shards(files, paths[0], max_blocks)
+        for field in shards.schema:
+            if _IMAGE_TYPE.match(str(field.type)):
+                return _read_image_column(shards, field.name, options)
+        return _read_pixel_columns(shards)
+
+
+def class_names(path: Path) -> list[str] | None:
+    """Return the class names in Hugging Face's metadata, unless they are only 0, 1, 2, ..."""
+    with _open_files([path]) as (file,):
+        schema = file.schema_arrow
+    try:
+        features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
+        names = [str(name) for name in features[_find_label_column(schema.names)]["names"]]
+    except (KeyError, TypeError, ValueError):
+        return None
+    numbers = [str(label) for label in range(len(names))]
+    return None if names == numbers else names
 
 
 @contextmanager
-def _files(paths: list[Path]) -> Iterator[list[Any]]:
+def _open_files(paths: list[Path]) -> Iterator[list["ParquetFile"]]:
+    """Open and check the shards. What pyarrow raises inside the block becomes an `InputError`."""
     try:
         import pyarrow.parquet
     except ImportError:
@@ -32,94 +82,103 @@ def _files(paths: list[Path]) -> Iterator[list[Any]]:
     try:
         for path in paths:
             files.append(pyarrow.parquet.ParquetFile(path))
-        groups = (f.metadata.row_group(i) for f in files for i in range(f.num_row_groups))
-        check_size(sum(group.total_byte_size for group in groups), path)
-        if len({tuple(file.schema_arrow.names) for file in files}) > 1:
-            raise InputError(
-                f"the files beside {path} differ in their columns; point --data at one"
-            )
-        if not sum(file.metadata.num_rows for file in files):
-            raise InputError(f"{path} has no rows; give the file that holds the images")
+        _check_shards(files, path)
         yield files
-    except (pyarrow.ArrowException, OSError) as error:
-        if isinstance(error, PermissionError | MemoryError):
-            raise
-        raise InputError(f"{path} is truncated or damaged; download or copy it again") from None
+    except (PermissionError, MemoryError):
+        raise
+    except (pyarrow.ArrowException, OSError):
+        raise damaged_file_error(path) from None
     finally:
         for file in files:
             file.close()
 
 
-def _label_column(names: list[str]) -> str | None:
-    named = [name for name in names if LABEL_NAME.fullmatch(name.lower())]
-    return next(iter(named or [name for name in names if "label" in name.lower()]), None)
+def _check_shards(files: list["ParquetFile"], path: Path) -> None:
+    size = 0
+    for file in files:
+        for group in range(file.num_row_groups):
+            size += file.metadata.row_group(group).total_byte_size
+    check_size(size, path)
+    if any(file.schema_arrow.names != files[0].schema_arrow.names for file in files):
+        raise InputError(f"the files beside {path} differ in their columns; point --data at one")
+    if not any(file.metadata.num_rows for file in files):
+        raise InputError(f"{path} has no rows; give the file that holds the images")
 
 
-def class_names(path: Path) -> list[str] | None:
-    """Those that Hugging Face's datasets notes in the file."""
-    with _files([path]) as (file,), suppress(KeyError, TypeError, ValueError):
-        features = json.loads(file.schema_arrow.metadata[b"huggingface"])["info"]["features"]
-        names = [str(name) for name in features[_label_column(file.schema_arrow.names)]["names"]]
-        return None if names == list(map(str, range(len(names)))) else names
-    return None
+def _read_pixel_columns(shards: _Shards) -> Table:
+    header = shards.schema.names
+    width = len(header)
+    check_size(shards.row_count * width, shards.path)
+    candidates = list_candidates(header, width, shards.path)
+    names = [header[column] for column in columns_to_read(candidates)]
+    blocks = (
+        np.stack([_to_numbers(block[name]) for name in names], axis=1)
+        for block in shards.read_blocks(names)
+    )
+    return collect_table(blocks, candidates, header, width, shards.path)
 
 
-def read_parquet(paths: list[Path], wanted: ReadOptions, most: int | None = None) -> Table:
-    """The shards, joined; or their first `most` blocks of rows."""
-    with _files(paths) as files:
-        schema, rows = files[0].schema_arrow, sum(file.metadata.num_rows for file in files)
+def _read_image_column(shards: _Shards, column: str, options: ReadOptions) -> Table:
+    check_size(shards.row_count * 28 * 28, shards.path)  # the real image size is not known yet
+    label_column = _find_label_column(shards.schema.names)
+    labels = _read_labels(shards, label_column)
+    if "list<" in str(shards.schema.field(column).type):
+        pixels = _read_nested_lists(shards, column)
+    else:
+        pixels = _decode_pictures(shards, column, options)
+    return Table(pixels, labels, [f"labels from the column {label_column!r}"])
 
-        def batches(*columns: str) -> Iterator[Any]:
-            every = (batch for f in files for batch in f.iter_batches(_ROWS, columns=columns))
-            return islice(every, most)
 
-        images = [f.name for f in schema if re.match("struct|(large_)?binary|.*list<", str(f.type))]
-        if not images:
-            check_size(rows * len(schema), paths[0])
-            found = readings(schema.names, len(schema), paths[0])
-            used = [schema.names[i] for i in columns_used(found)]
-            blocks = (
-                np.stack([_numbers(batch[name]) for name in used], 1) for batch in batches(*used)
-            )
-            return to_table(blocks, found, schema.names, len(schema), paths[0])
-        check_size(rows * 28 * 28, paths[0])
-        label = _label_column(schema.names)
-        labels = (
-            np.concatenate([_numbers(b[0]) for b in batches(label)]) if label else np.array([-1])
+def _find_label_column(names: list[str]) -> str | None:
+    exact = [name for name in names if LABEL_HEADING.fullmatch(name.lower())]
+    matches = exact or [name for name in names if "label" in name.lower()]
+    return matches[0] if matches else None
+
+
+def _read_labels(shards: _Shards, column: str | None) -> np.ndarray:
+    missing = NoLabels(f"{shards.path} has no labels; it needs a column `label` of 0, 1, 2, ...")
+    if column is None:
+        raise missing
+    labels = np.concatenate([_to_numbers(chunk) for chunk in shards.read_column(column)])
+    if (labels == _UNLABELLED).all():
+        raise missing
+    if np.isnan(labels).any():
+        raise InputError(
+            f"{shards.path}: the column {column!r} holds text or gaps; number the classes"
         )
-        if (labels == -1).all():
-            raise NoLabels(f"{paths[0]} has no labels; it needs a column `label` of 0, 1, 2, ...")
-        if np.isnan(labels).any():
-            raise InputError(
-                f"{paths[0]}: the column {label!r} holds text or gaps; number the classes"
-            )
-        column = (batch[0] for batch in batches(images[0]))
-        if "list<" in str(schema.field(images[0]).type):
-            pixels = _arrays(column, paths[0])
-        else:
-            pixels = _decoded(
-                [item for part in column for item in part.to_pylist()], wanted, paths[0]
-            )
-    return Table(pixels, labels, [f"labels from the column {label!r}"])
+    return labels
 
 
-def _numbers(column: Any) -> np.ndarray:
-    values = column.to_numpy(zero_copy_only=False)
-    with suppress(ValueError, TypeError):
-        return values.astype(np.float32)
-    return np.full(len(values), np.nan, np.float32)
-
-
-def _arrays(parts: Iterator[Any], path: Path) -> np.ndarray:
+def _to_numbers(chunk: "Array") -> np.ndarray:
+    """Convert part of a column to float32, or to all NaN if it holds text."""
+    values = chunk.to_numpy(zero_copy_only=False)
     try:
-        return np.concatenate([np.array(part.to_pylist(), np.float32) for part in parts])
+        return values.astype(np.float32)
     except (ValueError, TypeError):
-        raise InputError(f"{path} has images of different sizes; resize them to one") from None
+        return np.full(len(values), np.nan, np.float32)
 
 
-def _decoded(items: list[Any], wanted: ReadOptions, path: Path) -> np.ndarray:
-    contents = [item.get("bytes") if isinstance(item, dict) else item for item in items]
-    if not all(isinstance(content, bytes) for content in contents):
-        raise InputError(f"{path} only names some of its pictures; save it with them embedded")
-    openers = [partial(opened, f"{path}, row {n}", c) for n, c in enumerate(contents, 1)]
-    return as_pixels(openers, wanted, path, any_ground=True)
+def _read_nested_lists(shards: _Shards, column: str) -> np.ndarray:
+    chunks = shards.read_column(column)
+    try:
+        return np.concatenate([np.array(chunk.to_pylist(), np.float32) for chunk in chunks])
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{shards.path} has images of different sizes; resize them to one size"
+        ) from None
+
+
+def _decode_pictures(shards: _Shards, column: str, options: ReadOptions) -> np.ndarray:
+    """Decode a column of picture files, which are bytes or Hugging Face's {"bytes", "path"}."""
+    cells = []
+    for chunk in shards.read_column(column):
+        cells += chunk.to_pylist()
+    openers = []
+    for row, cell in enumerate(cells, start=1):
+        content = cell.get("bytes") if isinstance(cell, dict) else cell
+        if not isinstance(content, bytes):
+            raise InputError(
+                f"{shards.path} has only the paths of some pictures; save it with them embedded"
+            )
+        openers.append(partial(opened, f"{shards.path}, row {row}", content))
+    return as_pixels(openers, options, shards.path, any_ground=True)

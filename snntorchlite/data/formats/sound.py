@@ -1,8 +1,9 @@
-"""Sound files, as recorders save them."""
+"""Reading sound files, and detecting those that a recorder left unfinished."""
 
+import io
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -10,68 +11,128 @@ from torch import Tensor
 
 from ...errors import InputError
 
-# The last few cannot be read, and are listed so that an error says so.
-SUFFIXES = {
-    *(".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".caf", ".au"),
-    *(".m4a", ".aac", ".webm", ".wma", ".amr", ".3gp"),
+if TYPE_CHECKING:
+    from soundfile import SoundFile
+
+_READABLE_SUFFIXES = {
+    ".aif",
+    ".aiff",
+    ".au",
+    ".caf",
+    ".flac",
+    ".mp3",
+    ".oga",
+    ".ogg",
+    ".opus",
+    ".wav",
+    ".wave",
 }
-_LONGEST = 60  # s
-_MOST_SAMPLES = 1 << 26
-_SHORTFALL = re.compile(r"^ *(?:data|SSND) *: (\d+) \(should be (\d+)\)", re.M)
-_UNKNOWN_SIZE = 0x7FFF0000  # and up: what a recorder that writes to a pipe puts in the header
-_QUIETEST = 1e-12  # below the last bit of any format but floats, whose powers would underflow
+# These count as sound files too, so that the user gets an error that says how to convert them.
+_UNREADABLE_SUFFIXES = {".3gp", ".aac", ".amr", ".m4a", ".webm", ".wma"}
+SUFFIXES = _READABLE_SUFFIXES | _UNREADABLE_SUFFIXES
+
+_MAX_SECONDS = 60
+_MAX_SAMPLES = 2**26
+# The first bytes of WAV, FLAC, Ogg and AIFF files.
+_MAGIC_NUMBERS = (b"RIFF", b"fLaC", b"OggS", b"FORM")
+# This line of libsndfile's log says that the header states another size than the file has.
+_SIZE_MISMATCH = re.compile(
+    r"^ *(?:data|SSND) *: (?P<stated>\d+) \(should be (?P<actual>\d+)\)", re.MULTILINE
+)
+# A recorder that writes to a pipe cannot know the size, and states this much or more.
+_PLACEHOLDER_SIZE = 0x7FFF0000
+_UNKNOWN_FRAME_COUNT = 2**62  # libsndfile reports this or more for a stream of unknown length
+# Only a float file can be quieter than this, and the squares of its samples would underflow.
+_MIN_PEAK = 1e-12
 
 
 class Sound(NamedTuple):
-    waveform: Tensor  # float32 [samples], at most 1
+    waveform: Tensor  # float32 [samples], in [-1, 1]
     rate: int  # Hz
 
 
 def read_sound(path: Path) -> Sound:
-    """Of several channels the liveliest, since one may only hum, or be of the opposite sign."""
+    """Read one channel of a sound file, and scale it so that its peak is 1."""
+    with path.open("rb", buffering=0) as raw, _open_decoder(raw, path) as file:
+        _check_header(file, path)
+        samples = _read_samples(file, raw, path)
+    if not len(samples):
+        return Sound(torch.zeros(0), file.samplerate)
+    waveform = _choose_channel(samples)
+    peak = max(np.abs(waveform).max(), _MIN_PEAK)
+    return Sound(torch.from_numpy(waveform / peak), file.samplerate)
+
+
+def _open_decoder(raw: io.FileIO, path: Path) -> "SoundFile":
     try:
         import soundfile
     except OSError:
-        raise InputError("reading sound needs libsndfile; install it, as with apt") from None
-    cut_off = InputError(f"{path} is cut off or damaged; record, save or copy it again")
-    endless = InputError(f"{path} does not state its length; convert it to WAV, as ffmpeg does")
-    with path.open("rb", buffering=0) as raw:
-        try:
-            file = soundfile.SoundFile(raw.fileno(), closefd=False)
-        except soundfile.SoundFileError:
-            raw.seek(0)
-            if raw.read(4) in (b"RIFF", b"fLaC", b"OggS", b"FORM", b""):
-                raise cut_off from None
-            raise InputError(
-                f"{path} is no sound that can be read; save it as WAV or FLAC"
-            ) from None
-        with file:
-            shortfall = _SHORTFALL.search(file.extra_info)
-            if shortfall and int(shortfall[2]) + 1 < int(shortfall[1]) < _UNKNOWN_SIZE:
-                raise cut_off
-            if file.frames >= 1 << 62:
-                raise endless
-            if (
-                file.frames > _LONGEST * file.samplerate
-                or file.frames * file.channels > _MOST_SAMPLES
-            ):
-                raise InputError(
-                    f"{path} lasts {file.frames / file.samplerate:,.1f} s, over the limit of "
-                    f"{_LONGEST} s or {_MOST_SAMPLES:,} samples; cut out the part to be labelled"
-                )
-            try:
-                samples = file.read(dtype="float32", always_2d=True)
-            except soundfile.SoundFileError:
-                raise cut_off from None
-            # An unfinished WAV claims to be empty, and a streamed MP3's length is only guessed.
-            size = path.stat().st_size
-            is_half_read = file.format == "MP3" and raw.tell() < 0.9 * size - 1024
-            if is_half_read or (not len(samples) and file.format != "FLAC" and size > 4096):
-                raise endless
-    if not np.isfinite(samples).all() or (len(samples) < file.frames and file.format != "MP3"):
-        raise cut_off
-    if not len(samples):
-        return Sound(torch.zeros(0), file.samplerate)
+        raise InputError(
+            "reading sound needs libsndfile; install it with your system's package manager"
+        ) from None
+    try:
+        return soundfile.SoundFile(raw.fileno(), closefd=False)
+    except soundfile.SoundFileError:
+        raw.seek(0)
+        start = raw.read(4)
+        if not start or start in _MAGIC_NUMBERS:
+            raise _cut_off_error(path) from None
+        raise InputError(
+            f"{path} is not in a supported sound format; save it as WAV or FLAC"
+        ) from None
+
+
+def _check_header(file: "SoundFile", path: Path) -> None:
+    if mismatch := _SIZE_MISMATCH.search(file.extra_info):
+        stated, actual = int(mismatch["stated"]), int(mismatch["actual"])
+        if actual + 1 < stated < _PLACEHOLDER_SIZE:  # one missing byte may be only padding
+            raise _cut_off_error(path)
+    if file.frames >= _UNKNOWN_FRAME_COUNT:
+        raise _unknown_length_error(path)
+    if file.frames > _MAX_SECONDS * file.samplerate or file.frames * file.channels > _MAX_SAMPLES:
+        raise InputError(
+            f"{path} lasts {file.frames / file.samplerate:,.1f} s, over the limit of "
+            f"{_MAX_SECONDS} s or {_MAX_SAMPLES:,} samples; cut out the part to be labelled"
+        )
+
+
+def _read_samples(file: "SoundFile", raw: io.FileIO, path: Path) -> np.ndarray:
+    """Return float32 [samples, channels], after checking that this is the whole recording."""
+    from soundfile import SoundFileError
+
+    try:
+        samples = file.read(dtype="float32", always_2d=True)
+    except SoundFileError:
+        raise _cut_off_error(path) from None
+
+    file_size = path.stat().st_size
+    is_mp3 = file.format == "MP3"
+    # The length of a streamed MP3 is only a guess, so decoding may stop well before the end.
+    if is_mp3 and raw.tell() < 0.9 * file_size - 1024:
+        raise _unknown_length_error(path)
+    # An unfinished WAV file claims to be empty, but is much larger than a header.
+    if not len(samples) and file.format != "FLAC" and file_size > 4096:
+        raise _unknown_length_error(path)
+    if not np.isfinite(samples).all() or (len(samples) < file.frames and not is_mp3):
+        raise _cut_off_error(path)
+    return samples
+
+
+def _choose_channel(samples: np.ndarray) -> np.ndarray:
+    """Return the channel whose loudness varies the most over time.
+
+    Averaging would be worse, because a channel may hold only hum, or have the opposite sign.
+    """
     blocks = np.array_split(samples, min(len(samples), 100))
-    loudest = samples[:, np.std([block.std(0, dtype=np.float64) for block in blocks], 0).argmax()]
-    return Sound(torch.from_numpy(loudest / max(np.abs(loudest).max(), _QUIETEST)), file.samplerate)
+    loudness = [block.std(axis=0, dtype=np.float64) for block in blocks]
+    return samples[:, np.std(loudness, axis=0).argmax()]
+
+
+def _cut_off_error(path: Path) -> InputError:
+    return InputError(f"{path} is cut off or damaged; record, save or copy it again")
+
+
+def _unknown_length_error(path: Path) -> InputError:
+    return InputError(
+        f"{path} does not state its length; convert it to WAV, for example with ffmpeg"
+    )

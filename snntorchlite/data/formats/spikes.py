@@ -1,102 +1,134 @@
-"""Files of events: N-MNIST's recordings, and the HDF5 of Spiking Heidelberg Digits."""
+"""Reading event files: N-MNIST's recordings, and the HDF5 files of Spiking Heidelberg Digits."""
 
 import gzip
 import io
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
-from .limits import LARGEST_ARRAY, check_size
+from .limits import check_size
 
-NMNIST_SENSOR, COCHLEA = (34, 34, 2), (700, 1, 1)
+# A sensor is (width, height, polarities), as `bin_events` takes it. Event times are in µs.
+NMNIST_SENSOR = (34, 34, 2)
 
-_NMNIST_RECORD = np.dtype([("x", "u1"), ("y", "u1"), ("rest", "u1", 3)])
-_PIXEL_EVENT = np.dtype([("t", "<u4"), ("x", "u1"), ("y", "u1"), ("p", "u1")])
-_COCHLEA_EVENT = np.dtype([("t", "<u4"), ("x", "<u2")])
-_OVERFLOW_ROW, _OVERFLOW = 240, 1 << 13  # an event in that row only says that the clock ran over
-_LONGEST = 1000  # s
+_NMNIST_RECORD = np.dtype([("x", "u1"), ("y", "u1"), ("polarity_and_time", "u1", 3)])
+_NMNIST_EVENT = np.dtype([("t", "<u4"), ("x", "u1"), ("y", "u1"), ("p", "u1")])
+_OVERFLOW_ROW = 240  # a record in this row is not an event, but says that the clock overflowed
+_OVERFLOW_MICROSECONDS = 2**13
+
+_HEIDELBERG_DATASETS = ("spikes/times", "spikes/units", "labels")
+_HEIDELBERG_CHANNELS = 700
+_HEIDELBERG_EVENT = np.dtype([("t", "<u4"), ("x", "<u2")])
+_MAX_SECONDS = 1000
+_MAX_CHANNELS = 2**16
+_BYTES_PER_EMPTY_RECORDING = 100  # roughly what an array takes without any data
+_CHUNK_BYTES = 2**24
 
 
 class Spikes(NamedTuple):
-    recordings: list[np.ndarray]
+    recordings: list[np.ndarray]  # each is a structured array of events
     labels: np.ndarray
     sensor: tuple[int, int, int]
 
 
 def read_nmnist(path: Path) -> np.ndarray:
-    """5 bytes an event: x, y, a bit of polarity and 23 of µs, big-endian."""
-    check_size(size := path.stat().st_size, path)
+    """Read one recording as events with the fields t, x, y and p.
+
+    The file has 5 bytes for each event: x, y, a bit of polarity, and 23 big-endian bits of time.
+    """
+    size = path.stat().st_size
+    check_size(size, path)
     if size % _NMNIST_RECORD.itemsize:
-        raise InputError(f"{path} is cut off, or is no N-MNIST recording; download it again")
+        raise InputError(f"{path} is cut off, or is not an N-MNIST recording; download it again")
     records = np.fromfile(path, _NMNIST_RECORD)
-    events, rest = np.empty(len(records), _PIXEL_EVENT), records["rest"].astype(np.uint32)
+    high, middle, low = records["polarity_and_time"].astype(np.uint32).T
+    times = (high & 0x7F) << 16 | middle << 8 | low
     is_overflow = records["y"] == _OVERFLOW_ROW
-    events["x"], events["y"], events["p"] = records["x"], records["y"], rest[:, 0] >> 7
-    stamps = (rest[:, 0] & 127) << 16 | rest[:, 1] << 8 | rest[:, 2]
-    events["t"] = stamps + is_overflow.cumsum() * _OVERFLOW
+
+    events = np.empty(len(records), _NMNIST_EVENT)
+    events["t"] = times + is_overflow.cumsum() * _OVERFLOW_MICROSECONDS
+    events["x"] = records["x"]
+    events["y"] = records["y"]
+    events["p"] = high >> 7
     events = events[~is_overflow]
-    if max(events["x"].max(initial=0), events["y"].max(initial=0)) >= NMNIST_SENSOR[0]:
+
+    width, height, _ = NMNIST_SENSOR
+    if events["x"].max(initial=0) >= width or events["y"].max(initial=0) >= height:
         raise InputError(
-            f"{path} has events outside N-MNIST's 34 × 34 pixels; bin another camera's with "
+            f"{path} has events outside N-MNIST's 34 × 34 pixels; bin another camera's events with "
             "snn.bin_events, and save them as arrays"
         )
     return events
 
 
 def read_heidelberg(path: Path) -> Spikes:
-    """Ragged `spikes/times` in seconds and `spikes/units`, and `labels`."""
+    """Read the recordings of an HDF5 file, which may be gzipped, as events with the fields t and x.
+
+    The file has `labels`, and the ragged arrays `spikes/times` in seconds and `spikes/units`.
+    """
     import h5py
 
     try:
-        with h5py.File(_unpacked(path), "r") as file:
-            names = ("spikes/times", "spikes/units", "labels")
-            if missing := [name for name in names if not isinstance(file.get(name), h5py.Dataset)]:
-                raise InputError(
-                    f"{path} has no {missing[0]}; give the layout of Spiking Heidelberg Digits, or "
-                    "save arrays [sequences, T, channels] as .npz"
-                )
-            times, units, labels = (file[name] for name in names)
-            if not times.shape[:1] == units.shape[:1] == labels.shape or not labels.size:
+        source = _gunzip(path) if path.suffix.lower() == ".gz" else path
+        with h5py.File(source, "r") as file:
+            for name in _HEIDELBERG_DATASETS:
+                if not isinstance(file.get(name), h5py.Dataset):
+                    raise InputError(
+                        f"{path} has no {name}; give the layout of Spiking Heidelberg Digits, or "
+                        "save arrays [sequences, T, channels] as .npz"
+                    )
+            times, units, stored_labels = (file[name] for name in _HEIDELBERG_DATASETS)
+            counts_agree = times.shape[:1] == units.shape[:1] == stored_labels.shape
+            if not counts_agree or not stored_labels.size:
                 raise InputError(
                     f"{path} needs times, units and a label for each of its recordings"
                 )
-            check_size(100 * labels.size, path)
-            recordings, size = [], 0
-            for pair in zip(times, units, strict=True):
-                recordings.append(_cochlea_events(*pair, path))
-                check_size(size := size + recordings[-1].nbytes, path)
-            numbers = labels[:]
+            check_size(_BYTES_PER_EMPTY_RECORDING * stored_labels.size, path)
+            recordings = []
+            total_bytes = 0
+            for recording_times, recording_units in zip(times, units, strict=True):
+                events = _to_events(recording_times, recording_units, path)
+                total_bytes += events.nbytes
+                check_size(total_bytes, path)
+                recordings.append(events)
+            labels = stored_labels[:]
     except (OSError, EOFError, zlib.error):
-        raise InputError(f"{path} is truncated, or is no HDF5 file; download it again") from None
-    if numbers.dtype.kind not in "uif":
+        raise InputError(
+            f"{path} is truncated, or is not an HDF5 file; download it again"
+        ) from None
+    if labels.dtype.kind not in "uif":  # unsigned, signed or floating-point numbers
         raise InputError(f"{path} has text for labels; number the classes from 0")
-    highest = max(int(events["x"].max(initial=0)) for events in recordings)
-    return Spikes(recordings, numbers, (max(highest + 1, COCHLEA[0]), 1, 1))
+    channels_used = max(int(events["x"].max(initial=0)) for events in recordings) + 1
+    return Spikes(recordings, labels, (max(channels_used, _HEIDELBERG_CHANNELS), 1, 1))
 
 
-def _unpacked(path: Path) -> Any:
-    if path.suffix.lower() != ".gz":
-        return path
+def _gunzip(path: Path) -> io.BytesIO:
     content = io.BytesIO()
     with gzip.open(path) as file:
-        while block := file.read(LARGEST_ARRAY >> 8):
-            check_size(content.tell() + content.write(block), path)
+        while chunk := file.read(_CHUNK_BYTES):
+            content.write(chunk)
+            check_size(content.tell(), path)
     return content
 
 
-def _cochlea_events(times: np.ndarray, units: np.ndarray, path: Path) -> np.ndarray:
-    times, units = np.atleast_1d(times).astype(np.float64), np.atleast_1d(units)
-    is_sound = ((times >= 0) & (times < _LONGEST)).all() and (
-        (units >= 0) & (units < 1 << 16)
-    ).all()
-    if times.shape != units.shape or times.ndim > 1 or not is_sound:
+def _to_events(seconds: np.ndarray, units: np.ndarray, path: Path) -> np.ndarray:
+    seconds = np.atleast_1d(seconds).astype(np.float64)
+    units = np.atleast_1d(units)
+    is_valid = (
+        seconds.ndim == 1
+        and seconds.shape == units.shape
+        and ((seconds >= 0) & (seconds < _MAX_SECONDS)).all()
+        and ((units >= 0) & (units < _MAX_CHANNELS)).all()
+    )
+    if not is_valid:
         raise InputError(
-            f"{path} must give each spike a time from 0 to {_LONGEST} seconds and a unit from 0 to "
-            "65,535; convert other units of time"
+            f"{path} must give each spike a time from 0 to {_MAX_SECONDS} seconds and a unit from "
+            f"0 to {_MAX_CHANNELS - 1:,}; convert other units of time to seconds"
         )
-    events = np.empty(len(times), _COCHLEA_EVENT)
-    events["t"], events["x"] = np.round(times * 1e6), units
+    events = np.empty(len(seconds), _HEIDELBERG_EVENT)
+    events["t"] = np.round(seconds * 1e6)
+    events["x"] = units
     return events

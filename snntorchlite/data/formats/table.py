@@ -1,4 +1,7 @@
-"""CSV: a row for each image, with its label and its pixels."""
+"""Reading a CSV file that has a row for each image, with its label and its pixels.
+
+The delimiter, the encoding and the header are detected, and the file may be gzipped.
+"""
 
 import csv
 import gzip
@@ -9,181 +12,278 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
-from .columns import LABEL_NAME, Table, columns_used, is_square, readings, to_table
-from .limits import check_size
-from .text_encoding import encoding_of
+from .columns import Table, collect_table
+from .limits import GZIP_MAGIC, check_size, damaged_file_error
+from .table_columns import (
+    LABEL_HEADING,
+    ColumnRoles,
+    certain_pixels,
+    columns_to_read,
+    is_square,
+    list_candidates,
+)
+from .text_encoding import detect_encoding
 
-_LONGEST_LINE = 1 << 24
-_LINES_ABOVE = 20  # titles and comments before the data
-_BLOCK_VALUES = 1 << 18
-_AS_TYPED = str.maketrans(
-    {"\ufeff": None, "\x1a": None, "\u200b": None, "\xa0": " ", "\ufffd": " ", "'": '"', "−": "-"}
+_MAX_LINE_LENGTH = 2**24
+_MAX_LINES_ABOVE_DATA = 20  # titles, comments and the header
+_MIN_CELLS = 5  # a label and 2 × 2 pixels
+_BLOCK_VALUES = 2**18  # about this many values are parsed at a time
+_DELIMITERS = ("\t", ";", "|", ",")  # the comma is last, because it may be a decimal comma
+_WHITESPACE = " "  # as a delimiter, this stands for any run of whitespace
+
+# Characters that editors and spreadsheets put into a file, and what they stand for.
+_REPLACEMENTS = str.maketrans(
+    {
+        "\ufeff": None,  # a byte order mark
+        "\x1a": None,  # the end-of-file mark of DOS
+        "\u200b": None,  # a zero-width space
+        "\xa0": " ",  # a no-break space
+        "\ufffd": " ",  # a byte that could not be decoded
+        "'": '"',
+        "−": "-",
+    }
 )
 
-Line = tuple[int, str]
+Line = tuple[int, str]  # its number in the file, counted from 1, and its text
 
 
-class _Form(NamedTuple):
+class _CsvFormat(NamedTuple):
     path: Path
     delimiter: str
-    header: list[str]
-    width: int
-    columns: list[int]  # that are read
-    texts: set[int]  # of those, the ones that may hold a name in place of a number
+    header: list[str]  # empty if there is none
+    width: int  # the number of cells in the first row
+    columns: list[int]  # those that are read
+    text_columns: set[int]  # those of them that hold text, such as file names, and are read as NaN
 
 
-def read_table(path: Path, most_blocks: int | None = None) -> Table:
+def read_table(path: Path, max_blocks: int | None = None) -> Table:
+    """Read a whole CSV file, or only its first `max_blocks` blocks of rows."""
     check_size(path.stat().st_size, path)
-    lines = _lines(path)
-    start = list(islice(lines, _LINES_ABOVE))
-    longest = max((line for _, line in start), key=len, default="")
-    delimiter = next((mark for mark in "\t;|," if longest.count(mark) >= 4), " ")
-    header: list[str] = []
-    for first in chain(start, lines):
-        cells = _cells(first[1], delimiter)
-        if _is_no_row(first[1], cells, header, 0):
-            continue
-        if first[0] > start[-1][0] or not (len(cells) < 5 or _is_header(cells)):
-            break
-        header = cells if len(cells) >= 5 else header
-    else:
-        raise InputError(f"{path} is not a data set; a CSV needs rows of a label and then pixels")
+    lines = _read_lines(path)
+    top = list(islice(lines, _MAX_LINES_ABOVE_DATA))
+    delimiter = _detect_delimiter(top)
+    lines = chain(top, lines)
+    header, first_row = _skip_to_first_row(lines, delimiter, path)
+
+    _, text = first_row
+    cells = _split_cells(text, delimiter)
     width = len(cells)
     if len(header) == width - 1 and not is_square(width - 1):  # R gives its row names no heading
         header = ["", *header]
-    found = readings(header, width, path)
-    pixels = set.intersection(*(set(reading.pixels) for reading in found))
-    is_spare = width - len(pixels) > 2 or len({r.pixels for r in found}) < len(found)
-    texts = {i for i in range(width) if is_spare and i not in pixels and not _is_number(cells[i])}
-    texts &= {*columns_used(found)}
-    form = _Form(path, delimiter, header, width, columns_used(found), texts)
-    rows = chain([first], (line for line in start if line[0] > first[0]), lines)
-    return to_table(islice(_blocks(rows, form), most_blocks), found, header, width, path)
+    candidates = list_candidates(header, width, path)
+    text_columns = _find_text_columns(cells, candidates)
+    csv_format = _CsvFormat(
+        path, delimiter, header, width, columns_to_read(candidates), text_columns
+    )
+    blocks = _parse_blocks(chain([first_row], lines), csv_format)
+    return collect_table(islice(blocks, max_blocks), candidates, header, width, path)
 
 
-def _blocks(rows: Iterator[Line], form: _Form) -> Iterator[np.ndarray]:
-    while lines := list(islice(rows, _BLOCK_VALUES // form.width + 1)):
-        block = _regular(lines, form)
-        if len(block := _line_by_line(lines, form) if block is None else block):
-            yield block
-
-
-def _regular(lines: list[Line], form: _Form) -> np.ndarray | None:
-    """By numpy's parser, which is ten times as fast, if every line is plainly a row."""
-    texts = [text for _, text in lines]
-    delimiter = None if form.delimiter == " " else form.delimiter
-    is_all = len(form.columns) == form.width and not form.texts
-    if not is_all and (not delimiter or any(t.count(delimiter) != form.width - 1 for t in texts)):
-        return None
-    options: dict[str, Any] = {
-        "comments": None,
-        "quotechar": '"',
-        "ndmin": 2,
-        "delimiter": delimiter,
-    }
-    options["usecols"] = None if is_all else form.columns
-    options["converters"] = dict.fromkeys(form.texts, lambda text: math.nan) or None
-    for dtype in (np.int32, np.float32)[bool(form.texts) :]:
-        # Some versions of numpy cut 0.5 down to an integer, with only a warning.
-        with suppress(ValueError, DeprecationWarning), warnings.catch_warnings(action="error"):
-            block = np.loadtxt(texts, dtype, **options)
-            is_plain = block.shape == (len(texts), len(form.columns)) and not _has_header(
-                block, texts, form
-            )
-            return block if is_plain and (form.texts or np.isfinite(block).all()) else None
-    return None
-
-
-def _has_header(block: np.ndarray, texts: list[str], form: _Form) -> bool:
-    """Joined files repeat theirs, and 0, 1, 2, ... parses as a row."""
-    counting = np.flatnonzero((np.diff(block[:, 1:6]) == 1).all(1) & bool(form.header))
-    return any(_cells(texts[row], form.delimiter) == form.header for row in counting)
-
-
-def _line_by_line(lines: list[Line], form: _Form) -> np.ndarray:
-    rows = []
-    for number, line in lines:
-        if _is_no_row(line, cells := _cells(line, form.delimiter), form.header, form.width):
-            continue
-        if not form.columns[-1] < len(cells) <= max(form.width, len(form.header)):
-            raise InputError(
-                f"{form.path}, line {number}: {len(cells)} values, where the first row has "
-                f"{form.width}; remove the line, or save the file again if it was cut short"
-            )
-        rows.append(_numbers(cells, form, number))
-    return np.array(rows)
-
-
-def _is_no_row(line: str, cells: list[str], header: list[str], width: int) -> bool:
-    # A spreadsheet's #DIV/0! starts like a comment, but has a whole row behind it.
-    return not cells or cells == header or (line.startswith("#") and len(cells) < max(width, 5))
-
-
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
+def _read_lines(path: Path) -> Iterator[Line]:
+    """Yield the lines that are not empty, with typographic characters replaced."""
     try:
         with path.open("rb") as raw:
-            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-            with io.TextIOWrapper(file, encoding_of(file.peek(4)[:4]), errors="replace") as text:
-                for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
-                    line = (
-                        line if line.isascii() and "'" not in line else line.translate(_AS_TYPED)
-                    ).strip(" \n\x1a\0")
-                    if line:
-                        yield number, line
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(GZIP_MAGIC) else raw
+            encoding = detect_encoding(file.peek(4)[:4])
+            with io.TextIOWrapper(file, encoding, errors="replace") as decoded:
+                read_line = partial(decoded.readline, _MAX_LINE_LENGTH)
+                for number, text in enumerate(iter(read_line, ""), start=1):
+                    if not text.isascii() or "'" in text:  # translating is slow and seldom needed
+                        text = text.translate(_REPLACEMENTS)
+                    text = text.strip(" \n\x1a\0")
+                    if text:
+                        yield number, text
     except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{path} is truncated or damaged; download or copy it again") from None
+        raise damaged_file_error(path) from None
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    """Without the empty cells that spreadsheets leave at either end."""
-    if '"' in line and len(line) < csv.field_size_limit():
-        cells = next(
-            csv.reader([line.replace('="', '"')], delimiter=delimiter, skipinitialspace=True)
-        )
-        cells = cells[0].split(delimiter) if len(cells) == 1 else cells
+def _detect_delimiter(lines: list[Line]) -> str:
+    longest = max((text for _, text in lines), key=len, default="")
+    for delimiter in _DELIMITERS:
+        if longest.count(delimiter) >= _MIN_CELLS - 1:
+            return delimiter
+    return _WHITESPACE
+
+
+def _skip_to_first_row(lines: Iterator[Line], delimiter: str, path: Path) -> tuple[list[str], Line]:
+    """Consume the titles, the header and the first row of data, and return the last two."""
+    header: list[str] = []
+    for index, (number, text) in enumerate(lines):
+        cells = _split_cells(text, delimiter)
+        if _is_skipped(text, cells, header, _MIN_CELLS):
+            continue
+        if index < _MAX_LINES_ABOVE_DATA:
+            if len(cells) < _MIN_CELLS:  # a title
+                continue
+            if _is_header(cells):
+                header = cells
+                continue
+        return header, (number, text)
+    raise InputError(f"{path} is not a data set; a CSV needs rows of a label and then pixels")
+
+
+def _is_header(cells: list[str]) -> bool:
+    word_count = sum(not _is_number(cell) for cell in cells)
+    if word_count > len(cells) / 2:
+        return True
+    end_cells = (cells[0], cells[1], cells[-1])
+    if any(LABEL_HEADING.fullmatch(cell.strip().lower()) for cell in end_cells):
+        return True
+    # pandas heads its columns 0, 1, 2, ..., perhaps after an index, and with a name at either end.
+    inner_cells = cells[1:-1]
+    if not all(cell.strip().isdecimal() and len(cell) < 9 for cell in inner_cells):
+        return False
+    numbers = [int(cell) for cell in inner_cells]
+    first = numbers[0]
+    return first <= 2 and numbers == list(range(first, first + len(numbers)))
+
+
+def _is_number(cell: str) -> bool:
+    """A loose test, which accepts quotes, decimal commas and an empty cell."""
+    return bool(re.fullmatch(r'[\s\d.,eE+"-]*', cell))
+
+
+def _is_skipped(text: str, cells: list[str], header: list[str], width: int) -> bool:
+    """True for an empty row, a repeat of the header, or a comment."""
+    # A spreadsheet's #DIV/0! starts like a comment, but has a whole row behind it.
+    is_comment = text.startswith("#") and len(cells) < max(width, _MIN_CELLS)
+    return not cells or cells == header or is_comment
+
+
+def _split_cells(text: str, delimiter: str) -> list[str]:
+    """Split a line, and drop the empty cells that spreadsheets leave at its end."""
+    if '"' in text and len(text) < csv.field_size_limit():
+        text = text.replace('="', '"')  # Excel protects a cell as ="007"
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        if len(cells) == 1:  # the whole line was in one pair of quotes
+            cells = cells[0].split(delimiter)
+    elif delimiter == _WHITESPACE:
+        cells = text.split()
     else:
-        cells = line.split(None if delimiter == " " else delimiter)
+        cells = text.split(delimiter)
     while cells and not cells[-1].strip():
         cells.pop()
     return cells
 
 
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r'[\s\d.,eE+"-]*', cell))
+def _find_text_columns(first_row: list[str], candidates: list[ColumnRoles]) -> set[int]:
+    """Text is allowed only where the table has a column to spare besides the label and pixels."""
+    pixels = certain_pixels(candidates)
+    has_several_extras = len(first_row) - len(pixels) > 2
+    has_choice_of_label = len({roles.pixels for roles in candidates}) < len(candidates)
+    if not (has_several_extras or has_choice_of_label):
+        return set()
+    others = set(columns_to_read(candidates)) - pixels
+    return {column for column in others if not _is_number(first_row[column])}
 
 
-def _is_header(cells: list[str]) -> bool:
-    words = sum(not _is_number(cell) for cell in cells)
-    # As pandas writes it, perhaps after an index, and with a name at either end.
-    inner = [
-        int(cell) if cell.strip().isdecimal() and len(cell) < 9 else -1 for cell in cells[1:-1]
-    ]
-    is_counting = inner[0] in (0, 1, 2) and inner == list(range(inner[0], inner[0] + len(inner)))
-    is_named = any(LABEL_NAME.fullmatch(cell.strip().lower()) for cell in (*cells[:2], cells[-1]))
-    return words > len(cells) / 2 or is_counting or is_named
+def _parse_blocks(rows: Iterator[Line], csv_format: _CsvFormat) -> Iterator[np.ndarray]:
+    rows_per_block = _BLOCK_VALUES // csv_format.width + 1
+    while lines := list(islice(rows, rows_per_block)):
+        block = _parse_with_numpy([text for _, text in lines], csv_format)
+        if block is None:
+            block = _parse_line_by_line(lines, csv_format)
+        if len(block):
+            yield block
 
 
-def _numbers(cells: list[str], form: _Form, number: int) -> np.ndarray:
-    with suppress(ValueError):
-        if np.isfinite(row := np.array(itemgetter(*form.columns)(cells), np.float32)).all():
-            return row
-    values = []
-    for column in form.columns:
-        value = math.nan
-        with suppress(ValueError):
-            value = float(cells[column].strip(' "').replace(",", "."))  # none reaches 1,000
-        if column not in form.texts and not math.isfinite(value):
+def _parse_with_numpy(texts: list[str], csv_format: _CsvFormat) -> np.ndarray | None:
+    """Parse a block ten times as fast as line by line. Return None if any line is irregular."""
+    _, delimiter, _, width, columns, text_columns = csv_format
+    reads_every_cell = len(columns) == width and not text_columns
+    if not reads_every_cell:
+        # numpy does not notice a row of the wrong length when it reads only some of the columns.
+        if delimiter == _WHITESPACE:
+            return None
+        if any(text.count(delimiter) != width - 1 for text in texts):
+            return None
+
+    converters = dict.fromkeys(text_columns, lambda text: math.nan)
+    dtypes = [np.float32] if text_columns else [np.int32, np.float32]  # integers parse faster
+    for dtype in dtypes:
+        try:
+            # Some versions of numpy truncate 0.5 to an integer, with only a warning.
+            with warnings.catch_warnings(action="error"):
+                block = np.loadtxt(
+                    texts,
+                    dtype,
+                    comments=None,
+                    delimiter=None if delimiter == _WHITESPACE else delimiter,
+                    converters=converters or None,
+                    usecols=None if reads_every_cell else columns,
+                    ndmin=2,
+                    quotechar='"',
+                )
+        except (ValueError, DeprecationWarning):
+            continue
+        if block.shape != (len(texts), len(columns)) or _repeats_header(block, texts, csv_format):
+            return None
+        if not text_columns and not np.isfinite(block).all():
+            return None
+        return block
+    return None
+
+
+def _repeats_header(block: np.ndarray, texts: list[str], csv_format: _CsvFormat) -> bool:
+    """Concatenated files repeat their header, and one of 0, 1, 2, ... parses as a row."""
+    if not csv_format.header:
+        return False
+    counts_up = (np.diff(block[:, 1:6]) == 1).all(axis=1)  # a cheap way to find likely rows
+    return any(
+        _split_cells(texts[row], csv_format.delimiter) == csv_format.header
+        for row in np.flatnonzero(counts_up)
+    )
+
+
+def _parse_line_by_line(lines: list[Line], csv_format: _CsvFormat) -> np.ndarray:
+    path, delimiter, header, width, columns, _ = csv_format
+    min_cells = columns[-1] + 1
+    max_cells = max(width, len(header))
+    rows = []
+    for number, text in lines:
+        cells = _split_cells(text, delimiter)
+        if _is_skipped(text, cells, header, width):
+            continue
+        if not min_cells <= len(cells) <= max_cells:
             raise InputError(
-                f"{form.path}, line {number}, column {column + 1}: {cells[column].strip()[:20]!r} "
-                "is not a number; labels are 0, 1, 2, ... and pixels 0 to 255"
+                f"{path}, line {number}: {len(cells)} values, where the first row has "
+                f"{width}; remove the line, or save the file again if it was cut short"
             )
-        values.append(math.nan if column in form.texts else value)
+        rows.append(_parse_row(cells, csv_format, number))
+    return np.array(rows)
+
+
+def _parse_row(cells: list[str], csv_format: _CsvFormat, line_number: int) -> np.ndarray:
+    """Convert all cells at once if possible, or else one at a time to find the one that is odd."""
+    with suppress(ValueError):
+        row = np.array(itemgetter(*csv_format.columns)(cells), np.float32)
+        if np.isfinite(row).all():
+            return row
+
+    values = []
+    for column in csv_format.columns:
+        if column in csv_format.text_columns:
+            values.append(math.nan)
+            continue
+        try:
+            # A comma must be a decimal comma, because no valid value reaches 1,000.
+            value = float(cells[column].strip(' "').replace(",", "."))
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise InputError(
+                f"{csv_format.path}, line {line_number}, column {column + 1}: "
+                f"{cells[column].strip()[:20]!r} is not a number; labels are 0, 1, 2, ... and "
+                "pixels 0 to 255"
+            )
+        values.append(value)
     return np.array(values, np.float32)

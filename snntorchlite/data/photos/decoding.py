@@ -1,9 +1,9 @@
-"""Reading picture files as grey levels, whatever their mode."""
+"""Opening picture files, and converting them from any of Pillow's modes to float arrays."""
 
 import io
-import re
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,60 +13,32 @@ from PIL import Image, ImageOps, ImageSequence
 from torch import Tensor
 
 from ...errors import InputError
+from ..file_listing import (  # noqa: F401
+    files_in,
+    has_pictures,
+    is_hidden,
+    natural_order,
+    pictures_in,
+)
+from .pixel_arrays import border, reduced, resized  # noqa: F401
 
-MOST_PIXELS = 120_000_000
+_MAX_PIXELS = 120_000_000
+_MAX_RGB_SIDE = 1000
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "TIFF", "WEBP", "PPM")
-_SUFFIXES = {
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".jpe",
-    ".jfif",
-    ".gif",
-    ".bmp",
-    ".tif",
-    ".tiff",
-    ".webp",
-    ".pgm",
-}
-
-
-def pictures_in(folder: Path) -> list[Path]:
-    return files_in(folder, is_picture)
-
-
-def files_in(folder: Path, is_wanted: Callable[[Path], bool]) -> list[Path]:
-    """The wanted ones at any depth, in natural order (2 before 10), without hidden files."""
-    found = filter(is_wanted, folder.rglob("*"))
-    return sorted((p for p in found if not is_hidden(p.relative_to(folder))), key=natural_order)
-
-
-def has_pictures(folder: Path) -> bool:
-    found = (path for path in folder.rglob("*") if is_picture(path))
-    return any(not is_hidden(path.relative_to(folder)) for path in found)
-
-
-def is_picture(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and path.is_file()
-
-
-def is_hidden(path: Path) -> bool:
-    return any(part.startswith(".") or part == "__MACOSX" for part in path.parts)
-
-
-def natural_order(path: Path) -> list[str | int]:
-    parts = re.split("([0-9]+)", path.as_posix().lower())
-    return [int(part) if number % 2 else part for number, part in enumerate(parts)]
+_COLOUR_MODES = ("RGB", "CMYK", "YCbCr", "P")
 
 
 @contextmanager
 def opened(path: Path | str, content: bytes | None = None) -> Iterator[Image.Image]:
-    """The picture; whatever goes wrong in decoding it within the block becomes an `InputError`."""
-    too_large = InputError(f"{path} has over {MOST_PIXELS // 10**6} million pixels; scale it down")
+    """Open a picture file, or the `content` of one, in which case `path` only names it in errors.
+
+    Pillow decodes lazily, so any exception inside the `with` block becomes an `InputError` too.
+    """
+    too_large = InputError(f"{path} has over {_MAX_PIXELS // 10**6} million pixels; scale it down")
     file = path if content is None else io.BytesIO(content)
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(file, formats=_FORMATS) as image:
-            if image.width * image.height > MOST_PIXELS:
+            if image.width * image.height > _MAX_PIXELS:
                 raise too_large
             yield image
     except InputError:
@@ -79,56 +51,65 @@ def opened(path: Path | str, content: bytes | None = None) -> Iterator[Image.Ima
         raise InputError(
             f"{path} is not a PNG, JPEG, GIF, BMP or TIFF picture; save it as one"
         ) from None
-    except Exception as error:  # Pillow's decoders raise many kinds
+    except Exception as error:  # Pillow's decoders raise many kinds of exception
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from None
 
 
 def grey(image: Image.Image) -> np.ndarray:
-    """float32 [H, W] in [0, 1], upright, with transparency replaced by a contrasting ground."""
+    """Convert to float32 [H, W] in [0, 1], turned upright and with any transparency filled in."""
     image = ImageOps.exif_transpose(image)
-    if image.mode in ("I", "F") or image.mode.startswith("I;"):  # convert("L") would clip these
-        values = np.nan_to_num(np.asarray(image, np.float32), posinf=0).clip(0)
-        peak = float(values.max())
-        return values / next((full for full in (1, 255, 65535) if peak <= full), peak)
-    if not image.has_transparency_data:
-        image = image.getchannel("L") if image.mode == "LAB" else image.convert("L")
-        return np.asarray(image, np.float32) / 255
-    values, opacity = (
-        np.asarray(band, np.float32) / 255 for band in image.convert("RGBA").convert("LA").split()
-    )
-    is_light = (values * opacity).sum() > opacity.sum() / 2
-    is_ground = opacity.mean() > 0.5  # mostly opaque: that is the paper, and the rest a margin
-    return values * opacity + float(is_light == is_ground) * (1 - opacity)
+    if image.mode in ("I", "F") or image.mode.startswith("I;"):
+        return _scale_high_bit_depth(image)
+    if image.has_transparency_data:
+        return _fill_transparency(image)
+    if image.mode == "LAB":
+        return _to_floats(image.getchannel("L"))
+    return _to_floats(image.convert("L"))
 
 
 def colour(image: Image.Image) -> np.ndarray:
-    """As `grey`, but RGB [H, W, 3], and at most 1,000 pixels a side."""
-    if image.mode not in ("RGB", "CMYK", "YCbCr", "P") or image.has_transparency_data:
-        levels = grey(image)
-        return reduced(levels, -(-max(levels.shape) // 1000))[..., None].repeat(3, 2)
-    upright = ImageOps.exif_transpose(image).convert("RGB")
-    return np.asarray(upright.reduce(-(-max(upright.size) // 1000)), np.float32) / 255
+    """Convert as `grey` does, but to RGB [H, W, 3], and shrink to at most 1,000 pixels a side."""
+    factor = math.ceil(max(image.size) / _MAX_RGB_SIDE)
+    if image.mode in _COLOUR_MODES and not image.has_transparency_data:
+        upright = ImageOps.exif_transpose(image).convert("RGB")
+        return _to_floats(upright.reduce(factor))
+    levels = reduced(grey(image), factor)
+    return levels[..., None].repeat(3, axis=2)
 
 
-def border(values: np.ndarray) -> np.ndarray:
-    return np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
-
-
-def reduced(values: np.ndarray, factor: int) -> np.ndarray:
-    return np.asarray(Image.fromarray(np.ascontiguousarray(values, np.float32)).reduce(factor))
-
-
-def resized(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    picture = Image.fromarray(np.ascontiguousarray(values, np.float32))
-    return np.asarray(picture.resize(shape[::-1], Image.Resampling.BICUBIC)).clip(0, 1)
-
-
-def frames_in(path: Path, shape: tuple[int, int]) -> Iterator[Tensor]:
-    """Every frame of a picture, or of a folder's pictures, as uint8 of that shape."""
+def read_frames(path: Path, shape: tuple[int, int]) -> Iterator[Tensor]:
+    """Yield every frame of a picture, or of a folder's pictures, as uint8 of the given shape."""
     files = pictures_in(path) if path.is_dir() else [path]
     if not files:
         raise InputError(f"{path} holds no pictures; give a picture, or a folder of them")
     for file in files:
         with opened(file) as image:
             frames = [resized(grey(frame), shape) for frame in ImageSequence.Iterator(image)]
-        yield from (torch.from_numpy(frame * 255).round().byte() for frame in frames)
+        for frame in frames:
+            yield torch.from_numpy(frame * 255).round().byte()
+
+
+def _to_floats(image: Image.Image) -> np.ndarray:
+    return np.asarray(image, np.float32) / 255
+
+
+def _scale_high_bit_depth(image: Image.Image) -> np.ndarray:
+    """Scale 16-bit, 32-bit or float pixels to [0, 1]. Pillow's convert("L") would clip them."""
+    values = np.nan_to_num(np.asarray(image, np.float32), posinf=0).clip(0)
+    peak = float(values.max())
+    for white in (1, 255, 65535):
+        if peak <= white:
+            return values / white
+    return values / peak
+
+
+def _fill_transparency(image: Image.Image) -> np.ndarray:
+    """Put the picture on black or on white, whichever keeps the drawing visible."""
+    grey_band, alpha_band = image.convert("RGBA").convert("LA").split()
+    values = _to_floats(grey_band)
+    opacity = _to_floats(alpha_band)
+    is_light = (values * opacity).sum() > opacity.sum() / 2
+    # A large opaque part is the paper, which the fill continues. A small one is the ink.
+    is_paper = opacity.mean() > 0.5
+    fill_with_white = is_light if is_paper else not is_light
+    return values * opacity + float(fill_with_white) * (1 - opacity)

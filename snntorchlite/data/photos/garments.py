@@ -1,7 +1,7 @@
-"""Preparing a garment on a plain ground as Fashion-MNIST's were (Xiao, Rasul and Vollgraf, 2017).
+"""Preparing a photo of a garment as Fashion-MNIST's were (Xiao, Rasul and Vollgraf, 2017).
 
-Those are shop photos on white, trimmed, fit to the frame, centred, and negated. In a photo taken at
-home, the ground has to be found and made white first.
+Those are shop photos on white that were trimmed, fit to the frame, centred and negated. In a photo
+taken at home, the plain background has to be found and made white first.
 """
 
 import math
@@ -9,69 +9,104 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from .decoding import border, reduced, resized
+from .pixel_arrays import border, reduced, resize_to_fit, resized
 
-_WORKING_SIDE = 280
-_LEAST_CONTRAST = 0.04
+_WORKING_SIDE = 280  # a larger photo is shrunk to this first
+_MIN_CONTRAST = 0.04
+_MIN_GARMENT_AREA = 0.005  # as a fraction of the photo
+_MAX_FILLED_HOLE_AREA = 0.015  # as a fraction of the garment
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
-def prepared_garment(colour: np.ndarray, shape: tuple[int, int]) -> np.ndarray | None:
-    """uint8 of that shape from RGB [H, W, 3] in [0, 1], or None if there is only ground."""
-    factor = math.ceil(max(colour.shape[:2]) / _WORKING_SIDE)
-    colour = np.stack([reduced(band, factor) for band in np.moveaxis(colour, 2, 0)], 2)
-    grey = colour @ _LUMA
-    is_grey = np.ptp(colour, axis=2).max() < 0.02
-    if is_grey and (grey.shape == shape or np.median(border(grey)) < 0.02) and _is_on_black(grey):
-        return np.round(resized(grey, shape) * 255).astype(np.uint8)  # it is prepared already
-    if (garment := _garment(colour)) is None:
+def prepared_garment(rgb: np.ndarray, shape: tuple[int, int]) -> np.ndarray | None:
+    """Turn RGB [H, W, 3] in [0, 1] into a uint8 image. Return None if there is no garment."""
+    factor = math.ceil(max(rgb.shape[:2]) / _WORKING_SIDE)
+    rgb = np.stack([reduced(rgb[..., channel], factor) for channel in range(3)], axis=2)
+    grey = rgb @ _LUMA
+    if _is_already_prepared(rgb, grey, shape):
+        return np.round(resized(grey, shape) * 255).astype(np.uint8)
+    mask = _find_garment(rgb)
+    if mask is None:
         return None
-    (box,) = ndimage.find_objects(garment.astype(np.uint8))
-    white = max(np.percentile(grey[~garment], 90), np.percentile(grey[garment], 99) + 0.05)
-    negative = ((white - grey).clip(0) * garment)[box]
-    scale = min(side / size for side, size in zip(shape, negative.shape, strict=True))
-    height, width = (max(1, round(size * scale)) for size in negative.shape)
-    small = resized(negative / negative.max(), (height, width))
-    small = (small + 0.7 * (small - ndimage.gaussian_filter(small, 1.0, mode="constant"))).clip(0)
-    result, top, left = np.zeros(shape, np.uint8), (shape[0] - height) // 2, (shape[1] - width) // 2
-    result[top : top + height, left : left + width] = np.round(small / small.max() * 255)
-    return result
+
+    # White must be brighter than the garment, or a light one would vanish when it is negated.
+    white = max(np.percentile(grey[~mask], 90), np.percentile(grey[mask], 99) + 0.05)
+    (box,) = ndimage.find_objects(mask.astype(np.uint8))
+    negative = ((white - grey).clip(0) * mask)[box]
+    garment = _sharpen(resize_to_fit(negative / negative.max(), shape))
+
+    height, width = garment.shape
+    top = (shape[0] - height) // 2
+    left = (shape[1] - width) // 2
+    image = np.zeros(shape, np.uint8)
+    image[top : top + height, left : left + width] = np.round(garment / garment.max() * 255)
+    return image
 
 
-def _is_on_black(grey: np.ndarray) -> bool:
-    return bool(np.median(grey[[0, 0, -1, -1], [0, -1, 0, -1]]) < 0.1)
+def _is_already_prepared(rgb: np.ndarray, grey: np.ndarray, shape: tuple[int, int]) -> bool:
+    """True if the picture is grey on black, as the data set's own images are."""
+    is_grey = np.ptp(rgb, axis=2).max() < 0.02
+    corners = [grey[0, 0], grey[0, -1], grey[-1, 0], grey[-1, -1]]
+    if not (is_grey and np.median(corners) < 0.1):
+        return False
+    return bool(grey.shape == shape or np.median(border(grey)) < 0.02)
 
 
-def _garment(colour: np.ndarray) -> np.ndarray | None:
-    """The pixels of the thing in the middle that differs from what surrounds it."""
-    height, width, _ = colour.shape
+def _sharpen(values: np.ndarray) -> np.ndarray:
+    blurred = ndimage.gaussian_filter(values, 1.0, mode="constant")
+    return (values + 0.7 * (values - blurred)).clip(0)
+
+
+def _find_garment(rgb: np.ndarray) -> np.ndarray | None:
+    """Return a mask of the object near the middle that differs from the background, if any."""
+    height, width, _ = rgb.shape
     rows, columns = np.meshgrid(
         np.linspace(-1, 1, height), np.linspace(-1, 1, width), indexing="ij"
     )
-    outward = np.maximum(np.abs(rows), np.abs(columns))
-    ground = np.median(colour[outward > 0.8], axis=0)
-    # A fold's shadow changes the brightness but not the hue, so the hue counts for more.
-    brightness = (colour - ground).mean(2)
-    hue = np.linalg.norm(colour - ground - brightness[..., None], axis=2)
-    brightness = brightness.clip(max=0) if ground.mean() > 0.5 else brightness  # nor does glare
-    distance = ndimage.median_filter(np.hypot(brightness, 2 * hue), 3)
-    noise = np.percentile(distance[outward > 0.8], 60)
-    differs = distance > max(_LEAST_CONTRAST, min(_split(distance), 5 * noise))
-    thinnest = max(1, round(max(height, width) / 100))  # laces and creases are thinner
-    pieces, count = ndimage.label(ndimage.binary_opening(differs, np.ones((thinnest,) * 2)))
-    weights = ndimage.sum_labels((1 - outward) ** 2, pieces, range(1, count + 1))
-    if not count or (garment := pieces == weights.argmax() + 1).mean() < 0.005 or garment.all():
+    from_centre = np.maximum(np.abs(rows), np.abs(columns))  # 0 in the middle, 1 at the edges
+    foreground = _find_foreground(rgb, is_margin=from_centre > 0.8)
+
+    # The opening removes laces and creases, which are thinner than this.
+    min_width = max(1, round(max(height, width) / 100))
+    foreground = ndimage.binary_opening(foreground, np.ones((min_width, min_width)))
+    labels, count = ndimage.label(foreground)
+    if not count:
         return None
-    for other in np.flatnonzero(weights > 0.3 * weights.max()):  # the second leg, or a strap
-        garment |= pieces == other + 1
-    holes, _ = ndimage.label(ndimage.binary_fill_holes(garment) & ~garment)
-    is_print = np.bincount(holes.ravel()) < 0.015 * garment.sum()  # unlike the gap under a handle
-    return garment | (is_print[holes] & (holes > 0))
+    scores = ndimage.sum_labels((1 - from_centre) ** 2, labels, range(1, count + 1))
+    mask = labels == scores.argmax() + 1
+    if mask.mean() < _MIN_GARMENT_AREA or mask.all():
+        return None
+    for index in np.flatnonzero(scores > 0.3 * scores.max()):  # such as a second leg or a strap
+        mask |= labels == index + 1
+    return _fill_small_holes(mask)
 
 
-def _split(values: np.ndarray) -> float:
-    """The level halfway between the means of those below and those above it."""
-    level = float(values.mean())
-    for _ in range(20 if np.ptp(values) > 1e-6 else 0):
-        level = float(values[values > level].mean() + values[values <= level].mean()) / 2
-    return level
+def _find_foreground(rgb: np.ndarray, is_margin: np.ndarray) -> np.ndarray:
+    """Return a mask of the pixels whose colour differs from that of the photo's margin."""
+    background = np.median(rgb[is_margin], axis=0)
+    brightness_change = (rgb - background).mean(2)
+    hue_change = np.linalg.norm(rgb - background - brightness_change[..., None], axis=2)
+    if background.mean() > 0.5:  # anything brighter than a light background is glare
+        brightness_change = brightness_change.clip(max=0)
+    # The shadow of a fold changes the brightness but not the hue, so the hue counts double.
+    distance = ndimage.median_filter(np.hypot(brightness_change, 2 * hue_change), 3)
+    noise = np.percentile(distance[is_margin], 60)
+    return distance > max(_MIN_CONTRAST, min(_isodata_threshold(distance), 5 * noise))
+
+
+def _fill_small_holes(mask: np.ndarray) -> np.ndarray:
+    """A small hole is a printed pattern. A large one, such as the gap under a handle, is real."""
+    holes, _ = ndimage.label(ndimage.binary_fill_holes(mask) & ~mask)
+    is_small = np.bincount(holes.ravel()) < _MAX_FILLED_HOLE_AREA * mask.sum()
+    return mask | (is_small[holes] & (holes > 0))
+
+
+def _isodata_threshold(values: np.ndarray) -> float:
+    """Find the level that lies halfway between the means of the values below it and above it."""
+    threshold = float(values.mean())
+    if np.ptp(values) > 1e-6:
+        for _ in range(20):
+            mean_above = values[values > threshold].mean()
+            mean_below = values[values <= threshold].mean()
+            threshold = float(mean_above + mean_below) / 2
+    return threshold

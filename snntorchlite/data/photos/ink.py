@@ -1,53 +1,81 @@
-"""Telling ink from paper, under uneven light and in either polarity."""
+"""Separating ink from paper under uneven light, whether the ink is dark or light."""
 
 import math
 
 import numpy as np
 from scipy import ndimage
 
-from .decoding import reduced, resized
+from .pixel_arrays import reduced, resized, round_up_to_odd
 from .ruled_lines import without_rulings
 
-_LEAST_CONTRAST = 0.06
-_WIDEST_STROKE = 0.45  # of the picture; what is wider is a shadow
-TOUCHING = np.ones((3, 3), bool)
+_MIN_CONTRAST = 0.06
+_MIN_INKED_PIXELS = 4
+_MAX_STROKE_WIDTH = 0.45  # as a fraction of the picture's longer side; anything wider is a shadow
+_PAPER_SIDE = 40  # the paper's brightness is estimated at this resolution
 
 
-def ink_of(grey: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """How far each pixel is from the paper, without rulings, and the noise; or None if blank."""
-    small = reduced(grey, math.ceil(max(grey.shape) / 40))
-    paper = ndimage.median_filter(small, math.ceil(0.7 * max(small.shape)) | 1, mode="mirror")
-    is_light = _is_light_on_dark(grey - resized(paper, grey.shape))
-    light = (grey - _slope(paper, grey.shape)) * (1 if is_light else -1)
-    noise = 1.5 * np.median(np.abs(light - ndimage.uniform_filter(light, 3)))
-    if min(grey.shape) >= 64 and noise > 0.008:
-        light = ndimage.uniform_filter(light, 3)
-    size = math.ceil(_WIDEST_STROKE * max(grey.shape)) | 1
-    ink = light - ndimage.grey_opening(light, size, mode="mirror")
-    low, middle = np.percentile(ink, [16, 50])
-    grain = float(min(middle - low, 3 * noise + 0.005))  # a tight crop is mostly ink
-    grain = min(grain, 0.015) if min(grey.shape) < 32 else grain  # too few pixels to tell
-    ink = (ink - min(middle, low + grain)).clip(0)
-    if np.count_nonzero(ink > faintest(grain)) < 4:
+def extract_ink(grey: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Return each pixel's contrast with the paper and the paper's noise level, or None if blank.
+
+    The contrast is positive for dark and for light ink. Ruled lines are removed from it.
+    """
+    brightness = _correct_lighting(grey)
+    pixel_noise = 1.5 * np.median(np.abs(brightness - ndimage.uniform_filter(brightness, 3)))
+    if min(grey.shape) >= 64 and pixel_noise > 0.008:
+        brightness = ndimage.uniform_filter(brightness, 3)
+
+    # An opening erases everything that is narrower than its window, which leaves the paper.
+    window = round_up_to_odd(math.ceil(_MAX_STROKE_WIDTH * max(grey.shape)))
+    ink = brightness - ndimage.grey_opening(brightness, window, mode="mirror")
+
+    # The 16th percentile is one standard deviation below the median. That overestimates the noise
+    # in a tight crop, which is mostly ink, so the pixel noise sets an upper limit.
+    low, median = np.percentile(ink, [16, 50])
+    noise = float(min(median - low, 3 * pixel_noise + 0.005))
+    if min(grey.shape) < 32:  # there are too few pixels for either estimate
+        noise = min(noise, 0.015)
+    paper_level = min(median, low + noise)
+    ink = (ink - paper_level).clip(0)
+
+    threshold = ink_threshold(noise)
+    if np.count_nonzero(ink > threshold) < _MIN_INKED_PIXELS:
         return None
-    return without_rulings(ink, faintest(grain)), grain
+    return without_rulings(ink, threshold), noise
 
 
-def faintest(grain: float) -> float:
-    return max(_LEAST_CONTRAST, 5 * grain)
+def ink_threshold(noise: float) -> float:
+    """Return the lowest contrast that counts as ink on paper with this much noise."""
+    return max(_MIN_CONTRAST, 5 * noise)
+
+
+def _correct_lighting(grey: np.ndarray) -> np.ndarray:
+    """Subtract the lighting's gradient, and choose the sign that makes ink brighter than paper."""
+    small = reduced(grey, math.ceil(max(grey.shape) / _PAPER_SIDE))
+    window = round_up_to_odd(math.ceil(0.7 * max(small.shape)))
+    paper = ndimage.median_filter(small, window, mode="mirror")
+    evenly_lit = grey - _lighting_gradient(paper, grey.shape)
+    if _is_light_on_dark(grey - resized(paper, grey.shape)):
+        return evenly_lit
+    return -evenly_lit
 
 
 def _is_light_on_dark(difference: np.ndarray) -> bool:
-    """Ink is the few pixels that stand far out from their surroundings, away from the margins."""
-    weights = np.outer(*(np.hanning(size + 2)[1:-1] ** 0.5 for size in difference.shape))
+    """Judge by the skew of the difference from the paper: ink is the few pixels that differ a lot.
+
+    The margins count for less.
+    """
+    height, width = difference.shape
+    row_weights = np.hanning(height + 2)[1:-1] ** 0.5
+    column_weights = np.hanning(width + 2)[1:-1] ** 0.5
+    weights = np.outer(row_weights, column_weights)
     return bool((difference**3 * weights).sum() > 0)
 
 
-def _slope(paper: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """How the light falls off across the picture. The edge of a shadow has no part in it."""
-    rises = [
-        np.median(np.diff(paper, axis=axis)) * size if size > 1 else 0
-        for axis, size in enumerate(paper.shape)
-    ]
-    down, across = (np.linspace(0, rise, size) for rise, size in zip(rises, shape, strict=True))
+def _lighting_gradient(paper: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Fit a plane to the paper's brightness. The median slope ignores the edge of a shadow."""
+    ramps = []
+    for axis, size in enumerate(paper.shape):
+        rise = np.median(np.diff(paper, axis=axis)) * size if size > 1 else 0
+        ramps.append(np.linspace(0, rise, shape[axis]))
+    down, across = ramps
     return (down[:, None] + across).astype(np.float32)
