@@ -78,14 +78,14 @@ def _detect_in_folder(folder: Path, set_name: str | None, search: Search) -> Sou
             return Source(kind, parts)
         return select_data_set(kind, parts, set_name, folder)
 
-    zip_files = [file for file in files if file.suffix.lower() == ".zip"]
-    if not zip_files:
+    archives = [file for file in files if file.suffix.lower() == ".zip"]
+    if not archives:
         raise InputError(f"{folder} holds no data set; it needs {search.accepted_formats}")
     # Zip files that name a split, as Kaggle's train.csv.zip and test.csv.zip do, are one data set.
-    splits = [file for file in zip_files if parsed(file.name).split]
-    if not splits and len(zip_files) > 1:
-        raise ambiguity_error(zip_files[0], zip_files[1])
-    chosen = splits or zip_files
+    splits = [file for file in archives if parsed(file.name).split]
+    if not splits and len(archives) > 1:
+        raise ambiguity_error(archives[0], archives[1])
+    chosen = splits or archives
     return identify(search.unpack(*chosen), set_name, search)
 
 

@@ -10,7 +10,7 @@ import math
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import chain, islice
@@ -207,7 +207,9 @@ def _parse_with_numpy(texts: list[str], csv_format: _CsvFormat) -> np.ndarray | 
         if any(text.count(delimiter) != width - 1 for text in texts):
             return None
 
-    converters = dict.fromkeys(text_columns, lambda text: math.nan)
+    converters: dict[int | str, Callable[[str], float]] = {}
+    for column in text_columns:
+        converters[column] = lambda text: math.nan
     dtypes = [np.float32] if text_columns else [np.int32, np.float32]  # integers parse faster
     for dtype in dtypes:
         try:
