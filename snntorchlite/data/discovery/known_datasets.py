@@ -22,7 +22,7 @@ FASHION_CLASSES = [
 ]
 # A checkpoint stores the fingerprint of its training set, by which these are recognised.
 FASHION = "1f243a60b4b748a4"
-DIGITS = ("d18cfd466eb143ac", "6799765d24893922")  # all of MNIST, and the package's sample of it
+DIGITS = ("d18cfd466eb143ac", "6799765d24893922")  # MNIST, and the package's sample
 
 _QMNIST_LABEL_COLUMNS = 8  # the class, and then where the digit came from
 _MAX_MAPPING_LENGTH = 4096  # characters

@@ -68,7 +68,7 @@ def grey(image: Image.Image) -> np.ndarray:
 
 
 def colour(image: Image.Image) -> np.ndarray:
-    """Convert as `grey` does, but to RGB [H, W, 3], and shrink to at most 1,000 pixels a side."""
+    """Convert as `grey` does, but to RGB [H, W, 3] with at most 1,000 pixels a side."""
     factor = math.ceil(max(image.size) / _MAX_RGB_SIDE)
     if image.mode in _COLOUR_MODES and not image.has_transparency_data:
         upright = ImageOps.exif_transpose(image).convert("RGB")
