@@ -20,7 +20,7 @@ from .recipe import CortexRecipe, PatchRecipe, SheetTable
 _STEPS_PER_CHUNK = 500  # progress is reported, and spikes are moved to the CPU, after each chunk
 
 
-class SimulationResult(NamedTuple):
+class Result(NamedTuple):
     steps: Tensor  # [spikes]: the step of each spike
     neurons: Tensor  # [spikes]: the neuron that fired it
     length: int  # the number of steps that were simulated
@@ -31,7 +31,7 @@ class SimulationResult(NamedTuple):
     network: PatchNetwork | None = None  # a patch network, with the weights that it has learned
 
 
-def run_cortex(recipe: CortexRecipe, device: torch.device, observer: Observer) -> SimulationResult:
+def run_cortex(recipe: CortexRecipe, device: torch.device, observer: Observer) -> Result:
     net = Cortex(recipe.neurons, recipe.fan_out, recipe.weight_scale, recipe.seed).to(device)
     state = None
     chunks = []
@@ -41,7 +41,7 @@ def run_cortex(recipe: CortexRecipe, device: torch.device, observer: Observer) -
             chunks.append(torch.stack([steps, neurons]).cpu())
             advance(length)
     steps, neurons = torch.cat(chunks, dim=1)
-    return SimulationResult(
+    return Result(
         steps,
         neurons,
         length=recipe.duration,
@@ -63,7 +63,7 @@ def build_patch(recipe: PatchRecipe) -> PatchNetwork:
     )
 
 
-def run_patch(recipe: PatchRecipe, device: torch.device, observer: Observer) -> SimulationResult:
+def run_patch(recipe: PatchRecipe, device: torch.device, observer: Observer) -> Result:
     net = build_patch(recipe).to(device)
     shows_bars = recipe.input == "bars"
     if shows_bars:
@@ -79,7 +79,7 @@ def run_patch(recipe: PatchRecipe, device: torch.device, observer: Observer) -> 
             f"{selectivity_after:.2f} after"
         )
     assert isinstance(net.neuron, LIF)
-    return SimulationResult(
+    return Result(
         steps,
         neurons,
         length=len(frames) * recipe.steps,
