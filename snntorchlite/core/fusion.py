@@ -12,8 +12,8 @@ from ..kernels.compiler.coupling import Coupling, Kind
 from .call_context import context
 from .overrides import has_custom_forward, is_default
 from .starting_state import starting_state
-from .state import State, Step, working_dtype
-from .step_recorder import StepRecorder
+from .state import State, working_dtype
+from .step_recorder import StepRecorder, step_with_recording
 
 Results = fused.Results  # the output, the last state and the traces
 BoundKernel = Callable[..., Tensor]
@@ -27,17 +27,7 @@ class RunArguments(NamedTuple):
     state: State
     record: Sequence[str]  # names of state variables
     keep_state: bool = True  # if False, the result may leave out the last state
-    recorder: StepRecorder | None = None
-
-    @property
-    def records_layers(self) -> bool:
-        return self.recorder is not None and bool(self.recorder.sources)
-
-    def step_of(self, neuron: Any) -> Step:
-        """The neuron's `step`, with the recording of its layers added if any is asked for."""
-        if self.recorder is not None and self.records_layers:
-            return self.recorder.wrap(neuron.step)
-        return neuron.step
+    recorder: StepRecorder | None = None  # if layers inside the step are recorded
 
 
 def run_fused(
@@ -51,7 +41,7 @@ def run_fused(
         return _run_under_torch_compile(owner, neuron, run, coupling)
     try:
         return fused.run(
-            run.step_of(neuron),
+            step_with_recording(neuron, run.recorder),
             run.x,
             run.first,
             run.state,
@@ -71,7 +61,7 @@ def _run_under_torch_compile(
     from ..kernels import torch_compile  # importing it loads the compiler
 
     results = None
-    if not run.records_layers and not fused.why_unfusable(run.x):
+    if run.recorder is None and not fused.why_unfusable(run.x):
         results = torch_compile.run(
             owner, neuron, run.x, run.first, run.state, run.record, run.keep_state, coupling
         )

@@ -31,7 +31,7 @@ from .overrides import default_implementation, overrides, wrap_method
 from .parameters.module import ParameterModule
 from .starting_state import starting_state, uniform_initial_state, warn_if_other_batch  # noqa: F401
 from .state import Output, State, Step, as_names, clone_state, working_dtype
-from .step_recorder import StepRecorder
+from .step_recorder import StepRecorder, step_with_recording
 from .surrogate import ArcTan, Surrogate, spike
 
 
@@ -171,7 +171,8 @@ class Neuron(ParameterModule):
                 return self._run_fastest_path(RunArguments(x, first, state, names, keep_state))
             # Some names are not state variables, so the recorder makes state variables of them.
             recorder = StepRecorder(self, names, first, state)
-            run = RunArguments(x, first, recorder.state, recorder.variables, recorder=recorder)
+            needed = recorder if recorder.sources else None  # "spikes" alone needs no variable
+            run = RunArguments(x, first, recorder.state, recorder.variables, recorder=needed)
             return recorder.restore(self._run_fastest_path(run))
 
     def _run_fastest_path(self, run: RunArguments) -> Output:
@@ -185,7 +186,8 @@ class Neuron(ParameterModule):
             if backend == "fused" or not self.loops_by_design:
                 why_not_fused = result
         # The loop comes before the warning, so that a bug in `step` raises its own error.
-        output = reference_loop(run.step_of(self), run.x, run.first, run.state, run.record)
+        step = step_with_recording(self, run.recorder)
+        output = reference_loop(step, run.x, run.first, run.state, run.record)
         if why_not_fused and has_values(run.x):
             report_fallback(self, why_not_fused)
         return output

@@ -94,6 +94,10 @@ class StepRecorder:
         return {name: torch.zeros_like(found[name]) for name in self.sources}
 
 
+def step_with_recording(neuron: Any, recorder: StepRecorder | None) -> Step:
+    return neuron.step if recorder is None else recorder.wrap(neuron.step)
+
+
 def _find_source(name: str, modules: dict[str, nn.Module]) -> tuple[nn.Module, str]:
     """The module with the longest path that begins `name`, and the variable that the rest names."""
     paths = [path for path in modules if name == path or name.startswith(f"{path}.")]
