@@ -50,7 +50,6 @@ _RESET_HINTS = {
     "hard": 'use reset="value"',
     "soft": 'use reset="subtract"',
 }
-_built_in_classes: set[type] = set()
 
 
 def built_in(cls: Class) -> Class:
@@ -60,13 +59,17 @@ def built_in(cls: Class) -> Class:
     """
     cls.__init__ = with_keyword_hints(cls.__init__)  # type: ignore[misc]
     cls.step_is_pure = True  # type: ignore[attr-defined]
-    _built_in_classes.add(cls)
+    cls._built_in_class = cls  # type: ignore[attr-defined]  # noqa: SLF001
     remember_class(cls)
     return cls
 
 
 def is_built_in(module: object) -> bool:
-    return type(module) in _built_in_classes
+    return _is_built_in_class(type(module))
+
+
+def _is_built_in_class(cls: type) -> bool:
+    return getattr(cls, "_built_in_class", None) is cls
 
 
 def with_keyword_hints(constructor: Function) -> Function:
@@ -80,7 +83,7 @@ def with_keyword_hints(constructor: Function) -> Function:
     def wrapper(self_or_cls: Any, *args: Any, **kwargs: Any) -> Any:
         cls = self_or_cls if isinstance(self_or_cls, type) else type(self_or_cls)
         # A class method such as `from_decay` also passes on a subclass's own keywords.
-        if constructor.__name__ == "__init__" or cls in _built_in_classes:
+        if constructor.__name__ == "__init__" or _is_built_in_class(cls):
             for name in kwargs:
                 if name in foreign_keywords:
                     raise TypeError(f"{cls.__name__} has no argument `{name}`; {_HINTS[name]}")

@@ -74,7 +74,8 @@ def warn_if_other_batch(neuron: Any, x: Tensor, state: Mapping[str, Any]) -> Non
 
 
 def _check_broadcast(name: str, parameter: Tensor, first: Tensor) -> None:
-    sizes = zip(reversed(parameter.shape), reversed(first.shape), strict=False)
+    trailing_shape = first.shape[first.dim() - parameter.dim() :]
+    sizes = zip(parameter.shape, trailing_shape, strict=False)
     if parameter.dim() > first.dim() or any(own != 1 and own != size for own, size in sizes):
         raise ValueError(
             f"{name} has shape {list(parameter.shape)}, which does not broadcast to one step of "
