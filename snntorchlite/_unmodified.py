@@ -8,6 +8,7 @@ from torch import nn
 
 from ._private_api import has_hooks
 
+_METHODS_OF_A_CALL = ("forward", "_conv_forward", "run", "step", "initial_state", "spike")
 # For each remembered class: the attributes of it and of each base, and their values at that time.
 _class_snapshots: dict[type, list[tuple[Mapping[str, Any], tuple[Any, ...]]]] = {}
 
@@ -20,7 +21,7 @@ def is_unmodified(
     """True if calling the module runs its class's code and nothing else.
 
     That is so if no hook observes it, whether its own or a global one, and if no method has been
-    replaced on the instance.
+    replaced on the instance, as by `module.forward = ...`.
 
     Args:
         module: the layer that a fast path would replace.
@@ -29,15 +30,10 @@ def is_unmodified(
     """
     if classes is not None and type(module) not in classes:
         return False
-    return not has_hooks(module, allowed_hook) and not _has_replaced_method(module)
-
-
-def _has_replaced_method(module: nn.Module) -> bool:
-    """True after an assignment such as `module.forward = ...`."""
-    for name, value in module.__dict__.items():
-        if callable(value) and callable(getattr(type(module), name, None)):
-            return True
-    return False
+    for name in _METHODS_OF_A_CALL:
+        if name in module.__dict__:
+            return False
+    return not has_hooks(module, allowed_hook)
 
 
 def remember_class(cls: type) -> None:
