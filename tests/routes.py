@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from snntorchlite import backends
-from snntorchlite.kernels.cuda import coupled, self_check
+from snntorchlite.kernels.cuda import coupled_launcher, self_check
 from snntorchlite.kernels.cuda import launcher as cuda
-from snntorchlite.kernels.cuda.emitter import OTHERS, emit
+from snntorchlite.kernels.cuda.codegen import WIDE_INHIBITION_SOURCE, generate_source
 from snntorchlite.kernels.disk_cache import import_source
 
 NUMPY_NAMES = {"atan": "arctan", "pow": "power", "div_rn": "divide", "sqrt_rn": "sqrt"}
@@ -61,9 +61,11 @@ def with_interpreter(monkeypatch):
 
     scans = {}
 
-    def interpret(scan, closed=None):
-        scans[scan, closed] = None
-        return interpreted_function(getattr(import_source(emit(scan, closed)), scan.name).fn)
+    def interpret(scan, feedback=None):
+        scans[scan, feedback] = None
+        return interpreted_function(
+            getattr(import_source(generate_source(scan, feedback)), scan.name).fn
+        )
 
     def interpreted_function(plain):
         scope = plain.__globals__ | {"libdevice": NumpyLibdevice()}
@@ -78,8 +80,8 @@ def with_interpreter(monkeypatch):
         lambda f, *a, **k: InterpretedFunction(f.fn).rewrite()(*a, **k),
     )
     monkeypatch.setitem(backends.ROUTES, "cpu", "cuda")
-    monkeypatch.setattr(cuda, "compiled", interpret)
-    others = interpreted_function(import_source(OTHERS).others.fn)
-    monkeypatch.setattr(coupled, "others_kernel", lambda: others)
+    monkeypatch.setattr(cuda, "load_kernel", interpret)
+    others = interpreted_function(import_source(WIDE_INHIBITION_SOURCE).add_inhibition.fn)
+    monkeypatch.setattr(coupled_launcher, "load_wide_inhibition_kernel", lambda: others)
     monkeypatch.setattr(self_check, "_faults", {})
     return scans

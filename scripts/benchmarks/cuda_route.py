@@ -9,9 +9,9 @@ import torch
 
 from snntorchlite import backends
 from snntorchlite._private_api import DispatchModeWithoutDynamo
-from snntorchlite.kernels.cpu import coupled as cpu_coupled
+from snntorchlite.kernels.cpu import coupled_launcher as cpu_coupled
 from snntorchlite.kernels.cpu import launcher as cpu_launcher
-from snntorchlite.kernels.cuda import coupled, launcher, self_check
+from snntorchlite.kernels.cuda import coupled_launcher, launcher, self_check
 
 # These launch nothing: they allocate, or look at shapes.
 _FREE = {"empty", "new_empty", "empty_like", "empty_strided", "set_", "resize_", "_unsafe_view"}
@@ -85,10 +85,10 @@ def counting() -> Iterator[Counter]:
     with ExitStack() as stack:
         for owner, name, stand_in in (
             (launcher, "launch", both(launcher.launch, cpu_launcher.launch)),
-            (coupled, "launch", both(coupled.launch, cpu_coupled.launch)),
-            (launcher, "compiled", lambda *_: counter),
-            (coupled, "others_kernel", lambda: counter),
-            (self_check, "fault", lambda *_: None),
+            (coupled_launcher, "launch", both(coupled_launcher.launch, cpu_coupled.launch)),
+            (launcher, "load_kernel", lambda *_: counter),
+            (coupled_launcher, "load_wide_inhibition_kernel", lambda: counter),
+            (self_check, "find_fault", lambda *_: None),
             (torch.Tensor, "cpu", copy_to_host),
         ):
             stack.enter_context(patch.object(owner, name, stand_in))

@@ -1,6 +1,10 @@
-"""Runs a `step` over a whole sequence as one kernel forward and one backward."""
+"""The kernels' entry point: runs a `step` over a whole sequence, as one autograd function.
 
-from collections.abc import Callable, Sequence
+Throughout, `fall_back` is a function that takes the reason why a kernel cannot run, and warns or
+raises. If it returns, the tape is replayed in plain PyTorch instead.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,13 +15,11 @@ from .._private_api import has_storage, in_forward_mode_ad, in_func_transform, m
 from ..backends import ROUTES, Unfusable, on_cpu_route, with_current_backend
 from .compiler.coupling import Coupling, Kind
 from .compiler.tape import State, Step
-from .forward_backward import Passes, in_rows
+from .compiler.tracer import Source
+from .forward_backward import ONLY_OUTPUT, ONLY_X, FallBack, Passes, with_contiguous_steps
 from .program_cache import prepare
 
-Source = Tensor | Callable[[], Tensor]
-Results = tuple[Tensor, State, State]
-
-_OUTPUT = frozenset(["output"])
+Results = tuple[Tensor, State, State]  # the output, the final state and the recorded variables
 
 
 def run(
@@ -26,73 +28,79 @@ def run(
     first: Tensor,
     state: State,
     record: Sequence[str],
-    fall_back: Callable[[str], None],
+    fall_back: FallBack,
     *,
     final: bool = True,
     keeps_layout: bool = False,
     coupling: Coupling | None = None,
 ) -> Results:
-    """The output, `final` state and traces for x [T, ...]; `first` is x[0] as the step takes it.
+    """Run `step` over x [T, ...], starting from `state`.
 
-    Raises `Unfusable` before any work is done. Later trouble goes to `fall_back`, and the tape
-    is then replayed in plain PyTorch.
+    Raises `Unfusable` before any work is done. Later failures go to `fall_back`.
+
+    Args:
+        first: x[0], in the dtype that the step computes in.
+        record: the state variables to return for every time step.
+        final: whether to return the state after the last step.
+        keeps_layout: whether the results may have x's memory layout, such as channels-last.
+        coupling: the feedback from each step's output to the next step's input.
     """
-    if refusal := why_unfusable(x):
-        raise Unfusable(refusal)
-    x = stored(x, first.dtype, coupling)
-    kind = coupling and coupling.kind
+    if reason := why_unfusable(x):
+        raise Unfusable(reason)
+    x = to_storage_dtype(x, first.dtype, coupling)
+    kind = coupling.kind if coupling else None
     passes, traced = prepare(step, first, state, record, x.dtype, final, kind)
-    # Neurons are numbered as they lie in memory, so that channels-last input needs no copy.
-    order = None
-    if (
-        keeps_layout
-        and not coupling
-        and x.dim() > 3
-        and not x.is_contiguous()
-        and all(x.stride()[1:])
-    ):
-        order = [0, *sorted(range(1, first.dim()), key=lambda dim: -x.stride(dim + 1))]
-    results = apply(passes, fall_back, x, traced.sources[1:], coupling, order)
-    return named(results, state, record)
+    axis_order = None
+    if keeps_layout and not coupling and x.dim() > 3 and not x.is_contiguous():
+        axis_order = _axes_in_memory_order(x)
+    results = run_passes(passes, fall_back, x, traced.sources[1:], coupling, axis_order)
+    return split_results(results, state, record)
 
 
 def bind_kernel(
-    step: Step, x: Tensor, first: Tensor, state: State, fall_back: Any, kind: Kind | None
+    step: Step, x: Tensor, first: Tensor, state: State, fall_back: FallBack, kind: Kind | None
 ) -> Callable[..., Tensor] | None:
-    """From input with steps like x's, and a coupling of that `kind`, to the output.
+    """Trace `step` once, and return a function that runs its kernels without tracing it again.
 
-    The state and the step's operands stay as they are now. None if it draws noise, or cannot fuse.
+    That function takes an input whose steps are shaped like x's, and returns the output. It also
+    takes a `coupling` of the given `kind`, and optionally another initial `state`. It keeps the
+    state and the operands that the step has now.
+
+    Returns None if the step draws noise or cannot be fused.
     """
     if why_unfusable(x):
         return None
     try:
         passes, traced = prepare(step, first, state, (), x.dtype, False, kind)
         if torch.is_grad_enabled():
-            passes.backward_scans(frozenset("x"), _OUTPUT)
+            passes.backward_scans(ONLY_X, ONLY_OUTPUT)
     except Unfusable:
         return None
     if not all(isinstance(source, Tensor) for source in traced.sources):
         return None
-    operands = _inputs(passes, x, traced.sources[1:], None)[1:]
-    return partial(_call, passes, fall_back, [t.clone() if t.numel() == 1 else t for t in operands])
+    _, *bound_inputs = _gather_inputs(passes, x, traced.sources[1:], None)
+    bound_inputs = [tensor.clone() if tensor.numel() == 1 else tensor for tensor in bound_inputs]
+    return partial(_run_bound_kernel, passes, fall_back, bound_inputs)
 
 
-def _call(
+def _run_bound_kernel(
     passes: Passes,
-    fall_back: Any,
-    operands: list[Tensor],
+    fall_back: FallBack,
+    bound_inputs: list[Tensor],
     x: Tensor,
     coupling: Coupling | None = None,
     state: State | None = None,
 ) -> Tensor:
-    if state is not None:  # in place of the state that was bound, which leads the operands
-        operands = [*state.values(), *operands[len(state) :]]
-    return _results(passes, fall_back, [in_rows(x), *operands], coupling)[0]
+    if state is not None:  # it replaces the bound state, which comes before the operands
+        bound_inputs = [*state.values(), *bound_inputs[len(state) :]]
+    return _run_forward(passes, fall_back, [with_contiguous_steps(x), *bound_inputs], coupling)[0]
 
 
 def why_unfusable(x: Tensor) -> str | None:
+    """The reason why no step at all can be fused for this input right now, or None."""
     if x.device.type not in ROUTES:
         return f"there are none for the device {x.device.type!r}"
+    # These two calls come first, because they add to `missing_names` if torch lacks what they use.
     is_transformed = in_func_transform() or in_forward_mode_ad()
     if missing_names:
         return f"torch {torch.__version__} has no {missing_names[0]}; upgrade snntorchlite"
@@ -101,87 +109,124 @@ def why_unfusable(x: Tensor) -> str | None:
     return None
 
 
-def stored(x: Tensor, working: torch.dtype, coupling: Coupling | None) -> Tensor:
-    """x in a dtype that the kernels read."""
-    is_read = x.dtype == torch.bfloat16 or (x.dtype == torch.half and not on_cpu_route(x))
-    return x if x.dtype == working or (is_read and not coupling) else x.to(working)
+def to_storage_dtype(x: Tensor, working_dtype: torch.dtype, coupling: Coupling | None) -> Tensor:
+    """Convert x to `working_dtype`, unless the kernels can read it as it is."""
+    if x.dtype == working_dtype:
+        return x
+    is_readable = x.dtype == torch.bfloat16 or (x.dtype == torch.half and not on_cpu_route(x))
+    return x if is_readable and not coupling else x.to(working_dtype)
 
 
-def named(results: Sequence[Tensor], state: State, record: Sequence[str]) -> Results:
+def split_results(results: Sequence[Tensor], state: State, record: Sequence[str]) -> Results:
+    """Split what `run_passes` returns into the output, the final state and the traces."""
     output, *others = results
-    traces, last = others[: len(record)], others[len(record) :]
-    final = dict(zip(state, last, strict=True)) if last else {}
-    return output, final, dict(zip(record, traces, strict=True))
+    traces = others[: len(record)]
+    final_values = others[len(record) :]
+    final_state = dict(zip(state, final_values, strict=True)) if final_values else {}
+    return output, final_state, dict(zip(record, traces, strict=True))
 
 
-def apply(
+def run_passes(
     passes: Passes,
-    fall_back: Any,
+    fall_back: FallBack,
     x: Tensor,
     sources: Sequence[Source],
     coupling: Coupling | None = None,
-    order: list[int] | None = None,
+    axis_order: list[int] | None = None,
 ) -> Sequence[Tensor]:
-    """The passes' results, from what the tape's other leaves stand for."""
-    results = _results(passes, fall_back, _inputs(passes, x, sources, order), coupling)
-    if order is None:
+    """Compute the tensors that `passes.results` names, from x and the other leaves' `sources`.
+
+    With an `axis_order`, the kernels see the axes of each time step in that order.
+    """
+    inputs = _gather_inputs(passes, x, sources, axis_order)
+    results = _run_forward(passes, fall_back, inputs, coupling)
+    if axis_order is None:
         return results
-    return [_permuted(result, [order.index(dim) for dim in sorted(order)]) for result in results]
+    inverse_order = [axis_order.index(axis) for axis in sorted(axis_order)]
+    return [_permute_last_axes(result, inverse_order) for result in results]
 
 
-def _results(
-    passes: Passes, fall_back: Any, tensors: list[Tensor], coupling: Coupling | None
-) -> Sequence[Tensor]:
-    if coupling is not None:
-        tensors += _coupling_inputs(coupling, tensors[0])
-        tensors[0] = tensors[0].detach()
-    pairs = zip(passes.inputs, tensors, strict=True) if torch.is_grad_enabled() else ()
-    if wanted := frozenset([name for name, tensor in pairs if tensor.requires_grad]):
-        passes.backward_scans(wanted, _OUTPUT)  # refuse now, if at all
-        return _Fused.apply(passes, fall_back, *tensors)
-    buffers = dict(zip(passes.inputs, tensors, strict=True))
-    return list(passes.checked_forward(buffers, False, fall_back).values())
+def _axes_in_memory_order(x: Tensor) -> list[int] | None:
+    """The axes of one time step: the batch, then the others by falling stride.
+
+    Numbering the neurons in this order saves a copy of channels-last input. Returns None if x is
+    broadcast along one of these axes.
+    """
+    strides = x.stride()[1:]
+    if not all(strides):
+        return None
+    return [0, *sorted(range(1, len(strides)), key=lambda axis: -strides[axis])]
 
 
-def _permuted(tensor: Tensor, order: list[int] | None) -> Tensor:
+def _permute_last_axes(tensor: Tensor, order: list[int] | None) -> Tensor:
     if order is None:
         return tensor
     leading = tensor.dim() - len(order)
-    return tensor.permute(*range(leading), *(leading + dim for dim in order))
+    return tensor.permute(*range(leading), *(leading + axis for axis in order))
 
 
-def _inputs(
-    passes: Passes, x: Tensor, sources: Sequence[Source], order: list[int] | None
+def _gather_inputs(
+    passes: Passes, x: Tensor, sources: Sequence[Source], axis_order: list[int] | None
 ) -> list[Tensor]:
-    shape, tensors = x.shape[1:], [in_rows(_permuted(x, order))]
+    """Make a tensor for each of the tape's leaves, laid out as the kernels expect it."""
+    step_shape = x.shape[1:]
+    inputs = [with_contiguous_steps(_permute_last_axes(x, axis_order))]
     if draws := [source for source in sources if not isinstance(source, Tensor)]:
-        # Step by step, so that a seed gives the numbers that it gives in the reference loop.
-        drawn = [[draw().expand(shape) for draw in draws] for _ in range(len(x))]
-        noise = (torch.stack(rows).to(x.device) for rows in zip(*drawn, strict=True))
+        noise = _draw_noise(draws, x)
     for (ref, role, _), source in zip(passes.program.tape.leaves[1:], sources, strict=True):
         tensor = source if isinstance(source, Tensor) else next(noise).to(ref.dtype)
         if role == "uniform":
-            tensor = tensor if tensor.device == x.device else tensor.to(x.device)
-            tensors.append(tensor if ref.scalar else tensor.view(1))
+            if tensor.device != x.device:
+                tensor = tensor.to(x.device)
+            inputs.append(tensor if ref.is_scalar else tensor.view(1))
         elif role == "state":
-            tensors.append(_permuted(tensor, order))
+            inputs.append(_permute_last_axes(tensor, axis_order))
+        elif role == "lane":
+            inputs.append(_permute_last_axes(tensor.expand(step_shape), axis_order).contiguous())
         else:
-            tensors.append(
-                _permuted(tensor.expand(shape) if role == "lane" else tensor, order).contiguous()
-            )
-    return tensors
+            inputs.append(_permute_last_axes(tensor, axis_order).contiguous())
+    return inputs
+
+
+def _draw_noise(draws: list[Callable[[], Tensor]], x: Tensor) -> Iterator[Tensor]:
+    """Yield noise shaped like x [T, ...] for each of the functions that draw one time step's."""
+    # It is drawn step by step, so that a seed gives the same numbers as in the reference loop.
+    step_shape = x.shape[1:]
+    steps = [[draw().expand(step_shape) for draw in draws] for _ in range(len(x))]
+    for stream in zip(*steps, strict=True):
+        yield torch.stack(stream).to(x.device)
+
+
+def _run_forward(
+    passes: Passes, fall_back: FallBack, inputs: list[Tensor], coupling: Coupling | None
+) -> Sequence[Tensor]:
+    """Run the forward pass, through the autograd function only if a gradient is needed."""
+    if coupling is not None:
+        inputs += _coupling_inputs(coupling, inputs[0])
+        inputs[0] = inputs[0].detach()  # x receives its gradient through the link
+    if torch.is_grad_enabled():
+        pairs = zip(passes.inputs, inputs, strict=True)
+        needs_grad = frozenset([name for name, tensor in pairs if tensor.requires_grad])
+        if needs_grad:
+            # If there can be no backward pass, raise `Unfusable` now, while the caller can react.
+            passes.backward_scans(needs_grad, ONLY_OUTPUT)
+            return _FusedFunction.apply(passes, fall_back, *inputs)
+    buffers = dict(zip(passes.inputs, inputs, strict=True))
+    return list(passes.forward_or_replay(buffers, False, fall_back).values())
 
 
 def _coupling_inputs(coupling: Coupling, x: Tensor) -> list[Tensor]:
+    """The four inputs that a coupled layer has after the tape's: link, weight, bias and last."""
     kind, weight, bias, last = coupling
     weight = weight.to(x.device, x.dtype)
-    weight = weight.expand(x.shape[1:]) if kind == "others" else weight
+    if kind == "others":
+        weight = weight.expand(x.shape[1:])
     bias = x.new_zeros(x.shape[-1]) if bias is None else bias.to(x.dtype)
-    return [_Link.apply(x), weight, bias, last.to(x.dtype)]
+    return [_GradientLink.apply(x), weight, bias, last.to(x.dtype)]
 
 
-class _Link(torch.autograd.Function):
-    """Zeros that take no memory, and pass their gradient on to x."""
+class _GradientLink(torch.autograd.Function):
+    """Returns zeros that take no memory, and passes their gradient on to x."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
@@ -192,41 +237,51 @@ class _Link(torch.autograd.Function):
         return grad
 
 
-class _Fused(torch.autograd.Function):
+class _FusedFunction(torch.autograd.Function):
+    """Connects the forward and the backward pass of a `Passes` to autograd."""
+
     @staticmethod
-    def forward(ctx: Any, passes: Passes, fall_back: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
-        buffers = dict(zip(passes.inputs, tensors, strict=True))
-        results = passes.checked_forward(buffers, True, fall_back)
-        kept = passes.kept(buffers, results)
-        kept = kept | {name: _compact(kept[name]) for name in passes.states}
-        ctx.passes, ctx.fall_back, ctx.names = passes, with_current_backend(fall_back), list(kept)
+    def forward(
+        ctx: Any, passes: Passes, fall_back: FallBack, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        buffers = dict(zip(passes.inputs, inputs, strict=True))
+        results = passes.forward_or_replay(buffers, True, fall_back)
+        saved = passes.buffers_to_save(buffers, results)
+        saved = saved | {name: _compress_uniform_state(saved[name]) for name in passes.states}
+        ctx.passes = passes
+        ctx.fall_back = with_current_backend(fall_back)
+        ctx.saved_names = list(saved)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*kept.values())
+        ctx.save_for_backward(*saved.values())
         return tuple([results[name] for name in passes.results])
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *result_grads: Tensor | None) -> tuple[Tensor | None, ...]:
         passes: Passes = ctx.passes
-        buffers = dict(zip(ctx.names, ctx.saved_tensors, strict=True))
-        needs = zip(passes.inputs, ctx.needs_input_grad[2:], strict=True)
-        wanted = frozenset([name for name, needed in needs if needed])
-        incoming = [
-            (n, grad) for n, grad in zip(passes.results, grads, strict=True) if grad is not None
-        ]
+        buffers = dict(zip(ctx.saved_names, ctx.saved_tensors, strict=True))
+        input_flags = zip(passes.inputs, ctx.needs_input_grad[2:], strict=True)
+        needs_grad = frozenset([name for name, is_needed in input_flags if is_needed])
+        named_grads = zip(passes.results, result_grads, strict=True)
+        incoming = [(name, grad) for name, grad in named_grads if grad is not None]
         if torch.is_grad_enabled() or not all(has_storage(grad) for _, grad in incoming):
             ctx.fall_back("second-order and batched gradients need to see each operation")
-            results = passes.replay_backward(
-                buffers | {f"grad_{n}": g for n, g in incoming}, wanted
-            )
+            for name, grad in incoming:
+                buffers[f"grad_{name}"] = grad
+            grads = passes.replay_backward(buffers, needs_grad)
         else:
             for name, grad in incoming:
-                buffers[f"grad_{name}"] = in_rows(grad) if name in passes.outputs else grad
-            results = passes.checked_backward(buffers, wanted, ctx.fall_back)
-        return None, None, *[results.get(name) for name in passes.inputs]
+                if name in passes.output_dtypes:
+                    grad = with_contiguous_steps(grad)
+                buffers[f"grad_{name}"] = grad
+            grads = passes.backward_or_replay(buffers, needs_grad, ctx.fall_back)
+        return None, None, *[grads.get(name) for name in passes.inputs]
 
 
-def _compact(state: Tensor) -> Tensor:
-    """State at rest is one number. On a GPU, finding that out would stall the stream."""
+def _compress_uniform_state(state: Tensor) -> Tensor:
+    """If all neurons have the same initial state, return a view of one number, to save memory.
+
+    This is done only on the CPU, because the check would make the host wait for a GPU.
+    """
     is_readable = type(state) is Tensor and on_cpu_route(state)
     if is_readable and any(state.stride()) and not state.requires_grad:
         low, high = state.aminmax()

@@ -1,4 +1,4 @@
-"""From a `step` to its passes, which are derived once for each tape."""
+"""Traces a `step` and looks up its `Passes`, which are derived only once for each program."""
 
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -10,15 +10,17 @@ from torch import Tensor
 from ..backends import Unfusable
 from .compiler.coupling import Kind
 from .compiler.scan import Program
-from .compiler.tape import Notes, State, Step, Trace, trace
-from .coupled import CoupledPasses
-from .cpu import emitter as cpu_emitter
-from .cuda import emitter as cuda_emitter
-from .forward_backward import Passes
+from .compiler.tape import State, Step
+from .compiler.tracer import ParameterLog, Trace, trace
+from .coupled_forward_backward import CoupledPasses
+from .cpu import codegen as cpu_codegen
+from .cuda import codegen as cuda_codegen
+from .forward_backward import ONLY_OUTPUT, ONLY_X, Passes
 
-_REMEMBERED_PROGRAMS = 1024
+_MAX_CACHED_PROGRAMS = 1024
 _passes: OrderedDict[Program, Passes] = OrderedDict()
-_found_pure: WeakKeyDictionary[object, set[Passes]] = WeakKeyDictionary()
+# For each module, the passes for which its step has been through `_check_repeatable`.
+_checked_passes: WeakKeyDictionary[object, set[Passes]] = WeakKeyDictionary()
 
 
 def prepare(
@@ -26,60 +28,67 @@ def prepare(
     first: Tensor,
     state: State,
     record: Sequence[str],
-    storage: torch.dtype,
-    final: bool = True,
+    storage_dtype: torch.dtype,
+    returns_state: bool = True,
     coupling: Kind | None = None,
-    notes: Notes | None = None,
+    log: ParameterLog | None = None,
 ) -> tuple[Passes, Trace]:
-    """Trace `step` for one time step's input `first`, and find or derive its scans."""
-    traced = trace(step, first, state, notes)
-    program = Program(
-        traced.tape, tuple(list(state).index(name) for name in record), storage, final, coupling
-    )
+    """Trace `step` for one time step's input `first`, and find or derive its passes."""
+    traced = trace(step, first, state, log)
+    recorded_indices = tuple(list(state).index(name) for name in record)
+    program = Program(traced.tape, recorded_indices, storage_dtype, returns_state, coupling)
     passes = _passes.get(program)
-    owner = getattr(step, "__self__", None)
-    if is_new := passes is None or (owner is not None and passes not in _found_pure.get(owner, ())):
-        _check_pure(step, first, state, traced, notes)
+    module = getattr(step, "__self__", None)
+    is_new_to_module = module is not None and passes not in _checked_passes.get(module, ())
+    if passes is None or is_new_to_module:
+        _check_repeatable(step, first, state, traced, log)
     if passes is None:
-        passes = _passes[program] = (CoupledPasses if coupling else Passes)(program)
-        if len(_passes) > _REMEMBERED_PROGRAMS:
+        passes = CoupledPasses(program) if coupling else Passes(program)
+        _passes[program] = passes
+        if len(_passes) > _MAX_CACHED_PROGRAMS:
             _passes.popitem(last=False)
-    if owner is not None and is_new:
-        _found_pure.setdefault(owner, set()).add(passes)
+    if is_new_to_module:
+        _checked_passes.setdefault(module, set()).add(passes)
     return passes, traced
 
 
-def _check_pure(
-    step: Step, first: Tensor, state: State, traced: Trace, notes: Notes | None
+def _check_repeatable(
+    step: Step, first: Tensor, state: State, traced: Trace, log: ParameterLog | None
 ) -> None:
-    """A counter, or noise that the tracer does not know, would be frozen at its first value."""
+    """Trace the step a second time, and raise `Unfusable` if anything differs.
 
-    def operands(of: Trace) -> list[Tensor]:
-        pairs = zip(of.tape.leaves, of.sources, strict=True)
-        return [
-            t.detach().clone()
-            for leaf, t in pairs
-            if isinstance(t, Tensor) and leaf.role in ("lane", "uniform")
-        ]
-
-    # Out of sight of checkpointing, which expects every call to save the same tensors.
+    A kernel would freeze a counter, or noise that the tracer does not know, at its first value.
+    """
+    # The hooks hide this trace from checkpointing, which expects each call to save the same
+    # tensors.
     with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
-        before, again = operands(traced), trace(step, first, state, notes and Notes())
-    if again.tape != traced.tape or not all(
-        torch.allclose(old, new, 0, 0, equal_nan=True)
-        for old, new in zip(before, operands(again), strict=True)
-    ):
+        operands = _copy_operands(traced)
+        retraced = trace(step, first, state, None if log is None else ParameterLog())
+    is_same = retraced.tape == traced.tape and all(
+        torch.allclose(old, new, rtol=0, atol=0, equal_nan=True)
+        for old, new in zip(operands, _copy_operands(retraced), strict=True)
+    )
+    if not is_same:
         raise Unfusable(
             "its step differs from call to call; keep counters in the state, and draw noise with "
             "torch.rand or torch.randn"
         )
 
 
+def _copy_operands(traced: Trace) -> list[Tensor]:
+    copies = []
+    for leaf, source in zip(traced.tape.leaves, traced.sources, strict=True):
+        if isinstance(source, Tensor) and leaf.role in ("lane", "uniform"):
+            copies.append(source.detach().clone())
+    return copies
+
+
 def kernel_source(step: Step, first: Tensor, state: State, device: str) -> str:
-    """The generated code of the forward pass, and of the input's gradient."""
+    """The generated code of the forward pass and of the input's gradient, for "cpu" or "cuda"."""
     with torch.enable_grad():
         passes, _ = prepare(step, first, state, (), first.dtype)
     scans = [passes.forward_scan]
     if first.is_floating_point():
-        scans += passes.backward_scans(frozenset("x"), frozenset(["output"]))
-    return "\n\n".join(map({"cpu": cpu_emitter, "cuda": cuda_emitter}[device].emit, scans))
+        scans += passes.backward_scans(ONLY_X, ONLY_OUTPUT)
+    codegen = {"cpu": cpu_codegen, "cuda": cuda_codegen}[device]
+    return "\n\n".join(codegen.generate_source(scan) for scan in scans)

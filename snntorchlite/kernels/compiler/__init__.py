@@ -1,1 +1,10 @@
-"""From a `step` to a tape, a graph and scans. It knows no device."""
+"""Turns a neuron's `step` into loops over time, from which code for any device is generated.
+
+1. `tracer` calls the step once and records its torch calls on a `tape`.
+2. `lowering` replays the tape to build a `graph` of the primitives in `supported_ops`.
+3. `scan` makes the loop of the forward pass from that graph, and `backward_scans` makes the
+   loops of the backward pass.
+
+`coupling` describes feedback between the neurons of a layer. `parameter_calls` is used only under
+`torch.compile`.
+"""

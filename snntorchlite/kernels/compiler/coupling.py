@@ -1,4 +1,4 @@
-"""A scan whose neurons hear each other: what leaves it in one step enters it in the next."""
+"""Describes coupling: a layer's output at one time step is fed back to its input at the next."""
 
 from typing import Literal, NamedTuple
 
@@ -8,9 +8,13 @@ Kind = Literal["matrix", "others"]
 
 
 class Coupling(NamedTuple):
-    """Adds to the input, along its last axis and from the previous step's output s:
+    """The feedback that is added to the input, computed from the previous step's output s.
 
-    "matrix": s · weightᵀ + bias. "others": weight · (Σ s − s), with a weight that broadcasts.
+    - "matrix" is a recurrent connection: s · weightᵀ + bias.
+    - "others" is lateral inhibition: weight · (Σ s − s). Each neuron receives the sum of all the
+      other neurons' outputs, and the weight broadcasts to one time step.
+
+    Both act along the last axis.
     """
 
     kind: Kind
@@ -20,23 +24,28 @@ class Coupling(NamedTuple):
 
 
 def feedback(kind: Kind, output: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Compute in plain PyTorch what `output` adds to the next step's input."""
     if kind == "others":
         return weight * (output.sum(-1, keepdim=True) - output)
-    return output @ weight.T if bias is None else output @ weight.T + bias
+    product = output @ weight.T
+    return product if bias is None else product + bias
 
 
-class Loop(NamedTuple):
-    """For a launcher: entry[t] = source[t] + the feedback of the exit one step earlier.
+class FeedbackLoop(NamedTuple):
+    """Tells a launcher how to connect one of a scan's output ports to one of its input ports.
 
-    A reverse scan takes the feedback's transpose. If the entry port has a buffer, it is filled.
+    At step t, the input port receives `external[t]` plus the feedback of the output port's value
+    at the step before. A reverse scan uses the transpose of the feedback. If the launcher is given
+    a buffer for the input port, it stores those sums there.
     """
 
     kind: Kind
-    entry: str
-    exit: str
-    source: Tensor
-    weight: Tensor  # [N, N], or shaped like one step
+    input_port: str
+    output_port: str
+    external: Tensor  # [T, ..., N]
+    weight: Tensor  # [N, N] for "matrix", and the shape of one time step for "others"
     bias: Tensor | None = None
-    before: Tensor | None = None  # the exit before the first step; no feedback there if None
-    is_spikes: bool = False  # whether the exit is mostly zeros
-    fired: Tensor | None = None  # [T, rows, words], for a bit wherever a spike comes in
+    initial_output: Tensor | None = None  # if None, the first step receives no feedback
+    is_spikes: bool = False  # whether the output is 0 or 1, and so mostly zeros
+    # [T, samples, words]. If given, the CPU sets a bit for each spike that is fed back at a step.
+    spike_bits: Tensor | None = None

@@ -1,1 +1,6 @@
-"""Scans as numba code, and the threads, memory and vector maths that CPU kernels share."""
+"""Runs scans on the CPU, through numba, and holds the tools that all CPU kernels share.
+
+`codegen` generates a scan's source. `launcher` splits the neurons into blocks, or
+`coupled_launcher` does if the layer has feedback. `jobs` describes that work to the compiled code,
+and `threads` runs it.
+"""

@@ -1,4 +1,14 @@
-"""A job: scans with the addresses of their buffers, which threads work off block by block."""
+"""Describes a launch to compiled code as a job: one int64 array of sizes and addresses.
+
+The compiled workers read everything from the job, so they compile once and then serve every scan.
+Each thread repeatedly takes a block of neurons, and runs the job's scans on it.
+
+A job starts with a header. For each scan there follow the address of its compiled function, its
+number of ports, and the fields of each port.
+
+Each thread has scratch memory. That starts with the port table, which is what a scan's function
+receives: an address and a stride for each port. The block's carries and history come after it.
+"""
 
 import threading
 from array import array
@@ -8,159 +18,223 @@ from typing import Any, NamedTuple
 
 import torch
 from numba import int64
-from torch import Tensor
 
 from ...backends import compiler_errors_as_unfusable
-from ..compiler.scan import Scan
+from ..compiler.scan import Buffers, Scan
 from ..disk_cache import import_source
-from . import jit
-from .emitter import emit
+from . import jit, memory_pool
+from .codegen import generate_source
 from .intrinsics import call_native, copy_bytes, fetch_and_increment, pointer
-from .memory_pool import empty
-from .threads import run_team
+from .threads import run_in_threads
 
-_PAGE = 1 << 12  # the prefetcher stops at its edge, so threads share no page that they write to
-_KEPT_SCRATCH = 1 << 22  # bytes, by each calling thread
-_own = threading.local()
+FIELD_BYTES = 8  # of an int64
+CACHE_LINE_BYTES = 64
+# The hardware prefetcher stops at the edge of a page, so threads never write to the same page.
+_PAGE_BYTES = 4096
+_MAX_KEPT_SCRATCH_BYTES = 4 * 2**20  # for each calling thread
+_thread_local = threading.local()
 
-# A job is an int64 array: this header, then for each scan its address, its number of ports, and
-# these fields for each port. A thread's scratch starts with the table that it passes to a scan.
-_NEXT_BLOCK, _NEXT_THREAD, STEPS, _LANES, _BLOCK, SCANS, _SCRATCH, _SCRATCH_SIZE = range(8)
-_ZERO, EXTRA, HEADER = range(8, 11)
-_ADDRESS, _STRIDE, _ITEM_SIZE, _IN_SCRATCH, _INITIAL, _INITIAL_STRIDE, _FINAL, _FIELDS = range(8)
+# The fields of the header.
+_NEXT_BLOCK = 0  # a counter that the threads share
+_NEXT_THREAD = 1  # another, from which each thread gets its number
+STEPS = 2
+_NEURONS = 3
+_BLOCK_SIZE = 4  # in neurons
+SCAN_COUNT = 5
+_SCRATCH = 6  # the address of the first thread's scratch
+_SCRATCH_BYTES = 7  # for each thread
+_ZERO = 8  # always 0, for the carries that start from zero
+EXTRA = 9  # the address of any further fields that the worker needs
+HEADER_FIELDS = 10
+
+# The fields of a scan.
+FUNCTION = 0
+_PORT_COUNT = 1
+_SCAN_FIELDS = 2
+
+# The fields of a port.
+_ADDRESS = 0  # or its offset in the scratch
+_STRIDE = 1  # in elements, from one time step to the next
+_ITEM_BYTES = 2  # 0 for a uniform port, whose address is the same for every block
+_IN_SCRATCH = 3
+_INITIAL = 4  # the address of a carry's initial value
+_INITIAL_STRIDE = 5  # 1 if that has a value for each neuron, and 0 if it is one number
+_FINAL = 6  # the address for a carry's final value, or 0
+_PORT_FIELDS = 7
 
 
 @lru_cache(maxsize=1024)
 @compiler_errors_as_unfusable("numba")
 def compiled(scan: Scan) -> Any:
-    """The C function `scan(table, start, stop, steps, lanes)`."""
-    return import_source(emit(scan)).scan
+    """Compile a scan to the C function `scan(port_table, start, stop, steps, neurons)`."""
+    return import_source(generate_source(scan)).scan
 
 
-class Plan(NamedTuple):
-    """A job without its addresses, and the places in it for those of each buffer."""
+class JobTemplate(NamedTuple):
+    """A job that lacks only what depends on the buffers, so that many launches can reuse it.
+
+    Each list pairs a position in the job with the name of a buffer.
+    """
 
     job: array
     threads: int
-    addresses: list[tuple[int, str]]
-    strides: list[tuple[int, str]]
-    initials: list[tuple[int, str]]
+    addresses: list[tuple[int, str]]  # where a buffer's address goes
+    strides: list[tuple[int, str]]  # where its stride goes
+    carries: list[tuple[int, str]]  # where the fields of a carry's port start
 
 
-def plan(
+def make_job_template(
     scans: Sequence[Scan],
-    given: Collection[str],
+    buffer_names: Collection[str],
     steps: int,
-    lanes: int,
-    block: int,
+    neurons: int,
+    block_size: int,
     threads: int,
-    momentary: str = "",
-    spare: int = 0,
-) -> Plan:
-    """Carries, and streams that are not `given`, live in each thread's scratch.
+    single_step_port: str = "",
+    extra_scratch_bytes: int = 0,
+) -> JobTemplate:
+    """Lay out a job and its scratch, which holds the carries and every stream without a buffer.
 
-    Of the `momentary` stream it holds only one step. It ends with `spare` bytes.
+    Args:
+        single_step_port: a stream of which the scratch needs to hold only the current step.
+        extra_scratch_bytes: room to leave at the end of the scratch, for the worker's use.
     """
-    job = [0, 0, steps, lanes, block, len(scans), 0, 0, 0, 0]
-    used = round_up(16 * max(len(scan.ports) for scan in scans), 64)
-    offsets: dict[str, int] = {}
-    addresses, strides, initials = [], [], []
+    job = [0] * HEADER_FIELDS
+    job[STEPS] = steps
+    job[_NEURONS] = neurons
+    job[_BLOCK_SIZE] = block_size
+    job[SCAN_COUNT] = len(scans)
+    addresses = []
+    strides = []
+    carries = []
+    table_bytes = 2 * FIELD_BYTES * max(len(scan.ports) for scan in scans)
+    scratch_bytes = round_up(table_bytes, CACHE_LINE_BYTES)
+    scratch_offsets: dict[str, int] = {}  # by name, so that one scan reads what another wrote
+
     for scan in scans:
-        job += compiled(scan).address, len(scan.ports)
+        job += [compiled(scan).address, len(scan.ports)]
         for name, role, dtype, _, _ in scan.ports:
-            at, size = len(job), 0 if role == "uniform" else dtype.itemsize
-            job += 0, 0, size, 0, 0, 0, 0
-            if role != "carry" and name in given:
-                addresses.append((at + _ADDRESS, name))
-                strides += [(at + _STRIDE, name)] * (role in ("read", "write"))
+            port = len(job)
+            job += [0] * _PORT_FIELDS
+            item_bytes = 0 if role == "uniform" else dtype.itemsize
+            job[port + _ITEM_BYTES] = item_bytes
+            if role != "carry" and name in buffer_names:
+                addresses.append((port + _ADDRESS, name))
+                if role in ("read", "write"):
+                    strides.append((port + _STRIDE, name))
                 continue
-            rows = 1 if role == "carry" or name == momentary else steps
-            if name not in offsets:
-                offsets[name] = used
-                used += round_up(block * size * rows, 64)
-            job[at : at + _INITIAL] = offsets[name], block * (rows > 1), size, 1
+            stored_steps = 1 if role == "carry" or name == single_step_port else steps
+            if name not in scratch_offsets:
+                scratch_offsets[name] = scratch_bytes
+                scratch_bytes += round_up(stored_steps * block_size * item_bytes, CACHE_LINE_BYTES)
+            job[port + _ADDRESS] = scratch_offsets[name]
+            job[port + _STRIDE] = block_size if stored_steps > 1 else 0
+            job[port + _IN_SCRATCH] = 1
             if role == "carry":
-                initials.append((at, name))
-                addresses += [(at + _FINAL, f"final_{name}")] * (f"final_{name}" in given)
-    job[_SCRATCH_SIZE] = round_up(used + spare, _PAGE) + _PAGE
-    return Plan(array("q", job), threads, addresses, strides, initials)
+                carries.append((port, name))
+                if f"final_{name}" in buffer_names:
+                    addresses.append((port + _FINAL, f"final_{name}"))
+    # One unused page separates each thread's scratch from the next.
+    job[_SCRATCH_BYTES] = round_up(scratch_bytes + extra_scratch_bytes, _PAGE_BYTES) + _PAGE_BYTES
+    return JobTemplate(array("q", job), threads, addresses, strides, carries)
 
 
-def run(work: Any, planned: Plan, buffers: dict[str, Tensor], extra: int = 0) -> None:
-    """Have each thread call `work(job)`."""
-    job, copies = planned.job[:], []
-    address = job.buffer_info()[0]
-    for at, name in planned.addresses:
-        job[at] = buffers[name].data_ptr()
-    for at, name in planned.strides:
-        job[at] = buffers[name].stride(0)
-    for at, name in planned.initials:
-        if (initial := buffers.get(name)) is None:
-            job[at + _INITIAL] = address + 8 * _ZERO
+def run_job(worker: Any, template: JobTemplate, buffers: Buffers, extra_address: int = 0) -> None:
+    """Fill in a copy of the template, and have each thread call `worker` with its address."""
+    job = template.job[:]
+    job_address = job.buffer_info()[0]
+    for position, name in template.addresses:
+        job[position] = buffers[name].data_ptr()
+    for position, name in template.strides:
+        job[position] = buffers[name].stride(0)
+    keep_alive = []  # copies that must exist until the threads are done
+    for port, name in template.carries:
+        initial = buffers.get(name)
+        if initial is None:
+            job[port + _INITIAL] = job_address + FIELD_BYTES * _ZERO
             continue
-        if differs := any(initial.stride()):
-            copies.append(initial := initial.contiguous())  # kept until the threads are done
-        job[at + _INITIAL], job[at + _INITIAL_STRIDE] = initial.data_ptr(), differs
-    scratch, size = getattr(_own, "scratch", None), planned.threads * job[_SCRATCH_SIZE]
-    if scratch is None or scratch.numel() < size:
-        scratch = empty((size,), torch.uint8)
-        _own.scratch = scratch if size <= _KEPT_SCRATCH else None
-    job[_SCRATCH], job[EXTRA] = scratch.data_ptr(), extra
-    run_team(work.ctypes, address, planned.threads)
+        if any(initial.stride()):
+            initial = initial.contiguous()
+            keep_alive.append(initial)
+            job[port + _INITIAL_STRIDE] = 1
+        job[port + _INITIAL] = initial.data_ptr()
+
+    scratch_bytes = template.threads * job[_SCRATCH_BYTES]
+    scratch = getattr(_thread_local, "scratch", None)
+    if scratch is None or scratch.numel() < scratch_bytes:
+        scratch = memory_pool.empty((scratch_bytes,), torch.uint8)
+        _thread_local.scratch = scratch if scratch_bytes <= _MAX_KEPT_SCRATCH_BYTES else None
+    job[_SCRATCH] = scratch.data_ptr()
+    job[EXTRA] = extra_address
+    run_in_threads(worker.ctypes, job_address, template.threads)
+
+
+def ceil_div(count: int, divisor: int) -> int:
+    return (count + divisor - 1) // divisor
 
 
 def round_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
+    return (count + multiple - 1) // multiple * multiple
+
+
+# The workers call the functions below. In them, `scan` is the address of a scan's fields in the
+# job, and the thread's block is the `width` neurons from `start` on.
 
 
 @jit.inline
-def own_scratch(address: int) -> tuple[int, int]:
-    """Where a new thread's scratch starts and ends."""
-    job = pointer(address, int64)
-    start = job[_SCRATCH] + fetch_and_increment(address + 8 * _NEXT_THREAD) * job[_SCRATCH_SIZE]
-    return start, start + job[_SCRATCH_SIZE] - _PAGE
+def claim_scratch(job_address: int) -> tuple[int, int]:
+    """Reserve scratch for the calling thread, and return the addresses of its start and end."""
+    job = pointer(job_address, int64)
+    thread = fetch_and_increment(job_address + FIELD_BYTES * _NEXT_THREAD)
+    start = job[_SCRATCH] + thread * job[_SCRATCH_BYTES]
+    return start, start + job[_SCRATCH_BYTES] - _PAGE_BYTES
 
 
 @jit.inline
-def next_block(address: int) -> tuple[int, int]:
-    """Its first lane and its width, which is not positive once none is left."""
-    job = pointer(address, int64)
-    start = fetch_and_increment(address + 8 * _NEXT_BLOCK) * job[_BLOCK]
-    return start, min(job[_BLOCK], job[_LANES] - start)
+def claim_block(job_address: int) -> tuple[int, int]:
+    """Take the next block, and return its start and width. If none is left, the width is ≤ 0."""
+    job = pointer(job_address, int64)
+    start = fetch_and_increment(job_address + FIELD_BYTES * _NEXT_BLOCK) * job[_BLOCK_SIZE]
+    return start, min(job[_BLOCK_SIZE], job[_NEURONS] - start)
 
 
 @jit.helper
-def open_ports(scan: int, scratch: int, start: int, width: int) -> None:
-    """Fill the table for the scan that is described at that address, and start its carries."""
+def begin_scan(scan: int, scratch: int, start: int, width: int) -> None:
+    """Fill the port table for a block, and copy the carries' initial values into the scratch."""
     table = pointer(scratch, int64)
-    for number in range(pointer(scan, int64)[1]):
-        port = pointer(scan + 8 * (2 + number * _FIELDS), int64)
-        size = port[_ITEM_SIZE]
-        block = port[_ADDRESS] + (scratch if port[_IN_SCRATCH] else start * size)
-        table[2 * number], table[2 * number + 1] = block, port[_STRIDE]
+    for number in range(pointer(scan, int64)[_PORT_COUNT]):
+        port = pointer(scan + FIELD_BYTES * (_SCAN_FIELDS + number * _PORT_FIELDS), int64)
+        item_bytes = port[_ITEM_BYTES]
+        block_bytes = width * item_bytes
+        block = port[_ADDRESS] + (scratch if port[_IN_SCRATCH] else start * item_bytes)
+        table[2 * number] = block
+        table[2 * number + 1] = port[_STRIDE]
         if port[_INITIAL_STRIDE]:
-            copy_bytes(block, port[_INITIAL] + start * size, width * size)
-        elif port[_INITIAL]:  # one number, doubled until it fills the block
-            copy_bytes(block, port[_INITIAL], done := size)
-            while done < width * size:
-                copy_bytes(block + done, block, min(done, width * size - done))
-                done *= 2
+            copy_bytes(block, port[_INITIAL] + start * item_bytes, block_bytes)
+        elif port[_INITIAL]:  # copy the one number, then double the filled part until it is all
+            copy_bytes(block, port[_INITIAL], item_bytes)
+            filled = item_bytes
+            while filled < block_bytes:
+                copy_bytes(block + filled, block, min(filled, block_bytes - filled))
+                filled *= 2
 
 
 @jit.helper
-def close_ports(scan: int, scratch: int, start: int, width: int) -> int:
-    """Write out the final carries, and return the address of the next scan's description."""
-    ports = pointer(scan, int64)[1]
-    for number in range(ports):
-        port = pointer(scan + 8 * (2 + number * _FIELDS), int64)
+def end_scan(scan: int, scratch: int, start: int, width: int) -> int:
+    """Copy the carries' final values to their buffers, and return the next scan's address."""
+    port_count = pointer(scan, int64)[_PORT_COUNT]
+    for number in range(port_count):
+        port = pointer(scan + FIELD_BYTES * (_SCAN_FIELDS + number * _PORT_FIELDS), int64)
         if port[_FINAL]:
-            size = port[_ITEM_SIZE]
-            copy_bytes(port[_FINAL] + start * size, scratch + port[_ADDRESS], width * size)
-    return scan + 8 * (2 + ports * _FIELDS)
+            item_bytes = port[_ITEM_BYTES]
+            target = port[_FINAL] + start * item_bytes
+            copy_bytes(target, scratch + port[_ADDRESS], width * item_bytes)
+    return scan + FIELD_BYTES * (_SCAN_FIELDS + port_count * _PORT_FIELDS)
 
 
 @jit.inline
-def run_whole(scan: int, scratch: int, start: int, width: int, steps: int) -> int:
-    open_ports(scan, scratch, start, width)
-    call_native(pointer(scan, int64)[0], (scratch, 0, steps, steps, width))
-    return close_ports(scan, scratch, start, width)
+def run_scan(scan: int, scratch: int, start: int, width: int, steps: int) -> int:
+    """Run a scan on a block for all time steps, and return the next scan's address."""
+    begin_scan(scan, scratch, start, width)
+    call_native(pointer(scan, int64)[FUNCTION], (scratch, 0, steps, steps, width))
+    return end_scan(scan, scratch, start, width)

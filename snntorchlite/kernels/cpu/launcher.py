@@ -1,4 +1,4 @@
-"""Runs scans on the CPU: threads take blocks of neurons, and walk each block through time."""
+"""Runs scans on the CPU. Each thread takes blocks of neurons, and runs each through all steps."""
 
 from functools import lru_cache
 
@@ -6,45 +6,67 @@ import torch
 from numba import int64
 from torch import Tensor
 
-from ..compiler.scan import Scan
-from . import jit, jobs
+from ..compiler.scan import Buffers, Scan
+from . import jit
 from .intrinsics import flush_denormals, pointer, restore_denormals
-from .jobs import HEADER, SCANS, STEPS, next_block, own_scratch, round_up, run_whole
+from .jobs import (
+    FIELD_BYTES,
+    HEADER_FIELDS,
+    SCAN_COUNT,
+    STEPS,
+    JobTemplate,
+    ceil_div,
+    claim_block,
+    claim_scratch,
+    make_job_template,
+    round_up,
+    run_job,
+    run_scan,
+)
 
-_WIDEST_BLOCK = 4096  # its state stays in the first-level cache
-_NARROWEST_BLOCK = 1024  # shorter rows use memory poorly
-_HISTORY_BYTES = 1 << 20  # a block's history should stay in the second-level cache
-WORK_PER_THREAD = 1 << 15  # neuron-steps that are worth waking a thread for
+MIN_WORK_PER_THREAD = 2**15  # neurons × steps; less than this is not worth waking a thread for
+_MAX_BLOCK_SIZE = 4096  # the state of this many neurons stays in the L1 cache
+_MAX_HISTORY_BYTES = 2**20  # a block's history should stay in the L2 cache
+_MIN_BLOCK_SIZE_LIMIT = 1024  # not even a long history justifies less: short rows use memory poorly
+_BLOCK_MULTIPLE = 64  # so that a block is a whole number of vectors
 
 
 @jit.native(int64)
-def _work(address: int) -> None:
-    job, mode = pointer(address, int64), flush_denormals()
-    scratch, _ = own_scratch(address)
-    start, width = next_block(address)
+def _worker(job_address: int) -> None:
+    """What each thread runs."""
+    job = pointer(job_address, int64)
+    previous_mode = flush_denormals()
+    scratch, _ = claim_scratch(job_address)
+    start, width = claim_block(job_address)
     while width > 0:
-        scan = address + 8 * HEADER
-        for _ in range(job[SCANS]):
-            scan = run_whole(scan, scratch, start, width, job[STEPS])
-        start, width = next_block(address)
-    restore_denormals(mode)
+        scan = job_address + FIELD_BYTES * HEADER_FIELDS
+        for _ in range(job[SCAN_COUNT]):
+            scan = run_scan(scan, scratch, start, width, job[STEPS])
+        start, width = claim_block(job_address)
+    restore_denormals(previous_mode)
 
 
-def launch(scans: tuple[Scan, ...], buffers: dict[str, Tensor], like: Tensor) -> None:
-    """Run the scans in turn, over streams shaped `like` [T, ...]."""
+def launch(scans: tuple[Scan, ...], buffers: Buffers, like: Tensor) -> None:
+    """Run the scans one after another, over streams with the shape [T, ...] of `like`."""
     steps = like.shape[0]
-    planned = _plan(scans, tuple(buffers), steps, like.numel() // steps, torch.get_num_threads())
-    jobs.run(_work, planned, buffers)
+    neurons = like.numel() // steps
+    template = _plan_job(scans, tuple(buffers), steps, neurons, torch.get_num_threads())
+    run_job(_worker, template, buffers)
 
 
 @lru_cache(maxsize=1024)
-def _plan(
-    scans: tuple[Scan, ...], given: tuple[str, ...], steps: int, lanes: int, threads: int
-) -> jobs.Plan:
-    """Blocks as wide as the caches allow, in whole vectors, and equally many for each thread."""
-    threads = max(1, min(threads, steps * lanes // WORK_PER_THREAD, lanes // 64))
-    ports = (port for port in scans[0].ports if port.role == "write" and port.name not in given)
-    history = max(1, steps * sum(port.dtype.itemsize for port in ports))
-    widest = min(_WIDEST_BLOCK, max(_NARROWEST_BLOCK, _HISTORY_BYTES // history))
-    blocks = round_up(lanes, widest * threads) // widest
-    return jobs.plan(scans, given, steps, lanes, round_up(lanes, blocks * 64) // blocks, threads)
+def _plan_job(
+    scans: tuple[Scan, ...], buffer_names: tuple[str, ...], steps: int, neurons: int, threads: int
+) -> JobTemplate:
+    """Make the blocks as large as the caches allow, and give each thread the same number."""
+    useful_threads = min(steps * neurons // MIN_WORK_PER_THREAD, neurons // _BLOCK_MULTIPLE)
+    threads = max(1, min(threads, useful_threads))
+    history_bytes = 0  # for each neuron
+    for port in scans[0].ports:
+        if port.role == "write" and port.name not in buffer_names:
+            history_bytes += steps * port.dtype.itemsize
+    size_limit = _MAX_HISTORY_BYTES // max(1, history_bytes)
+    size_limit = min(_MAX_BLOCK_SIZE, max(_MIN_BLOCK_SIZE_LIMIT, size_limit))
+    blocks = round_up(ceil_div(neurons, size_limit), threads)
+    block_size = round_up(ceil_div(neurons, blocks), _BLOCK_MULTIPLE)
+    return make_job_template(scans, buffer_names, steps, neurons, block_size, threads)

@@ -1,14 +1,14 @@
-"""Threads for kernels, as many as `torch.get_num_threads()`.
+"""Runs kernels in several threads, at most `torch.get_num_threads()`.
 
-numba's own are not used: each of its threading layers fails either after a fork or under calls
-from several Python threads.
+numba's own threads are not used, because each of its threading layers fails either after a fork
+or when it is called from several Python threads.
 """
 
 import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
@@ -20,13 +20,13 @@ from ..._private_api import torch_library_file
 T = TypeVar("T")
 R = TypeVar("R")
 
-_Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)
+_CFunction = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 
 
 def map_in_threads(function: Callable[[T], object], tasks: Iterable[T]) -> None:
-    """Run tasks that mostly release the GIL. They start in order."""
-    waiting = list(tasks)
-    queue = iter(waiting)
+    """Call `function` on each task, starting them in order. It should release the GIL."""
+    tasks = list(tasks)
+    queue = iter(tasks)
     errors: list[BaseException] = []
 
     def work(_: object) -> None:
@@ -35,84 +35,71 @@ def map_in_threads(function: Callable[[T], object], tasks: Iterable[T]) -> None:
                 function(task)
                 if errors:
                     break
-        except BaseException as error:
+        except BaseException as error:  # an exception cannot pass through a C callback
             errors.append(error)
 
-    run_team(_Callback(work), 0, max(1, min(torch.get_num_threads(), len(waiting))))
+    run_in_threads(_CFunction(work), 0, max(1, min(torch.get_num_threads(), len(tasks))))
     if errors:
-        first: BaseException = errors[0]
-        while isinstance(first, SystemError) and first.__cause__:  # numba's wrapping of Ctrl-C
-            first = first.__cause__
-        raise first
+        cause: BaseException = errors[0]
+        while isinstance(cause, SystemError) and cause.__cause__:  # numba wraps Ctrl-C like this
+            cause = cause.__cause__
+        raise cause
 
 
 def run_in_step(function: Callable[[int], R], threads: int, give_up: Callable[[], None]) -> R:
-    """Run `function(thread)` in threads that wait for each other, and return the first's result.
+    """Run `function(thread)` in exactly that many threads, and return the result of thread 0.
 
-    If one fails or is interrupted, `give_up` must make the others return.
+    The threads may wait for each other. If one of them fails or is interrupted, `give_up` is
+    called, and it must make the others return.
     """
 
-    def guarded(thread: int) -> R:
+    def run_or_give_up(thread: int) -> R:
         try:
             return function(thread)
         except BaseException:
             give_up()
             raise
 
-    others = []
+    futures = []
     try:
         for thread in range(1, threads):
-            others.append(_pool(os.getpid()).submit(guarded, thread))
+            futures.append(_thread_pool(os.getpid()).submit(run_or_give_up, thread))
         result = function(0)
     except BaseException:
         give_up()
         raise
     finally:
-        _wait_out(others)
-    for other in others:
-        other.result()
+        _wait_for_all(futures)
+    for future in futures:
+        future.result()  # raises the thread's exception, if it had one
     return result
 
 
-def run_team(function: Any, argument: int, threads: int) -> None:
+def run_in_threads(function: Any, argument: int, threads: int) -> None:
     """Call the ctypes `function(argument)` in up to `threads` threads at once.
 
-    torch's OpenMP threads spin for a while after each operation. Borrowing them costs
-    microseconds, while threads of our own would have to compete with them for the cores.
+    The calls must take their work from a shared queue, because there may be fewer of them.
+
+    torch's OpenMP threads are used if possible. They spin for a while after each operation, so
+    starting them takes microseconds, and other threads would compete with them for the cores.
     """
     if threads == 1:
         function(argument)
-    elif parallel := borrowed_threads():
-        parallel(function, argument, threads, 0)
+    elif run_with_openmp := borrowed_threads():
+        run_with_openmp(function, argument, threads, 0)
     else:
-        others = []
+        futures = []
         try:
             for _ in range(1, threads):
-                others.append(_pool(os.getpid()).submit(function, argument))
+                futures.append(_thread_pool(os.getpid()).submit(function, argument))
             function(argument)
-        finally:  # the work is shared out as it goes, so none is left for a latecomer
-            _wait_out([other for other in others if not other.cancel()])
+        finally:  # the queue is empty by now, so calls that have not started are cancelled
+            _wait_for_all([future for future in futures if not future.cancel()])
 
 
 def borrowed_threads() -> Any:
-    """The call that runs torch's OpenMP threads, if there is one. They do not survive a fork."""
-    return None if is_fork() else _openmp_parallel()
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """A thread starts only when none is idle, so no task queues behind one that waits for it."""
-    return ThreadPoolExecutor(sys.maxsize, "snntorchlite")
-
-
-def _wait_out(tasks: list[Any]) -> None:
-    """Even through Ctrl-C, since they write to memory that the caller is about to free."""
-    try:
-        for task in tasks:
-            task.exception()
-    except KeyboardInterrupt:
-        wait(tasks)
-        raise
+    """The C function that runs work on torch's OpenMP threads, or None if that is not possible."""
+    return None if is_fork() else _openmp_parallel()  # those threads do not survive a fork
 
 
 @cache
@@ -124,3 +111,22 @@ def _openmp_parallel() -> Any:
         parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
         parallel.restype = None
     return parallel
+
+
+@cache
+def _thread_pool(pid: int) -> ThreadPoolExecutor:
+    """One pool for each process. It starts a thread only when none is idle.
+
+    Its size is unlimited, so a task is never queued behind another that is waiting for it.
+    """
+    return ThreadPoolExecutor(sys.maxsize, "snntorchlite")
+
+
+def _wait_for_all(futures: list[Future[Any]]) -> None:
+    """Wait even after Ctrl-C, because the threads write to memory that the caller will free."""
+    try:
+        for future in futures:
+            future.exception()
+    except KeyboardInterrupt:
+        wait(futures)
+        raise

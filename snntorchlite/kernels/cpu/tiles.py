@@ -1,4 +1,12 @@
-"""Sums of a matrix's rows, held in vector registers, where numba's loops would not keep them."""
+"""Vector intrinsics that find spikes, add up rows of a matrix, and multiply small matrices.
+
+They are written in LLVM IR, because numba's loops would not keep the sums in vector registers.
+A vector is one SIMD register, and a lane is one of its elements. A tile is the part of a matrix
+product that fits in the registers: `TILE_ROWS` rows of `TILE_VECTORS` vectors.
+
+`tail` is the number of elements that are left for the last of several vectors. Lanes beyond it are
+neither read nor written. `intrinsics` explains the form of these functions.
+"""
 
 from typing import Any
 
@@ -6,220 +14,275 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
-from .intrinsics import call_llvm, cgutils
-
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+from .intrinsics import I32, I64, broadcast, call_llvm, cgutils
 
 
-def _registers() -> tuple[int, int]:
-    """The bytes in a vector, and the rows of a tile that leave registers for its operands."""
+def _detect_vector_sizes() -> tuple[int, int]:
+    """The bytes in a vector, and the most rows of a tile that leave registers for its operands."""
     try:
         features = binding.get_host_cpu_features()
     except RuntimeError:
-        return 16, 4
-    return (64, 8) if features.get("avx512f") else (32, 4) if features.get("avx") else (16, 4)
+        features = {}
+    if features.get("avx512f"):
+        return 64, 8
+    if features.get("avx"):
+        return 32, 4
+    return 16, 4
 
 
-VECTOR_BYTES, TILE_ROWS = _registers()
+VECTOR_BYTES, TILE_ROWS = _detect_vector_sizes()
 TILE_VECTORS = 3
+_PARALLEL_ADDS = 4  # independent additions that are enough to keep the processor busy
 
 
 class _Vectors:
-    """Builds operations on a run of vectors, of whose last only `tail` elements exist."""
+    """Builds the IR for operations on `count` consecutive vectors of floats."""
 
-    def __init__(self, builder: Any, pointer: Any, count: int, tail: Any) -> None:
-        self.builder, self.count = builder, count
-        element = ir.FloatType() if pointer.dtype.bitwidth == 32 else ir.DoubleType()
-        self.lanes = 8 * VECTOR_BYTES // pointer.dtype.bitwidth
-        self.type, self.name = (
-            ir.VectorType(element, self.lanes),
-            f"v{self.lanes}f{pointer.dtype.bitwidth}",
-        )
-        numbers = ir.Constant(ir.VectorType(_I32, self.lanes), list(range(self.lanes)))
-        self.mask = builder.icmp_signed("<", numbers, self.spread(builder.trunc(tail, _I32)))
+    def __init__(self, builder: Any, pointer_type: Any, count: int, tail: Any) -> None:
+        bits = pointer_type.dtype.bitwidth
+        self.builder = builder
+        self.count = count
+        self.lanes = 8 * VECTOR_BYTES // bits
+        self.type = ir.VectorType(ir.FloatType() if bits == 32 else ir.DoubleType(), self.lanes)
+        self.type_name = f"v{self.lanes}f{bits}"  # as in the names of LLVM's intrinsics
+        self.zero = self.type(None)
+        self.lane_numbers = ir.VectorType(I32, self.lanes)(list(range(self.lanes)))
+        self.tail_mask = builder.icmp_signed("<", self.lane_numbers, self.broadcast_int32(tail))
 
-    def spread(self, value: Any) -> Any:
-        one = self.builder.insert_element(
-            ir.VectorType(value.type, self.lanes)(None), value, _I32(0)
-        )
-        return self.builder.shuffle_vector(one, one, ir.VectorType(_I32, self.lanes)(None))
+    def broadcast_int32(self, integer: Any) -> Any:
+        return broadcast(self.builder, self.builder.trunc(integer, I32), self.lanes)
+
+    def to_bits(self, flags: Any) -> Any:
+        """Convert a vector of booleans to an int64 with a bit for each lane."""
+        return self.builder.zext(self.builder.bitcast(flags, ir.IntType(self.lanes)), I64)
 
     def load(self, base: Any, offset: Any, padded: bool = False) -> list[Any]:
-        *whole, last = places = self._places(base, offset)
+        """Load the vectors at `base[offset:]`. If the row is `padded`, the tail needs no mask."""
+        addresses = self._addresses(base, offset)
         if padded:
-            return [self.builder.load(place, align=4) for place in places]
-        rest = self._masked("load", self.type, last, _I32(4), self.mask, self.type(None))
-        return [*(self.builder.load(place, align=4) for place in whole), rest]
+            return [self.builder.load(address, align=4) for address in addresses]
+        last = self._call_masked(
+            "load", self.type, addresses[-1], I32(4), self.tail_mask, self.zero
+        )
+        return [self.builder.load(address, align=4) for address in addresses[:-1]] + [last]
 
-    def add_into(self, target: Any, source: Any, offset: Any, sums: list[Any]) -> None:
-        terms = zip(self.load(source, offset), sums, strict=True)
-        values = [self.builder.fadd(term, self.builder.load(total)) for term, total in terms]
-        *whole, last = self._places(target, offset)
-        for value, place in zip(values, whole, strict=False):
-            self.builder.store(value, place, align=4)
-        self._masked("store", ir.VoidType(), values[-1], last, _I32(4), self.mask)
+    def make_accumulators(self, initial: list[Any] | None = None) -> list[Any]:
+        """Make a variable for each vector of a sum. LLVM will keep them in registers."""
+        if initial is None:
+            initial = [self.zero] * self.count
+        return [cgutils.alloca_once_value(self.builder, value) for value in initial]
 
-    def sums(self, first: list[Any]) -> list[Any]:
-        return [cgutils.alloca_once_value(self.builder, value) for value in first]
+    def add(self, accumulators: list[Any], row: list[Any]) -> None:
+        """accumulators += row"""
+        for accumulator, vector in zip(accumulators, row, strict=True):
+            total = self.builder.fadd(self.builder.load(accumulator), vector)
+            self.builder.store(total, accumulator)
 
-    def accumulate(self, sums: list[Any], factor: Any, row: list[Any]) -> None:
-        factor = self.spread(factor)
-        for total, term in zip(sums, row, strict=True):
-            arguments = factor, term, self.builder.load(total)
-            self.builder.store(
-                call_llvm(self.builder, f"llvm.fmuladd.{self.name}", self.type, *arguments), total
-            )
+    def multiply_add(self, accumulators: list[Any], factor: Any, row: list[Any]) -> None:
+        """accumulators += factor · row"""
+        factors = broadcast(self.builder, factor, self.lanes)
+        name = f"llvm.fmuladd.{self.type_name}"
+        for accumulator, vector in zip(accumulators, row, strict=True):
+            total = self.builder.load(accumulator)
+            total = call_llvm(self.builder, name, self.type, factors, vector, total)
+            self.builder.store(total, accumulator)
 
-    def _places(self, base: Any, offset: Any) -> list[Any]:
-        starts = (self.builder.add(offset, _I64(n * self.lanes)) for n in range(self.count))
-        return [
-            self.builder.bitcast(self.builder.gep(base, [at]), self.type.as_pointer())
-            for at in starts
-        ]
+    def store_sum(self, target: Any, source: Any, offset: Any, accumulators: list[Any]) -> None:
+        """target[offset:] = source[offset:] + accumulators"""
+        sums = []
+        for vector, accumulator in zip(self.load(source, offset), accumulators, strict=True):
+            sums.append(self.builder.fadd(vector, self.builder.load(accumulator)))
+        addresses = self._addresses(target, offset)
+        for vector, address in zip(sums[:-1], addresses[:-1], strict=True):
+            self.builder.store(vector, address, align=4)
+        self._call_masked("store", ir.VoidType(), sums[-1], addresses[-1], I32(4), self.tail_mask)
 
-    def _masked(self, action: str, result: Any, *arguments: Any) -> Any:
-        return call_llvm(self.builder, f"llvm.masked.{action}.{self.name}.p0", result, *arguments)
+    def _addresses(self, base: Any, offset: Any) -> list[Any]:
+        addresses = []
+        for number in range(self.count):
+            element = self.builder.gep(base, [self.builder.add(offset, I64(number * self.lanes))])
+            addresses.append(self.builder.bitcast(element, self.type.as_pointer()))
+        return addresses
+
+    def _call_masked(self, operation: str, result_type: Any, *args: Any) -> Any:
+        name = f"llvm.masked.{operation}.{self.type_name}.p0"
+        return call_llvm(self.builder, name, result_type, *args)
 
 
 @intrinsic
-def nonzero_bits(_: Any, values: Any, at: Any, count: Any) -> Any:
-    """A bit for each of `values[at : at + count]` that is not zero, for at most one vector."""
+def nonzero_bits(typing_context: Any, values: Any, start: Any, count: Any) -> Any:
+    """Set a bit for each of `values[start : start + count]` that is not 0, up to one vector."""
 
-    def generate(_: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vectors = _Vectors(builder, values, 1, args[2])
-        flags = builder.fcmp_unordered("!=", vectors.load(args[0], args[1])[0], vectors.type(None))
-        return builder.zext(builder.bitcast(flags, ir.IntType(vectors.lanes)), _I64)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values, start, count = args
+        vectors = _Vectors(builder, signature.args[0], 1, count)
+        (vector,) = vectors.load(values, start)
+        return vectors.to_bits(builder.fcmp_unordered("!=", vector, vectors.zero))
 
     return types.uint64(values, types.int64, types.int64), generate
 
 
 @intrinsic
-def list_ones(_: Any, target: Any, values: Any, count: Any, first: Any, step: Any) -> Any:
-    """Write first + n · step for each n at which one vector of `values[:count]` holds a 1.
+def list_ones(
+    typing_context: Any, target: Any, values: Any, count: Any, first: Any, step: Any
+) -> Any:
+    """For each n at which `values[n]` is 1, append `first + n · step` to the int32 `target`.
 
-    Returns how many there are, and whether all the others are 0. A whole vector may be written.
+    It reads `values[:count]`, up to one vector, and may overwrite a whole vector of `target`.
+    Returns the number of ones, and whether all the other values are 0.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vectors = _Vectors(builder, values, 1, args[2])
-        (found,), whole = vectors.load(args[1], _I64(0)), ir.VectorType(_I32, vectors.lanes)
-        flags = builder.fcmp_ordered("==", found, vectors.type(1.0))
-        first, step = (vectors.spread(builder.trunc(arg, _I32)) for arg in args[3:])
-        numbers = builder.add(first, builder.mul(step, whole(list(range(vectors.lanes)))))
-        bits, nonzero = (
-            builder.zext(builder.bitcast(mask, ir.IntType(vectors.lanes)), _I64)
-            for mask in (flags, builder.fcmp_unordered("!=", found, vectors.type(None)))
-        )
+        target, values, count, first, step = args
+        vectors = _Vectors(builder, signature.args[1], 1, count)
+        (vector,) = vectors.load(values, I64(0))
+        is_one = builder.fcmp_ordered("==", vector, vectors.type(1.0))
+        firsts = vectors.broadcast_int32(first)
+        steps = vectors.broadcast_int32(step)
+        indices = builder.add(firsts, builder.mul(steps, vectors.lane_numbers))
+        ones = vectors.to_bits(is_one)
+        nonzeros = vectors.to_bits(builder.fcmp_unordered("!=", vector, vectors.zero))
         if VECTOR_BYTES == 64:
             name = "llvm.x86.avx512.mask.compress.v16i32"
-            packed = call_llvm(builder, name, whole, numbers, whole(None), flags)
-            builder.store(packed, builder.bitcast(args[0], whole.as_pointer()), align=4)
-        else:  # with no branch: one that is not wanted is overwritten by the next
+            packed = call_llvm(builder, name, indices.type, indices, indices.type(None), is_one)
+            builder.store(packed, builder.bitcast(target, indices.type.as_pointer()), align=4)
+        else:
+            # To avoid branches, every lane is stored. The next lane overwrites one without a 1.
             for lane in range(vectors.lanes):
-                at = builder.ctpop(builder.and_(bits, _I64((1 << lane) - 1)))
-                builder.store(
-                    builder.extract_element(numbers, _I32(lane)), builder.gep(args[0], [at])
-                )
-        results = builder.ctpop(bits), builder.icmp_unsigned("==", bits, nonzero)
+                ones_before = builder.ctpop(builder.and_(ones, I64((1 << lane) - 1)))
+                index = builder.extract_element(indices, I32(lane))
+                builder.store(index, builder.gep(target, [ones_before]))
+        results = builder.ctpop(ones), builder.icmp_unsigned("==", ones, nonzeros)
         return context.make_tuple(builder, signature.return_type, results)
 
-    return types.Tuple((types.int64, types.boolean))(target, values, *[types.int64] * 3), generate
+    result_type = types.Tuple((types.int64, types.boolean))
+    return result_type(target, values, types.int64, types.int64, types.int64), generate
 
 
-def summing(count: int) -> Any:
-    """target[c] = bias[c] + Σ_k matrix[starts[k] + c], for `count` vectors of padded rows."""
-    chains = max(1, 4 // count)  # so that a sum need not wait for the one before it
+def summing(vector_count: int) -> Any:
+    """Make an intrinsic for target[c] = bias[c] + Σ_k matrix[starts[k] + c].
+
+    It covers `vector_count` vectors of columns c. The matrix is flat, with padded rows.
+    """
+    # The rows are dealt out to several partial sums, so that no addition waits for the one before.
+    partial_count = max(1, _PARALLEL_ADDS // vector_count)
 
     @intrinsic
-    def add(_: Any, target: Any, bias: Any, matrix: Any, starts: Any, terms: Any, tail: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            vectors = _Vectors(builder, target, count, args[5])
-            sums = [vectors.sums([vectors.type(None)] * count) for _ in range(chains)]
-            blank = cgutils.alloca_once_value(builder, ir.ArrayType(vectors.type, count)(None))
-            zeros = builder.bitcast(blank, args[2].type)
+    def row_sum(
+        typing_context: Any,
+        target: Any,
+        bias: Any,
+        matrix: Any,
+        starts: Any,
+        row_count: Any,
+        tail: Any,
+    ) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            target, bias, matrix, starts, row_count, tail = args
+            vectors = _Vectors(builder, signature.args[0], vector_count, tail)
+            partial_sums = [vectors.make_accumulators() for _ in range(partial_count)]
+            zeros = ir.ArrayType(vectors.type, vector_count)(None)
+            zero_row = builder.bitcast(cgutils.alloca_once_value(builder, zeros), matrix.type)
 
-            def add_row(own: list[Any], number: Any, is_real: Any = None) -> None:
-                start = builder.sext(builder.load(builder.gep(args[3], [number])), _I64)
-                row = builder.gep(args[2], [start])
-                if is_real is not None:
-                    row = builder.select(is_real, row, zeros)
-                for total, term in zip(own, vectors.load(row, _I64(0), padded=True), strict=True):
-                    builder.store(builder.fadd(builder.load(total), term), total)
+            def row_number(round_number: Any, part: int) -> Any:
+                return builder.add(builder.mul(round_number, I64(partial_count)), I64(part))
 
-            rounds = builder.udiv(args[4], _I64(chains))
-            with cgutils.for_range(builder, rounds) as loop:
-                for chain, own in enumerate(sums):
-                    add_row(own, builder.add(builder.mul(loop.index, _I64(chains)), _I64(chain)))
-            for chain, own in enumerate(sums[:-1]):
-                number = builder.add(builder.mul(rounds, _I64(chains)), _I64(chain))
-                add_row(own, number, builder.icmp_signed("<", number, args[4]))
-            for own in sums[1:]:
-                for total, other in zip(sums[0], own, strict=True):
-                    builder.store(builder.fadd(builder.load(total), builder.load(other)), total)
-            vectors.add_into(args[0], args[1], _I64(0), sums[0])
+            def row_address(number: Any) -> Any:
+                start = builder.load(builder.gep(starts, [number]))
+                return builder.gep(matrix, [builder.sext(start, I64)])
+
+            full_rounds = builder.udiv(row_count, I64(partial_count))
+            with cgutils.for_range(builder, full_rounds) as loop:
+                for part, partial_sum in enumerate(partial_sums):
+                    row = row_address(row_number(loop.index, part))
+                    vectors.add(partial_sum, vectors.load(row, I64(0), padded=True))
+            # The last round is incomplete. To avoid branches, a missing row is replaced by zeros.
+            for part, partial_sum in enumerate(partial_sums[:-1]):
+                number = row_number(full_rounds, part)
+                exists = builder.icmp_signed("<", number, row_count)
+                row = builder.select(exists, row_address(number), zero_row)
+                vectors.add(partial_sum, vectors.load(row, I64(0), padded=True))
+            total, *others = partial_sums
+            for other in others:
+                vectors.add(total, [builder.load(accumulator) for accumulator in other])
+            vectors.store_sum(target, bias, I64(0), total)
             return context.get_dummy_value()
 
         return types.void(target, bias, matrix, starts, types.int64, types.int64), generate
 
-    return add
+    return row_sum
 
 
-def gathering(count: int) -> Any:
-    """target[c] = source[c] + Σ_k factors[k] · matrix[rows[k], c], for `count` vectors of c."""
+def make_weighted_row_sum(vector_count: int) -> Any:
+    """Make an intrinsic for target[c] = source[c] + Σ_k factors[k] · matrix[rows[k], c].
 
-    @intrinsic
-    def gather(
-        _: Any, target: Any, source: Any, matrix: Any, rows: Any, factors: Any, sizes: Any
-    ) -> Any:
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            column, tail, stride, terms = cgutils.unpack_tuple(builder, args[5])
-            vectors = _Vectors(builder, target, count, tail)
-            sums = vectors.sums([vectors.type(None)] * count)
-            with cgutils.for_range(builder, terms) as loop:
-                row, factor = (builder.load(builder.gep(args[n], [loop.index])) for n in (3, 4))
-                at = builder.add(builder.mul(builder.sext(row, _I64), stride), column)
-                vectors.accumulate(sums, factor, vectors.load(args[2], at))
-            vectors.add_into(args[0], args[1], column, sums)
-            return context.get_dummy_value()
-
-        return types.void(
-            target, source, matrix, rows, factors, types.UniTuple(types.int64, 4)
-        ), generate
-
-    return gather
-
-
-def multiplying(height: int, count: int) -> Any:
-    """target = source + left · panel, for `height` rows and `count` vectors of a square matrix.
-
-    A panel is [size + 1, TILE_VECTORS] vectors, and its last row is the bias.
+    It covers `vector_count` vectors of columns c. Its `sizes` are the first column, the tail, the
+    stride of the matrix's rows, and the number of rows to add.
     """
 
     @intrinsic
-    def multiply(_: Any, target: Any, source: Any, left: Any, panel: Any, sizes: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            column, tail, size, first, last = cgutils.unpack_tuple(builder, args[4])
-            vectors = _Vectors(builder, target, count, tail)
-            width = _I64(TILE_VECTORS * vectors.lanes)
-            starts = []
-            for number in range(height):  # rows past the last repeat it
-                row = builder.add(first, _I64(number))
-                starts.append(
-                    builder.mul(
-                        builder.select(builder.icmp_signed("<", row, last), row, last), size
-                    )
-                )
-            bias = vectors.load(args[3], builder.mul(size, width), padded=True)
-            sums = [vectors.sums(bias) for _ in starts]
+    def weighted_row_sum(
+        typing_context: Any,
+        target: Any,
+        source: Any,
+        matrix: Any,
+        rows: Any,
+        factors: Any,
+        sizes: Any,
+    ) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            target, source, matrix, rows, factors, sizes = args
+            column, tail, row_stride, row_count = cgutils.unpack_tuple(builder, sizes)
+            vectors = _Vectors(builder, signature.args[0], vector_count, tail)
+            total = vectors.make_accumulators()
+            with cgutils.for_range(builder, row_count) as loop:
+                row = builder.load(builder.gep(rows, [loop.index]))
+                factor = builder.load(builder.gep(factors, [loop.index]))
+                offset = builder.add(builder.mul(builder.sext(row, I64), row_stride), column)
+                vectors.multiply_add(total, factor, vectors.load(matrix, offset))
+            vectors.store_sum(target, source, column, total)
+            return context.get_dummy_value()
+
+        sizes_type = types.UniTuple(types.int64, 4)
+        return types.void(target, source, matrix, rows, factors, sizes_type), generate
+
+    return weighted_row_sum
+
+
+def make_tile_product(row_count: int, vector_count: int) -> Any:
+    """Make an intrinsic for one tile of target = source + left · matrix + bias.
+
+    The tile has `row_count` rows and `vector_count` vectors of columns. The `panel` holds those
+    columns of the square matrix, and then of the bias: size + 1 rows of `TILE_VECTORS` vectors.
+    The `sizes` are the first column, the tail, the size, the tile's first row, and the last row
+    of `left`.
+    """
+
+    @intrinsic
+    def tile_product(
+        typing_context: Any, target: Any, source: Any, left: Any, panel: Any, sizes: Any
+    ) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            target, source, left, panel, sizes = args
+            column, tail, size, first_row, last_row = cgutils.unpack_tuple(builder, sizes)
+            vectors = _Vectors(builder, signature.args[0], vector_count, tail)
+            panel_width = I64(TILE_VECTORS * vectors.lanes)
+            row_starts = []
+            for number in range(row_count):  # a tile that reaches past the last row repeats it
+                row = builder.add(first_row, I64(number))
+                row = builder.select(builder.icmp_signed("<", row, last_row), row, last_row)
+                row_starts.append(builder.mul(row, size))
+            bias = vectors.load(panel, builder.mul(size, panel_width), padded=True)
+            totals = [vectors.make_accumulators(bias) for _ in row_starts]
             with cgutils.for_range(builder, size) as loop:
-                terms = vectors.load(args[3], builder.mul(loop.index, width), padded=True)
-                for start, own in zip(starts, sums, strict=True):
-                    factor = builder.load(builder.gep(args[2], [builder.add(start, loop.index)]))
-                    vectors.accumulate(own, factor, terms)
-            for start, own in zip(starts, sums, strict=True):
-                vectors.add_into(args[0], args[1], builder.add(start, column), own)
+                weights = vectors.load(panel, builder.mul(loop.index, panel_width), padded=True)
+                for row_start, total in zip(row_starts, totals, strict=True):
+                    factor = builder.load(builder.gep(left, [builder.add(row_start, loop.index)]))
+                    vectors.multiply_add(total, factor, weights)
+            for row_start, total in zip(row_starts, totals, strict=True):
+                vectors.store_sum(target, source, builder.add(row_start, column), total)
             return context.get_dummy_value()
 
         return types.void(target, source, left, panel, types.UniTuple(types.int64, 5)), generate
 
-    return multiply
+    return tile_product

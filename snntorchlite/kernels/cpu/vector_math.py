@@ -1,7 +1,10 @@
-"""float32 functions without branches or library calls, either of which stops vector code.
+"""exp, log, sin and the like, written so that a loop that calls them still vectorises.
 
-Each is a Taylor series after a range reduction, good to a few units in the last place.
-float64 goes to the C library, one element at a time.
+A branch or a library call would prevent that. So in float32, each function reduces its argument
+to a small range and evaluates a Taylor series, which is accurate to a few units in the last place.
+In float64, the C library is called for one element at a time.
+
+The conversions to and from bfloat16 are here too.
 """
 
 import math
@@ -15,29 +18,40 @@ from numba.extending import overload
 from .intrinsics import reinterpret, select
 from .jit import inline
 
-_ONE, _TWO, _ZERO = np.float32(1), np.float32(2), np.float32(0)
-_LN2_HIGH = np.float32(355 / 512)  # few bits, so that its multiples are exact
+# A Python number would turn the arithmetic into float64.
+_ZERO = np.float32(0)
+_ONE = np.float32(1)
+_TWO = np.float32(2)
+
+_MANTISSA_BITS = 23  # of a float32
+_EXPONENT_BIAS = 127
+_BFLOAT16_NAN = 0x7FC0
+
+# ln 2 and π are each split into a high part with few bits, whose multiples are exact, and the rest.
+_LN2_HIGH = np.float32(355 / 512)
 _LN2_LOW = np.float32(math.log(2) - 355 / 512)
 _PI_HIGH = float(np.float32(math.pi))
-_PI_LOW = (math.pi - _PI_HIGH) + math.sin(math.pi)  # sin(π) is what float64's π leaves out
+_PI_LOW = (math.pi - _PI_HIGH) + math.sin(math.pi)  # sin(math.pi) is the rounding error of math.pi
 
-# Coefficients, highest power first.
-_EXPM1 = tuple(np.float32(1 / math.factorial(n)) for n in range(7, 1, -1))
-_ATANH = tuple(np.float32(2 / n) for n in range(9, 0, -2))
-_ATAN = tuple(np.float32((-1) ** n / (2 * n + 1)) for n in range(8, -1, -1))
-_SIN = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(6, -1, -1))
+# Taylor coefficients, with the highest power first.
+# (exp(r) − 1 − r) / r², in powers of r:
+_EXPM1_SERIES = tuple(np.float32(1 / math.factorial(n)) for n in range(7, 1, -1))
+# 2 atanh(r) / r, atan(r) / r and sin(r) / r, in powers of r²:
+_ATANH_SERIES = tuple(np.float32(2 / n) for n in range(9, 0, -2))
+_ATAN_SERIES = tuple(np.float32((-1) ** n / (2 * n + 1)) for n in range(8, -1, -1))
+_SIN_SERIES = tuple(np.float32((-1) ** n / math.factorial(2 * n + 1)) for n in range(6, -1, -1))
 
 
-def _beside(exact: Callable[[float], float]) -> Callable[[Any], Any]:
-    """Use the decorated function for float32, and `exact` for float64."""
+def _float32_version_of(library_function: Callable[[float], float]) -> Callable[[Any], Any]:
+    """In compiled code, use the decorated function for float32, and else `library_function`."""
 
-    def register(single: Any) -> Any:
-        @overload(single, jit_options={"forceinline": True, "error_model": "numpy"})
-        def choose(x):  # type: ignore[no-untyped-def]  # numba compares the signatures
-            compiled = inline(single) if x == types.float32 else exact
-            return lambda x: compiled(x)
+    def register(function: Any) -> Any:
+        @overload(function, jit_options={"forceinline": True, "error_model": "numpy"})
+        def choose(x):  # type: ignore[no-untyped-def]  # numba wants the lambda's exact signature
+            chosen = inline(function) if x == types.float32 else library_function
+            return lambda x: chosen(x)
 
-        return single
+        return function
 
     return register
 
@@ -52,97 +66,113 @@ def _polynomial(x: Any, coefficients: Any) -> Any:
 
 @inline
 def _clip(x: Any, low: float, high: float) -> Any:
-    return select(x < float32(low), float32(low), select(x > float32(high), float32(high), x))
+    at_most_high = select(x > float32(high), float32(high), x)
+    return select(x < float32(low), float32(low), at_most_high)
 
 
 @inline
 def _split_exp(x: Any) -> Any:
-    """(q, a, b) with exp(x) = (1 + q) a b. Two powers of two, so that neither overflows."""
+    """Return (q, a, b) such that exp(x) = (1 + q) · a · b.
+
+    With x = k ln 2 + r, q is exp(r) − 1. The factor 2^k could overflow, so it is split into a · b.
+    """
     k = np.rint(x * float32(1 / math.log(2)))
     r = x - k * _LN2_HIGH - k * _LN2_LOW
-    whole = int32(select(k == k, k, _ZERO))
-    half = whole >> 1
-    a = reinterpret(int32((half + 127) << 23), float32)
-    b = reinterpret(int32((whole - half + 127) << 23), float32)
-    return r + r * r * _polynomial(r, _EXPM1), a, b
+    exponent = int32(select(k == k, k, _ZERO))  # a NaN must not be converted to an integer
+    half = exponent >> 1
+    a = reinterpret(int32((half + _EXPONENT_BIAS) << _MANTISSA_BITS), float32)
+    b = reinterpret(int32((exponent - half + _EXPONENT_BIAS) << _MANTISSA_BITS), float32)
+    return r + r * r * _polynomial(r, _EXPM1_SERIES), a, b
 
 
-@_beside(math.exp)
+@_float32_version_of(math.exp)
 def exp(x: Any) -> Any:
-    q, a, b = _split_exp(_clip(x, -104, 89))
+    q, a, b = _split_exp(_clip(x, -104, 89))  # beyond these limits, the result is 0 or inf
     return (_ONE + q) * a * b
 
 
-@_beside(math.expm1)
+@_float32_version_of(math.expm1)
 def expm1(x: Any) -> Any:
+    # Below −20 the result rounds to −1, and above 20 it rounds to exp(x).
     q, a, b = _split_exp(_clip(x, -20, 89))
     return select(x > float32(20), (_ONE + q) * a * b, q * (a * b) + (a * b - _ONE))
 
 
-@_beside(math.log)
+@_float32_version_of(math.log)
 def log(x: Any) -> Any:
-    # x = 2^k m with m within a factor √2 of 1, and log m = 2 atanh((m - 1) / (m + 1)).
-    denormal = x < float32(2.0**-126)
-    bits = reinterpret(select(denormal, x * float32(2.0**24), x), int32)
-    exponent = int32(bits - reinterpret(float32(math.sqrt(0.5)), int32)) >> 23
-    m = reinterpret(int32(bits - (exponent << 23)), float32)
-    k = float32(int32(exponent)) - select(denormal, float32(24), _ZERO)
-    s = (m - _ONE) / (m + _ONE)
-    result = k * _LN2_HIGH + (s * _polynomial(s * s, _ATANH) + k * _LN2_LOW)
-    outside = select(x == _ZERO, float32(-np.inf), select(x < _ZERO, float32(np.nan), x))
-    return select((x > _ZERO) & (x < float32(np.inf)), result, outside)
+    # Write x = 2^k m, with m between 1/√2 and √2. Then log m = 2 atanh((m − 1) / (m + 1)).
+    # A denormal x is first multiplied by 2²⁴, to give it an ordinary exponent.
+    is_denormal = x < float32(2.0**-126)
+    bits = reinterpret(select(is_denormal, x * float32(2.0**24), x), int32)
+    exponent = int32(bits - reinterpret(float32(math.sqrt(0.5)), int32)) >> _MANTISSA_BITS
+    m = reinterpret(int32(bits - (exponent << _MANTISSA_BITS)), float32)
+    k = float32(int32(exponent)) - select(is_denormal, float32(24), _ZERO)
+    r = (m - _ONE) / (m + _ONE)
+    result = k * _LN2_HIGH + (r * _polynomial(r * r, _ATANH_SERIES) + k * _LN2_LOW)
+    # 0 gives −inf, a negative number gives NaN, and inf and NaN give themselves.
+    special = select(x == _ZERO, float32(-np.inf), select(x < _ZERO, float32(np.nan), x))
+    return select((x > _ZERO) & (x < float32(np.inf)), result, special)
 
 
-@_beside(math.log1p)
+@_float32_version_of(math.log1p)
 def log1p(x: Any) -> Any:
-    u = _ONE + x  # the ratio below undoes the rounding of this sum
-    return select((u == _ONE) | (u == float32(np.inf)), x, log(u) * (x / (u - _ONE)))
+    rounded = _ONE + x  # the factor x / (rounded − 1) corrects for the rounding of this sum
+    result = log(rounded) * (x / (rounded - _ONE))
+    return select((rounded == _ONE) | (rounded == float32(np.inf)), x, result)
 
 
-@_beside(math.tanh)
+@_float32_version_of(math.tanh)
 def tanh(x: Any) -> Any:
-    growth = expm1(_TWO * _clip(x, -10, 10))
-    return growth / (growth + _TWO)
+    numerator = expm1(_TWO * _clip(x, -10, 10))  # beyond these limits, the result rounds to ±1
+    return numerator / (numerator + _TWO)
 
 
 @inline
-def _shifted_sin(x: Any, half_turns: float) -> Any:
-    """sin(x + π half_turns). Loses accuracy past |x| = 10⁹, where floats are 64 apart."""
-    k = np.rint(float64(x) / math.pi + half_turns)
-    r = _clip(float32(x - (k - half_turns) * _PI_HIGH - (k - half_turns) * _PI_LOW), -1.6, 1.6)
-    result = r * _polynomial(r * r, _SIN)
-    return select(k == 2 * np.floor(k / 2), result, -result)
+def _shifted_sin(x: Any, shift: float) -> Any:
+    """Compute sin(x + shift · π). It loses accuracy beyond |x| = 10⁹, where floats are 64 apart."""
+    # Write x + shift · π = k π + r. Then |r| ≤ π / 2, unless x is huge, which the clip covers.
+    k = np.rint(float64(x) / math.pi + shift)
+    r = _clip(float32(x - (k - shift) * _PI_HIGH - (k - shift) * _PI_LOW), -1.6, 1.6)
+    result = r * _polynomial(r * r, _SIN_SERIES)
+    k_is_even = k == 2 * np.floor(k / 2)
+    return select(k_is_even, result, -result)
 
 
-@_beside(math.sin)
+@_float32_version_of(math.sin)
 def sin(x: Any) -> Any:
     return _shifted_sin(x, 0.0)
 
 
-@_beside(math.cos)
+@_float32_version_of(math.cos)
 def cos(x: Any) -> Any:
     return _shifted_sin(x, 0.5)
 
 
-@_beside(math.atan)
+@_float32_version_of(math.atan)
 def atan(x: Any) -> Any:
-    size = abs(x)
-    large, medium = size > float32(math.tan(3 * math.pi / 8)), size > float32(math.tan(math.pi / 8))
-    r = select(large, -_ONE, select(medium, size - _ONE, size))
-    r /= select(large, size, select(medium, size + _ONE, _ONE))
-    base = select(large, float32(math.pi / 2), select(medium, float32(math.pi / 4), _ZERO))
-    result = base + r * _polynomial(r * r, _ATAN)
+    # For a = |x|, atan(a) = π/2 + atan(−1 / a) = π/4 + atan((a − 1) / (a + 1)). We use the form
+    # whose argument r is smallest.
+    a = abs(x)
+    is_large = a > float32(math.tan(3 * math.pi / 8))
+    is_medium = a > float32(math.tan(math.pi / 8))
+    numerator = select(is_large, -_ONE, select(is_medium, a - _ONE, a))
+    denominator = select(is_large, a, select(is_medium, a + _ONE, _ONE))
+    r = numerator / denominator
+    offset = select(is_large, float32(math.pi / 2), select(is_medium, float32(math.pi / 4), _ZERO))
+    result = offset + r * _polynomial(r * r, _ATAN_SERIES)
     return select(x < _ZERO, -result, result)
 
 
 @inline
 def from_bfloat16(bits: Any) -> Any:
+    """Convert a bfloat16, given as a uint16, to float32."""
     return reinterpret(uint32(uint32(bits) << 16), float32)
 
 
 @inline
 def to_bfloat16(x: Any) -> Any:
-    """The upper half of the bits, rounded to nearest even."""
+    """Round a float32 to the nearest bfloat16, with ties to even, and return it as a uint16."""
     bits = reinterpret(x, uint32)
+    # A bfloat16 is the upper half of the bits. Adding its lowest bit makes a tie round to even.
     rounded = uint32(bits + 0x7FFF + ((bits >> 16) & 1)) >> 16
-    return select(x == x, uint16(rounded), uint16(0x7FC0))
+    return select(x == x, uint16(rounded), uint16(_BFLOAT16_NAN))

@@ -1,4 +1,7 @@
-"""The trial of a Triton kernel against plain PyTorch, before its first use."""
+"""Tests each Triton kernel against plain PyTorch before its first use.
+
+The test runs on a trial: a small set of buffers that is made from those of the real call.
+"""
 
 from collections.abc import Callable, Collection, Hashable
 from importlib.util import find_spec
@@ -7,94 +10,116 @@ import torch
 from torch import Tensor
 
 from ...backends import Unfusable, compiler_errors_as_unfusable
+from ..compiler.scan import Buffers
 
-Buffers = dict[str, Tensor]
+_TRIAL_STEPS = 32
+_TRIAL_NEURONS = 200  # roughly
+_MIN_TRIAL_GROUPS = 4
+# The scales of the noise to add to the input. They vary widely because the input has no set unit.
+_NOISE_SCALES = [0.0] + [4.0**power for power in range(-2, 12)]
+_MIN_ACTIVE_FRACTION = 0.1
+# Rounding at the threshold may move a spike, so a few neurons are allowed to differ.
+_MIN_AGREEING_FRACTION = 0.98
+# Where the terms of a sum cancel, only their rounding errors are left. This is their relative size.
+_SUM_ROUNDING = 1e-5
 
-_TRIAL_STEPS, _TRIAL_LANES = 32, 200
-_DRIVES = [0.0] + [4.0**power for power in range(-2, 12)]  # the input may be in any unit
-_ROUNDING = 1e-5  # of a sum's terms, which is all that is left where they cancel
-_faults: dict[Hashable, str | None] = {}
+_faults: dict[Hashable, str | None] = {}  # the outcome of each kernel's trial
 
 
-def why_no_triton() -> str | None:
-    return None if find_spec("triton") else "Triton is not installed"
-
-
-def fault(
+def find_fault(
     key: Hashable,
     fused: Callable[[Buffers], Buffers],
     reference: Callable[[Buffers], Buffers],
     make_trial: Callable[[], Buffers],
 ) -> str | None:
-    """What is wrong with a kernel, if anything, from one trial."""
+    """Say what is wrong with a kernel, or return None. The trial runs only once for each `key`."""
     if key not in _faults:
-        _faults[key] = why_no_triton() or _tried(fused, reference, make_trial())
+        if find_spec("triton"):
+            _faults[key] = _run_trial(fused, reference, make_trial())
+        else:
+            _faults[key] = "Triton is not installed"
     return _faults[key]
 
 
-def _tried(
+def _run_trial(
     fused: Callable[[Buffers], Buffers], reference: Callable[[Buffers], Buffers], trial: Buffers
 ) -> str | None:
     expected = reference(trial)
     try:
         with compiler_errors_as_unfusable("its Triton kernel"):
-            result = fused(trial)
+            results = fused(trial)
     except Unfusable as failure:
         return str(failure)
-    largest = max(
-        [trial["x"].numel() ** 0.5, *(_finite(t).max().item() for t in expected.values())]
-    )
+    x = trial["x"]
+    largest_values = [_finite_magnitudes(value).max().item() for value in expected.values()]
+    sum_tolerance = _SUM_ROUNDING * max([x.numel() ** 0.5, *largest_values])
     is_backward = any(name.startswith("grad_") for name in trial)
-    for name, value in result.items():
-        is_sum = is_backward and value.shape != trial["x"].shape
-        if not _agree(value, expected.get(name), _ROUNDING * largest * is_sum):
-            return f"its Triton kernel gave a wrong {name} in a trial"
+    for name, result in results.items():
+        is_sum = is_backward and result.shape != x.shape
+        if not _is_close(result, expected.get(name), sum_tolerance if is_sum else 0.0):
+            return f"its Triton kernel gave a wrong {name} in a test against plain PyTorch"
     return None
 
 
-def corner(buffers: Buffers, streams: Collection[str], shape: torch.Size, size: int = 1) -> Buffers:
-    """A copy of some groups of `size` neurons, spread over the whole layer of `shape`.
+def sample_neurons(
+    buffers: Buffers, streams: Collection[str], step_shape: torch.Size, group_size: int = 1
+) -> Buffers:
+    """Copy the buffers of some groups of adjacent neurons, spread evenly over the layer.
 
-    It has their first steps, over and over if there are few.
+    The buffers that are named in `streams` keep their first steps, repeated if there are too few.
     """
-    every = max(1, shape.numel() // size // max(4, _TRIAL_LANES // size))
+    groups = step_shape.numel() // group_size
+    trial_groups = max(_MIN_TRIAL_GROUPS, _TRIAL_NEURONS // group_size)
+    spacing = max(1, groups // trial_groups)
 
-    def spread(name: str, buffer: Tensor) -> Tensor:
+    def sample(name: str, buffer: Tensor) -> Tensor:
         if name in streams:
-            steps = [step.reshape(-1, size)[::every] for step in buffer[:_TRIAL_STEPS]]
-            return torch.stack((steps * _TRIAL_STEPS)[:_TRIAL_STEPS])
-        part = buffer.reshape(-1, size)[::every] if buffer.shape == shape else buffer
-        return part.clone(memory_format=torch.contiguous_format)
+            steps = [step.reshape(-1, group_size)[::spacing] for step in buffer[:_TRIAL_STEPS]]
+            return torch.stack([steps[t % len(steps)] for t in range(_TRIAL_STEPS)])
+        if buffer.shape == step_shape:
+            buffer = buffer.reshape(-1, group_size)[::spacing]
+        return buffer.clone(memory_format=torch.contiguous_format)
 
-    return {name: spread(name, buffer.detach()) for name, buffer in buffers.items()}
+    return {name: sample(name, buffer.detach()) for name, buffer in buffers.items()}
 
 
-def lively(trial: Buffers, output_of: Callable[[Buffers], Tensor]) -> Buffers:
-    """The trial with a gradient everywhere, and driven until its neurons do something."""
-    generator, x = torch.Generator().manual_seed(0), trial["x"]
+def drive_neurons(trial: Buffers, compute_output: Callable[[Buffers], Tensor]) -> Buffers:
+    """Make a trial's gradients random, and add noise to its input until the neurons are active.
 
-    def noise(like: Tensor) -> Tensor:
-        draws = torch.rand(like.shape, generator=generator, dtype=torch.float32, device="cpu")
-        return (1.5 * draws - 0.5).to(like.device)
+    With silent neurons or zero gradients, a wrong kernel could pass.
+    """
+    generator = torch.Generator().manual_seed(0)
 
-    trial = trial | {n: noise(t).to(t.dtype) for n, t in trial.items() if n.startswith("grad_")}
-    for drive in _DRIVES:
-        driven = trial | {"x": x + (drive * noise(x)).to(x.dtype)}
-        output = output_of(driven).double().nan_to_num()
-        if (output != output[0]).any(0).double().mean() >= 0.1:
+    def noise_like(tensor: Tensor) -> Tensor:
+        uniform = torch.rand(tensor.shape, generator=generator, dtype=torch.float32, device="cpu")
+        return (1.5 * uniform - 0.5).to(tensor.device)  # mostly positive
+
+    trial = dict(trial)
+    for name, buffer in trial.items():
+        if name.startswith("grad_"):
+            trial[name] = noise_like(buffer).to(buffer.dtype)
+    x = trial["x"]
+    for scale in _NOISE_SCALES:
+        driven = trial | {"x": x + (scale * noise_like(x)).to(x.dtype)}
+        output = compute_output(driven).double().nan_to_num()
+        is_active = (output != output[0]).any(0)
+        if is_active.double().mean() >= _MIN_ACTIVE_FRACTION:
             return driven
     return trial
 
 
-def _finite(values: Tensor) -> Tensor:
-    return values.double().nan_to_num(0, 0, 0).abs()
+def _finite_magnitudes(values: Tensor) -> Tensor:
+    return values.double().nan_to_num(nan=0, posinf=0, neginf=0).abs()
 
 
-def _agree(result: Tensor, expected: Tensor | None, rounding: float) -> bool:
-    expected = torch.zeros_like(result) if expected is None else expected
-    tolerance = 2e-2 if result.dtype.itemsize == 2 else 1e-3
-    floor = rounding + tolerance * _finite(expected).mean().item()
-    close = result.double().isclose(expected.double(), rtol=tolerance, atol=floor, equal_nan=True)
-    neurons_agree = close.all(0) if close.dim() == 3 else close
-    # Rounding at the threshold may move a spike of the odd neuron.
-    return neurons_agree.double().mean().item() >= 0.98
+def _is_close(result: Tensor, expected: Tensor | None, extra_tolerance: float) -> bool:
+    """Whether nearly all neurons agree. A gradient that autograd did not produce must be zero."""
+    if expected is None:
+        expected = torch.zeros_like(result)
+    is_half_precision = result.dtype.itemsize == 2
+    rtol = 2e-2 if is_half_precision else 1e-3
+    atol = extra_tolerance + rtol * _finite_magnitudes(expected).mean().item()
+    agrees = result.double().isclose(expected.double(), rtol=rtol, atol=atol, equal_nan=True)
+    if agrees.dim() == 3:  # in a stream, a neuron has to agree at every step
+        agrees = agrees.all(0)
+    return agrees.double().mean().item() >= _MIN_AGREEING_FRACTION

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import snntorchlite as snn
-from snntorchlite.kernels.cpu import jobs as cpu
+from snntorchlite.kernels.cpu import jobs
 from snntorchlite.kernels.cpu import threads as cpu_threads
 
 # Each child is new to numba and the cache, but is spared the seconds that importing torch takes.
@@ -22,7 +22,7 @@ os.environ["SNNTORCHLITE_CACHE"] = str(cache)
 with warnings.catch_warnings(record=True) as seen:
     from snntorchlite.kernels.cpu import launcher
     spikes = int(snn.LIF.from_decay(0.5)(torch.full((6, 1), 0.75)).sum())
-results.put((spikes, launcher._work.cache_hits, " ".join(str(w.message) for w in seen)))
+results.put((spikes, launcher._worker.cache_hits, " ".join(str(w.message) for w in seen)))
 """
 
 
@@ -85,8 +85,8 @@ def test_loader_workers_after_the_parent_ran_a_kernel(threads):
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_torchs_thread_count_is_respected(count, threads, monkeypatch):
-    teams, run_team = [], cpu.run_team
-    monkeypatch.setattr(cpu, "run_team", lambda *args: (teams.append(args[2]), run_team(*args)))
+    teams, run = [], jobs.run_in_threads
+    monkeypatch.setattr(jobs, "run_in_threads", lambda *args: (teams.append(args[2]), run(*args)))
     threads(count)
     snn.LIF.from_decay(0.9)(torch.rand(30, 8, 5000))
     assert teams == [count]

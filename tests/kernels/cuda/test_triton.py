@@ -7,9 +7,9 @@ import snntorchlite as snn
 from scripts.benchmarks.cuda_route import counting
 from snntorchlite.core.neuron import bind_kernel
 from snntorchlite.kernels import program_cache
-from snntorchlite.kernels.cuda import coupled
+from snntorchlite.kernels.cuda import coupled_launcher
 from snntorchlite.kernels.cuda import launcher as cuda
-from snntorchlite.kernels.cuda.emitter import OTHERS, emit
+from snntorchlite.kernels.cuda.codegen import WIDE_INHIBITION_SOURCE, generate_source
 from snntorchlite.kernels.disk_cache import import_source
 from tests.kernels.random_steps import SEEDS, RandomNeuron
 from tests.kernels.test_coupled import COUPLINGS, NEURONS, inhibited, recurrent
@@ -22,19 +22,21 @@ pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("ignore::RuntimeWar
 TYPES = {"bool": "i1", "bfloat16": "bf16", "uint8": "u8"}
 
 
-def assert_compiles(scan, closed=None):
-    function = getattr(import_source(emit(scan, closed)), scan.name)
+def assert_compiles(scan, feedback=None):
+    function = getattr(import_source(generate_source(scan, feedback)), scan.name)
     pointers = {}
     for port in scan.ports:
         name = str(port.dtype).removeprefix("torch.")
         kind = "*" + TYPES.get(name, name.replace("float", "fp").replace("int", "i"))
         pointers[f"{port.name}_at"] = kind
         pointers |= {f"final_{port.name}_at": kind} if port.role == "carry" else {}
-    if closed:
-        own = ("source_at", "weight_at", "bias_at", "before_at")
-        pointers |= dict.fromkeys(own, pointers[f"{closed.entry}_at"])
+    if feedback:
+        feedback_pointers = ("external_at", "weight_at", "bias_at", "initial_output_at")
+        pointers |= dict.fromkeys(feedback_pointers, pointers[f"{feedback.input_port}_at"])
     block, options = (
-        (coupled.LARGEST[closed.kind], coupled.OPTIONS) if closed else (cuda.BLOCK, cuda.OPTIONS)
+        (coupled_launcher.MAX_BLOCK[feedback.kind], coupled_launcher.OPTIONS)
+        if feedback
+        else (cuda.BLOCK, cuda.OPTIONS)
     )
     assert_builds(function, pointers, {"BLOCK": block}, options)
 
@@ -59,8 +61,8 @@ def test_kernels_match_the_reference_and_compile(case, interpreted):
         state = module.run(case.input(3, 27)).state
     assert_fused_matches(module, case.input(5, 27), state, list(state))
     assert {scan.name for scan, _ in interpreted} >= {"forward", "backward"}
-    for scan, closed in interpreted:
-        assert_compiles(scan, closed)
+    for scan, feedback in interpreted:
+        assert_compiles(scan, feedback)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -76,8 +78,8 @@ def test_half_precision_and_special_values(interpreted):
     x = torch.rand(4, 9) * 9
     x[1, :3] = torch.tensor([torch.nan, torch.inf, -torch.inf])
     assert_fused_matches(QIF(), x.half(), final=False, tolerance=1e-2)
-    for scan, closed in interpreted:
-        assert_compiles(scan, closed)
+    for scan, feedback in interpreted:
+        assert_compiles(scan, feedback)
 
 
 @pytest.mark.parametrize("broken", ["forward", "backward"])
@@ -109,7 +111,7 @@ def test_the_launcher_keeps_every_buffer_on_the_gpu(monkeypatch, fake_cuda):
         def __getitem__(self, grid):
             return lambda *arguments, **_: seen.extend(a for a in arguments if torch.is_tensor(a))
 
-    monkeypatch.setattr(cuda, "compiled", lambda scan: Spy())
+    monkeypatch.setattr(cuda, "load_kernel", lambda scan: Spy())
     monkeypatch.setattr(torch.cuda, "device_of", lambda tensor: torch.no_grad())
     with fake_cuda:
         shapes = {"stream": (4, 6), "state": (6,), "uniform": ()}
@@ -128,19 +130,21 @@ def test_the_launcher_keeps_every_buffer_on_the_gpu(monkeypatch, fake_cuda):
 def test_coupled_layers_in_one_launch_and_step_by_step(
     neuron, largest, couple, interpreted, monkeypatch
 ):
-    monkeypatch.setattr(coupled, "LARGEST", dict.fromkeys(coupled.LARGEST, largest))
+    monkeypatch.setattr(
+        coupled_launcher, "MAX_BLOCK", dict.fromkeys(coupled_launcher.MAX_BLOCK, largest)
+    )
     layer, x = couple(NEURONS[neuron](), 7), torch.rand(5, 2, 7)
     with snn.backend("reference"):
         state = layer.run(x).state
     assert_fused_matches(layer, x, state, list(state))
-    assert any(closed for _, closed in interpreted) == (largest == 16)
+    assert any(feedback for _, feedback in interpreted) == (largest == 16)
 
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_the_kernel_for_wide_inhibition_compiles(reverse):
-    function = import_source(OTHERS).others
+    function = import_source(WIDE_INHIBITION_SOURCE).add_inhibition
     pointers = {name: "*fp32" for name in function.arg_names if name.endswith("_at")}
-    assert_builds(function, pointers, {"REVERSE": reverse, "BLOCK": 1024}, coupled.OPTIONS)
+    assert_builds(function, pointers, {"REVERSE": reverse, "BLOCK": 1024}, coupled_launcher.OPTIONS)
 
 
 @pytest.mark.parametrize(
@@ -160,9 +164,11 @@ def test_launches_for_each_step(couple, size, each_step):
 
 
 def test_a_bad_coupled_kernel_is_caught_on_first_use(interpreted, monkeypatch):
-    launch = coupled.launch
+    launch = coupled_launcher.launch
     monkeypatch.setattr(
-        coupled, "launch", lambda s, b, loop: launch(s, b, loop._replace(weight=-loop.weight))
+        coupled_launcher,
+        "launch",
+        lambda s, b, loop: launch(s, b, loop._replace(weight=-loop.weight)),
     )
     layer, x = recurrent(snn.LIF.from_decay(0.9), 7), torch.rand(5, 2, 7)
     with snn.backend("reference"):

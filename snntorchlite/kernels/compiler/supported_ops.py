@@ -1,4 +1,8 @@
-"""The table of operations: all that a fused `step` may do to its input and state."""
+"""Every operation that a fused `step` may apply to its input and state, by its aten name.
+
+The code generators implement only the primitives. Every other operation is a copy, a fill, or is
+decomposed into primitives here.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,28 +12,51 @@ from torch import Tensor
 
 from ...backends import Unfusable
 
-COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
-_INFIX = {"add": "+", "sub": "-", "mul": "*", "bitwise_and": "&", "bitwise_or": "|"}
-_INFIX |= {"bitwise_xor": "^", **COMPARISONS}
+# The dtypes that a step may compute in, with their names. Half precision is only for storage.
+DTYPES: dict[torch.dtype, str] = {
+    getattr(torch, name): name
+    for name in ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
+}
 
-# The primitives go by the names of torch's aten operations. Arguments arrive cast to one dtype.
-OPERATORS = {name: f"{{0}} {sign} {{1}}" for name, sign in _INFIX.items()} | {"neg": "-{0}"}
-FUNCTIONS = ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos", "atan")
-PRIMITIVES = {*OPERATORS, *FUNCTIONS, "div", "abs", "floor", "sqrt", "pow", "where"}
+# Primitives that are written the same way in numba and in Triton. {0} and {1} are the arguments,
+# which have already been cast to one dtype.
+COMPARISONS = {
+    "eq": "{0} == {1}",
+    "ne": "{0} != {1}",
+    "lt": "{0} < {1}",
+    "le": "{0} <= {1}",
+    "gt": "{0} > {1}",
+    "ge": "{0} >= {1}",
+}
+OPERATORS = {
+    "neg": "-{0}",
+    "add": "{0} + {1}",
+    "sub": "{0} - {1}",
+    "mul": "{0} * {1}",
+    "bitwise_and": "{0} & {1}",
+    "bitwise_or": "{0} | {1}",
+    "bitwise_xor": "{0} ^ {1}",
+    **COMPARISONS,
+}
+# Primitives that each device takes from its maths library, under the same name.
+MATH_FUNCTIONS = ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos", "atan")
+PRIMITIVES = {*OPERATORS, *MATH_FUNCTIONS, "div", "abs", "floor", "sqrt", "pow", "where"}
 
 # Operations whose result is their first argument, perhaps in another dtype.
 COPIES = {"_to_copy", "clone", "detach", "alias", "expand", "lift_fresh"}
 
-# Operations whose result is one number, and how to find it among the arguments.
+# Operations that fill a tensor with one number, each with a function from its arguments to that.
 FILLS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("zeros", "zeros_like", "new_zeros", "zero"), lambda *_: 0),
     **dict.fromkeys(("ones", "ones_like", "new_ones"), lambda *_: 1),
     **dict.fromkeys(("full", "full_like", "new_full", "scalar_tensor"), lambda *args: args[-1]),
 }
 
+_CHEAP_EXPONENTS = (0.5, -0.5, *range(-8, 9))
+
 
 def _minimum(a: Tensor, b: Tensor | float) -> Tensor:
-    return torch.where((a <= b) | (a != a), a, b)
+    return torch.where((a <= b) | (a != a), a, b)  # `a != a` passes a NaN on, as torch does
 
 
 def _maximum(a: Tensor, b: Tensor | float) -> Tensor:
@@ -37,8 +64,11 @@ def _maximum(a: Tensor, b: Tensor | float) -> Tensor:
 
 
 def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    x = x if min is None else _maximum(x, min)
-    return x if max is None else _minimum(x, max)
+    if min is not None:
+        x = _maximum(x, min)
+    if max is not None:
+        x = _minimum(x, max)
+    return x
 
 
 def _sign(x: Tensor) -> Tensor:
@@ -50,13 +80,13 @@ def _softplus(x: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
 
 
 def _softplus_backward(grad: Tensor, x: Tensor, beta: float, threshold: float) -> Tensor:
-    growth = (x * beta).exp()
-    return torch.where(x * beta > threshold, grad, grad * growth / (growth + 1))
+    exponential = (x * beta).exp()
+    return torch.where(x * beta > threshold, grad, grad * exponential / (exponential + 1))
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """Products and roots where the exponent allows, since those vectorise."""
-    if isinstance(exponent, Tensor) or exponent not in (0.5, -0.5, *range(-8, 9)):
+    """Use products and square roots if the exponent allows it, because those vectorise."""
+    if isinstance(exponent, Tensor) or exponent not in _CHEAP_EXPONENTS:
         return NotImplemented
     if exponent < 0:
         return _power(base, -exponent).reciprocal()
@@ -74,18 +104,25 @@ def _add(a: Any, b: Any, alpha: float = 1) -> Any:
     return NotImplemented if alpha == 1 else a + b * alpha
 
 
+def _multiply(a: Any, b: Any) -> Any:
+    if torch.result_type(a, b) == torch.bool:
+        return a & b
+    return NotImplemented
+
+
 def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Any:
     if rounding_mode is not None:
         raise Unfusable("its step uses `div` with a rounding mode")
     return NotImplemented
 
 
-# The other operations, in terms of the primitives. NotImplemented means "is one already".
-COMPOSITES: dict[str, Callable[..., Any]] = {
+# The other operations, written in terms of the primitives. A function returns NotImplemented if,
+# with these arguments, the operation is already a primitive.
+DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "add": _add,
     "sub": lambda a, b, alpha=1: NotImplemented if alpha == 1 else a - b * alpha,
     "rsub": lambda a, b, alpha=1: torch.sub(b, a, alpha=alpha),
-    "mul": lambda a, b: a & b if torch.result_type(a, b) == torch.bool else NotImplemented,
+    "mul": _multiply,
     "div": _divide,
     "pow": _power,
     "reciprocal": lambda x: torch.ones_like(x) / x,
@@ -116,10 +153,4 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "tanh_backward": lambda grad, y: grad * (1 - y * y),
     "softplus": _softplus,
     "softplus_backward": _softplus_backward,
-}
-
-# What a step may compute in, by name. Half precision is for storage alone.
-DTYPES: dict[torch.dtype, str] = {
-    getattr(torch, name): name
-    for name in ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
 }
