@@ -45,10 +45,8 @@ def {name}(start, stop, steps, neurons, {parameters}):
         t = {time}
         for first in range(0, neurons, chunk):
             # Prefetch the chunk that is `distance` neurons ahead, perhaps in the next time step.
-            if first + distance < neurons:
-                row, ahead = t, distance
-            else:
-                row, ahead = {next_time}, distance - neurons
+            in_this_step = first + distance < neurons
+            row, ahead = (t, distance) if in_this_step else ({next_time}, distance - neurons)
             for i in range(first + ahead, first + ahead + (chunk if steps > 1 else 0), 16):
 {prefetches}
             for i in range(first, min(first + chunk, neurons)):
