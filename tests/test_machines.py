@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import snntorchlite as snn
 from snntorchlite import _files, _private_api
-from snntorchlite.commands import checks
+from snntorchlite.commands import doctor_checks
 from snntorchlite.kernels import program_cache
 from snntorchlite.kernels.compiler import scan
 from snntorchlite.models import PatchNetwork, Sheet
@@ -195,9 +195,9 @@ def test_what_torch_lacks_leaves_the_plain_loop(broken, monkeypatch):
 
 WITHOUT_NUMBA = """
 import sys, warnings, torch, snntorchlite as snn
-from snntorchlite.commands import checks
+from snntorchlite.commands import doctor_checks
 {sabotage}
-for kind, build in (checks.ON_ANY_DEVICE | checks.ON_THE_CPU).items():
+for kind, build in (doctor_checks.ON_ANY_DEVICE | doctor_checks.ON_THE_CPU).items():
     if kind in {kinds}:
         job = build(torch.device("cpu"))
         with snn.backend("reference"):
@@ -218,7 +218,7 @@ for kind, build in (checks.ON_ANY_DEVICE | checks.ON_THE_CPU).items():
     ids=["a name is missing", "the compiler fails"],
 )
 def test_a_broken_numba_leaves_the_plain_loop(sabotage, tmp_path):
-    kinds = ["lateral inhibition", "MNIST network, NormAD", *checks.ON_THE_CPU]
+    kinds = ["lateral inhibition", "MNIST network, NormAD", *doctor_checks.ON_THE_CPU]
     command = [sys.executable, "-c", WITHOUT_NUMBA.format(sabotage=sabotage, kinds=kinds)]
     environment = os.environ | {"SNNTORCHLITE_CACHE": str(tmp_path)}
     assert subprocess.check_output(command, env=environment, text=True).splitlines() == kinds

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from snntorchlite import data
 from snntorchlite.training.checkpoint import locate_model, read_checkpoint
-from snntorchlite.training.learners.sequence import SequenceLearner, sensing_of
+from snntorchlite.training.learners.sequence import SequenceLearner
 
 from .jax_sequence import JaxNet
 from .measuring import Figure, check_same, in_ms, race
@@ -94,8 +94,8 @@ def _checked(net: Any, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
 def measure(device: torch.device) -> Iterator[Figure]:
     recipe: Any
     recipe, net, *_ = read_checkpoint(locate_model("ecg"))
-    with data.open_data(data.locate(os.environ.get("ECG"), "ecg"), data.SignalSet) as source:
-        training = source.read_sequences("train", sensing_of(recipe.model), None)
+    with data.SequenceDataSet.open(data.locate(os.environ.get("ECG"), "ecg")) as source:
+        training = source.read("train", recipe.training_options(None))
     batch = training.batch(slice(recipe.learning.batch_size))
     x, labels, net = batch.x.to(device), batch.labels.to(device), net.to(device)
     custom = snntorch.surrogate.custom_surrogate(lambda x, grad, _: grad * _slope(x))

@@ -1,1 +1,1 @@
-"""The command line: its arguments, a file for each command, and all that is printed."""
+"""The command line: its arguments, a file for each command, and everything that is printed."""

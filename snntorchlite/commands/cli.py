@@ -1,4 +1,7 @@
-"""The command line. torch is imported only once a command runs, so that --help is quick."""
+"""Declares the commands and their arguments, and turns expected errors into one-line messages.
+
+Each command imports its module, and with it torch, only when it runs. That keeps --help quick.
+"""
 
 import re
 import sys
@@ -12,10 +15,9 @@ import typer
 
 from ..errors import InputError, printable
 
-# torch has a class for only one of these.
-_OUT_OF_MEMORY = re.compile(
-    "(?P<gpu>(CUDA|HIP)[^.]* out of memory|STATUS_ALLOC_FAILED)|DefaultCPUAllocator|out of memory"
-)
+# torch raises a plain RuntimeError for most failed allocations, so only the message tells.
+_GPU_OUT_OF_MEMORY = re.compile("(CUDA|HIP)[^.]* out of memory|STATUS_ALLOC_FAILED")
+_CPU_OUT_OF_MEMORY = re.compile("DefaultCPUAllocator|out of memory")
 
 app = typer.Typer(
     help="Train and run spiking neural networks.",
@@ -41,12 +43,12 @@ DataOption = Annotated[
     typer.Option(
         "--data",
         metavar="PATH",
-        help="Images, sound, events or arrays: a file or a folder, zipped or not; or sample, "
-        "mnist, fashion, speech or ecg. Default: the recipe's data.",
+        help="A file, folder or zip file of images, sound, events or arrays; or one of the names "
+        "sample, mnist, fashion, speech and ecg. Default: the recipe's data.",
     ),
 ]
 DeviceOption = Annotated[
-    Device, typer.Option(help="auto takes a CUDA GPU if the work has a path made for it.")
+    Device, typer.Option(help="auto uses a CUDA GPU if the network has a GPU implementation.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 OutOption = Annotated[
@@ -69,10 +71,10 @@ def train(
     out: OutOption = None,
     device: DeviceOption = Device.auto,
     overrides: SetOption = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on with a broken-off run.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Resume an interrupted run.")] = False,
     overwrite: OverwriteOption = False,
 ) -> None:
-    """Train a model by a recipe, and test it."""
+    """Train a model from a recipe, and test it."""
     from . import train as command
 
     command.train(recipe, data, out, device.value, overrides or [], resume, overwrite)
@@ -86,13 +88,13 @@ def evaluate(
     as_json: JsonOption = False,
     bits: Annotated[int | None, typer.Option(help="Quantise the weights to 2 to 8 bits.")] = None,
     duration: Annotated[
-        float | None, typer.Option(metavar="MS", help="Show each image for a shorter time.")
+        float | None, typer.Option(metavar="MS", help="Show each image for this shorter time.")
     ] = None,
     activity: Annotated[
-        bool, typer.Option("--activity", help="Add firing rates, operations and energy.")
+        bool, typer.Option("--activity", help="Also report firing rates, operations and energy.")
     ] = False,
 ) -> None:
-    """Measure a model on a test set."""
+    """Measure a model's accuracy on a test set."""
     from . import evaluate as command
 
     command.evaluate(model, data, device.value, as_json, bits, duration, activity)
@@ -110,11 +112,11 @@ def predict(
     device: DeviceOption = Device.auto,
     as_json: JsonOption = False,
     raw: Annotated[
-        bool, typer.Option("--raw", help="Only resize a picture, and take a sound whole.")
+        bool, typer.Option("--raw", help="Only resize pictures, and do not trim sounds.")
     ] = False,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Draw what the network saw, and how each layer fired."),
+        typer.Option(metavar="DIR", help="Plot the network's input and each layer's spikes."),
     ] = None,
 ) -> None:
     """Label photos, scans, drawings, recordings or other sequences."""
@@ -134,7 +136,7 @@ def simulate(
     overrides: SetOption = None,
     overwrite: OverwriteOption = False,
 ) -> None:
-    """Run a large network, and write its spikes and a raster picture."""
+    """Simulate a large network, and save its spikes and a raster plot."""
     from . import simulate as command
 
     command.simulate(recipe, out, device.value, overrides or [], overwrite)
@@ -144,36 +146,38 @@ def simulate(
 def doctor(
     device: Annotated[Device, typer.Option(help="auto checks every device.")] = Device.auto,
 ) -> None:
-    """Show versions and devices, and check and time each kind of kernel."""
+    """Show versions and devices, then check and time each kind of kernel."""
     from . import doctor as command
 
     if not command.doctor(device.value):
         raise typer.Exit(1)
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(printable(f"warning: {message}"), file=sys.stderr)
 
 
-def _fail(message: str) -> NoReturn:
+def _exit_with_error(message: str) -> NoReturn:
     sys.exit(printable(f"error: {message}"))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. A mistake of the user's gives one line, and not a traceback."""
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = _print_warning
         try:
             app(arguments, prog_name="snntorchlite")
         except (InputError, MemoryError) as error:
-            _fail(str(error) or "out of memory; use a smaller model or data set")
+            _exit_with_error(str(error) or "out of memory; use a smaller model or data set")
         except RuntimeError as error:
-            if not (found := _OUT_OF_MEMORY.search(str(error))):
-                raise
-            whose, remedy = ("the GPU is ", ", or use --device cpu") if found["gpu"] else ("", "")
-            _fail(
-                f"{whose}out of memory; close other programs, lower the batch_size or the "
-                f"model's size{remedy}"
-            )
+            advice = "close other programs, or lower the batch_size or the model's size"
+            if _GPU_OUT_OF_MEMORY.search(str(error)):
+                _exit_with_error(f"the GPU is out of memory; {advice}, or use --device cpu")
+            if _CPU_OUT_OF_MEMORY.search(str(error)):
+                _exit_with_error(f"out of memory; {advice}")
+            raise
         except OSError as error:
-            place = f" at {error.filename}" if error.filename else ""
-            _fail(f"{error.strerror or error}{place}; check the path, its rights and the disk")
+            cause = error.strerror or str(error)
+            if error.filename:
+                cause += f" at {error.filename}"
+            _exit_with_error(f"{cause}; check the path, its permissions and the free disk space")

@@ -1,77 +1,91 @@
-"""What `evaluate` does, once its arguments are parsed."""
+"""The `evaluate` command: measures a trained model on a test set."""
 
 import json
 from shlex import quote
-
-import torch
-from torch import Tensor
+from typing import Any
 
 from .. import data
 from ..errors import InputError
 from ..metrics import activity
 from ..models.classifier import Classifier
 from ..quantization import quantize
-from ..training import distributed, evaluation, inputs, results
+from ..training import distributed, evaluation
 from ..training.checkpoint import locate_model, read_checkpoint
 from ..training.learners.base import Network
-from .devices import device_for, resolve_device
-from .reports import SAMPLE_NOTICE, describe_activity, describe_report
-from .terminal import Terminal, note, show
+from ..training.read_data import read_test_data
+from ..training.result_files import read_data_location
+from .devices import choose_device, resolve_device
+from .evaluation_report import format_report, format_sample_notice
+from .terminal import Terminal, print_note, print_result
 
-_ACTIVITY_IMAGES = 100  # its plain loops are slow
+_MAX_ACTIVITY_EXAMPLES = 100  # `activity` runs the reference loop, which is slow.
 
 
 def evaluate(
-    name: str,
-    source: str | None,
-    device: str,
+    model_name: str,
+    data_name: str | None,
+    device_name: str,
     as_json: bool,
     bits: int | None,
     duration: float | None,
     with_activity: bool,
 ) -> None:
-    with distributed.joined(resolve_device(device)) as where:
-        recipe, model, progress, _ = read_checkpoint(file := locate_model(name))
+    with distributed.process_group(resolve_device(device_name)) as device:
+        checkpoint_path = locate_model(model_name)
+        recipe, model, progress, _ = read_checkpoint(checkpoint_path)
         if not progress.finished:
-            note(f"This run is unfinished: {len(progress.metrics)} of {recipe.epochs} epochs.")
-        model = _altered(model, bits, duration).to(device_for(recipe.method, device, where))
-        progress.data = progress.data or results.data_of(file.parent)
-        path = data.locate(source, progress.data or recipe.data)
-        examples = inputs.for_testing(path, recipe, progress, Terminal())
-        with Terminal().progress("Testing", len(examples.labels)) as advance:
-            report = evaluation.evaluate(model, examples, advance)
-        text = describe_report(report)
-        if with_activity and distributed.is_leader():
-            seen, count, what = _for_activity(examples)
-            found = activity(model, seen, samples=count)
-            report["activity"] = describe_activity(found) | {"images": count}
-            text += f"\n\nActivity on {count} test {what}\n{found}"
-        show(json.dumps(report) if as_json else text)
-        if path.resolve() == data.SAMPLE.resolve():
-            note(SAMPLE_NOTICE.format(f"evaluate {quote(name)} --data mnist"))
-
-
-def _for_activity(examples: data.Examples) -> tuple[Tensor, int, str]:
-    if isinstance(examples, data.Images):
-        seen = examples.pixels[:: -(-len(examples.labels) // _ACTIVITY_IMAGES)]
-        return seen, len(seen), "images"
-    # Of the commonest length, so that no padding is counted.
-    lengths = torch.tensor([len(examples.dense(item)) for item in examples.items])
-    alike = (lengths == lengths.mode().values).nonzero()[:, 0]
-    x = examples.batch(alike[:: -(-len(alike) // _ACTIVITY_IMAGES)]).x
-    return x, x.shape[1], f"sequences of {len(x):,} steps"
-
-
-def _altered(model: Network, bits: int | None, duration: float | None) -> Network:
-    if duration is not None:
-        if not isinstance(model, Classifier):
-            raise InputError("--duration is for images; a sequence has its own, so leave it out")
-        longest = round(model.steps * model.dt, 6)
-        if not model.dt <= duration <= longest:
-            raise InputError(
-                f"--duration must be from {model.dt:g} to the model's own {longest:g} ms"
+            print_note(
+                f"This run is unfinished: {len(progress.metrics)} of {recipe.epochs} epochs."
             )
-        model.steps = round(duration / model.dt)
-    if bits is not None and not 2 <= bits <= 8:
-        raise InputError(f"--bits must be from 2 to 8, not {bits}")
-    return model if bits is None else quantize(model, bits)
+        if duration is not None:
+            _shorten_duration(model, duration)
+        if bits is not None:
+            if not 2 <= bits <= 8:
+                raise InputError(f"--bits must be from 2 to 8, not {bits}")
+            model = quantize(model, bits)
+        model = model.to(choose_device(recipe.method, device_name, device))
+
+        progress.data = progress.data or read_data_location(checkpoint_path.parent)
+        data_path = data.locate(data_name, progress.data or recipe.data)
+        terminal = Terminal()
+        examples = read_test_data(data_path, recipe, progress, terminal)
+        with terminal.progress("Testing", len(examples.labels)) as advance:
+            report = evaluation.evaluate(model, examples, advance)
+
+        text = format_report(report)
+        if with_activity and distributed.is_leader():
+            report["activity"], activity_text = _measure_activity(model, examples)
+            text += f"\n\n{activity_text}"
+        print_result(json.dumps(report) if as_json else text)
+        if data_path.resolve() == data.SAMPLE.resolve():
+            print_note(format_sample_notice(f"evaluate {quote(model_name)} --data mnist"))
+
+
+def _shorten_duration(model: Network, duration: float) -> None:
+    """Make the model show each image for `duration` ms."""
+    if not isinstance(model, Classifier):
+        raise InputError(
+            "--duration is only for images, since a sequence has its own length; leave it out"
+        )
+    full_duration = round(model.steps * model.dt, 6)
+    if not model.dt <= duration <= full_duration:
+        raise InputError(
+            f"--duration must be from {model.dt:g} to the model's own {full_duration:g} ms"
+        )
+    model.steps = round(duration / model.dt)
+
+
+def _measure_activity(model: Network, examples: data.Examples) -> tuple[dict[str, Any], str]:
+    """Measure firing rates, operations and energy. Return them both for JSON and as text."""
+    x, count, description = examples.activity_input(_MAX_ACTIVITY_EXAMPLES)
+    measured = activity(model, x, samples=count)
+    values = {
+        "layers": {name: layer._asdict() for name, layer in measured.layers.items()},
+        "silent": measured.silent,
+        "saturated": measured.saturated,
+        "synaptic_operations": measured.synaptic_operations,
+        "multiply_accumulates": measured.multiply_accumulates,
+        "energy_pj": measured.energy,
+        "images": count,
+    }
+    return values, f"Activity on {count} test {description}\n{measured}"

@@ -1,10 +1,10 @@
-"""The pictures that `predict --plot` draws."""
+"""Draws the figures of `predict --plot`, as PNG."""
 
 import math
 import textwrap
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
@@ -14,85 +14,108 @@ from ..data.photos.decoding import reduced
 from ..models.classifier import Response
 from ..models.sequence import SequenceNet
 from ..runs.figures import MOST_LABELLED_CLASSES, caption, draw_input, draw_labels, png
+from .prediction_results import Result, format_digit
+
+_MAX_COLUMNS = 4
+_LEADING_CLASSES = 5
+_MAX_PICTURE_SIDE = 2000  # pixels; a larger picture is scaled down before it is drawn
+_MAX_TITLE_LENGTH = 90
 
 
-def layers(
-    pixels: np.ndarray, response: Response, dt: float, title: str, names: list[str] | None
+def draw_image_response(
+    pixels: np.ndarray, response: Response, dt: float, title: str, class_names: list[str] | None
 ) -> bytes:
-    """What the network saw of one image, how each layer fired, and its output over time."""
-    counts = {name: values[0] for name, values in response.counts.items() if name != "output"}
-    panels = len(counts) + 2
-    columns = min(panels, 4)
-    figure = Figure(figsize=(3.5 * columns, 2.9 * -(-panels // columns)), layout="constrained")
+    """Draw one input image, each hidden layer's spike counts, and the output."""
+    layer_counts = {name: counts[0] for name, counts in response.counts.items() if name != "output"}
+    panels = len(layer_counts) + 2
+    columns = min(panels, _MAX_COLUMNS)
+    rows = math.ceil(panels / columns)
+    figure = Figure(figsize=(3.5 * columns, 2.9 * rows), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    first, *middle, last = (
-        figure.add_subplot(-(-panels // columns), columns, n + 1) for n in range(panels)
-    )
-    first.imshow(pixels, cmap="gray", vmin=0, vmax=255)
-    first.set(title="what the network saw", xticks=[], yticks=[])
-    for ax, (name, values) in zip(middle, counts.items(), strict=True):
-        if values.dim() == 1:  # a layer with no shape of its own is laid out squarely
-            side = max(n for n in range(1, math.isqrt(len(values)) + 1) if len(values) % n == 0)
-            values = values.view(side, -1)
-        plot.heat_maps(values, ax=ax).set_title(f"{name}: {int(values.sum()):,} spikes")
-    output = response.output[:, 0].cpu()
-    if (output == output.round()).all():
-        plot.raster(output, dt=dt, ax=last).set(title="output spikes", ylabel="class")
-    else:
-        last.barh(range(output.shape[1]), output.mean(0))
-        last.set(title="mean output", ylabel="class")
-    if output.shape[1] <= MOST_LABELLED_CLASSES:
-        classes = range(output.shape[1])
-        last.set_yticks(classes, [caption(label, names) for label in classes])
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
+    input_ax, *layer_axes, output_ax = axes
+    input_ax.imshow(pixels, cmap="gray", vmin=0, vmax=255)
+    input_ax.set(title="what the network saw", xticks=[], yticks=[])
+    for ax, (name, counts) in zip(layer_axes, layer_counts.items(), strict=True):
+        if counts.dim() == 1:
+            counts = _arrange_as_rectangle(counts)
+        plot.heat_maps(counts, ax=ax).set_title(f"{name}: {int(counts.sum()):,} spikes")
+    _draw_image_output(output_ax, response.output[:, 0].cpu(), dt, class_names)
     return png(figure)
 
 
-def over_time(
+def draw_sequence_response(
     x: Tensor,
-    trains: dict[str, Tensor],
+    spike_trains: dict[str, Tensor],
     output: Tensor,
     model: SequenceNet,
     title: str,
-    names: list[str] | None,
+    class_names: list[str] | None,
 ) -> bytes:
-    """One sequence [T, ...], each layer's spikes, and the output [T, 1, classes]."""
-    panels, dt = len(trains) + 2, model.dt
+    """Draw one sequence [T, ...], each layer's spikes and the output [T, 1, classes], over time."""
+    dt = model.dt
+    panels = len(spike_trains) + 2
     figure = Figure(figsize=(9, 0.6 + 1.7 * panels), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    first, *middle, last = figure.subplots(panels, sharex=True)
-    draw_input(first, x, dt)
-    first.set_title("what the network got", fontsize=10)
-    for ax, (name, spikes) in zip(middle, trains.items(), strict=True):
+    input_ax, *layer_axes, output_ax = figure.subplots(panels, sharex=True)
+    draw_input(input_ax, x, dt)
+    input_ax.set_title("what the network got", fontsize=10)
+    for ax, (name, spikes) in zip(layer_axes, spike_trains.items(), strict=True):
         plot.raster(spikes, dt=dt, ax=ax).set_xlabel("")
         ax.set_title(f"{name}: {int(spikes.sum()):,} spikes", fontsize=10)
     output = output[:, 0].cpu()
     if model.per_step:
-        draw_labels(last, output.argmax(1), model.classes, dt, names)
+        draw_labels(output_ax, output.argmax(1), model.classes, dt, class_names)
     else:
-        evidence = output.cumsum(0) / len(output)
-        for label in evidence[-1].argsort(descending=True)[:5].tolist():
-            last.plot(
-                np.arange(1, len(x) + 1) * dt, evidence[:, label], label=caption(label, names)
-            )
-        last.legend(loc="upper left", ncols=5, fontsize=8)
-        last.set_title("the leading classes' outputs, summed so far", fontsize=10)
-        last.set_ylabel("score")
-    last.set(xlabel="time (ms)", xlim=(0, len(x) * dt))
+        _draw_running_scores(output_ax, output, dt, class_names)
+    output_ax.set(xlabel="time (ms)", xlim=(0, len(x) * dt))
     return png(figure)
 
 
-def boxes(grey: np.ndarray, digits: list[dict[str, Any]], title: str) -> bytes:
-    """The picture, with each digit's box and label."""
-    height, width = grey.shape
+def draw_digit_boxes(picture: np.ndarray, digits: list[Result], title: str) -> bytes:
+    """Draw a grey picture, with each digit's box and label."""
+    height, width = picture.shape
     figure = Figure(figsize=(8, min(10, 1.2 + 7.5 * height / width)), layout="constrained")
-    figure.suptitle(textwrap.shorten(title, 90), parse_math=False)
-    ax, shown = figure.subplots(), reduced(grey, math.ceil(max(grey.shape) / 2000))
-    ax.imshow(shown, cmap="gray", vmin=0, vmax=1, extent=(0, width, height, 0))
+    figure.suptitle(textwrap.shorten(title, _MAX_TITLE_LENGTH), parse_math=False)
+    ax = figure.subplots()
+    smaller = reduced(picture, math.ceil(max(height, width) / _MAX_PICTURE_SIDE))
+    ax.imshow(smaller, cmap="gray", vmin=0, vmax=1, extent=(0, width, height, 0))
     for digit in digits:
         left, top, right, bottom = digit["box"]
-        ax.add_patch(
-            Rectangle((left, top), right - left, bottom - top, fill=False, color="crimson")
-        )
-        text, tag = str(digit["label"]).replace("None", "?"), {"color": "crimson", "pad": 1}
-        ax.text(left, top, text, color="white", va="bottom", bbox=tag)
+        box = Rectangle((left, top), right - left, bottom - top, fill=False, color="crimson")
+        ax.add_patch(box)
+        background = {"color": "crimson", "pad": 1}
+        ax.text(left, top, format_digit(digit), color="white", va="bottom", bbox=background)
     return png(figure)
+
+
+def _arrange_as_rectangle(values: Tensor) -> Tensor:
+    """Lay out a flat layer's values in the rectangle that is closest to a square."""
+    count = len(values)
+    rows = max(side for side in range(1, math.isqrt(count) + 1) if count % side == 0)
+    return values.view(rows, -1)
+
+
+def _draw_image_output(ax: Axes, output: Tensor, dt: float, class_names: list[str] | None) -> None:
+    """Draw output [T, classes] as a raster if it is spikes, and otherwise as its mean."""
+    classes = range(output.shape[1])
+    if (output == output.round()).all():
+        plot.raster(output, dt=dt, ax=ax).set(title="output spikes", ylabel="class")
+    else:
+        ax.barh(classes, output.mean(0))
+        ax.set(title="mean output", ylabel="class")
+    if len(classes) <= MOST_LABELLED_CLASSES:
+        ax.set_yticks(classes, [caption(label, class_names) for label in classes])
+
+
+def _draw_running_scores(
+    ax: Axes, output: Tensor, dt: float, class_names: list[str] | None
+) -> None:
+    """Draw how the leading classes' scores build up from output [T, classes]."""
+    scores = output.cumsum(0) / len(output)
+    times = np.arange(1, len(output) + 1) * dt
+    for label in scores[-1].argsort(descending=True)[:_LEADING_CLASSES].tolist():
+        ax.plot(times, scores[:, label], label=caption(label, class_names))
+    ax.legend(loc="upper left", ncols=_LEADING_CLASSES, fontsize=8)
+    ax.set_title("the leading classes' outputs, summed so far", fontsize=10)
+    ax.set_ylabel("score")

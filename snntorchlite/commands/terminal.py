@@ -1,4 +1,4 @@
-"""Progress goes to standard error, and results to standard output, from one process only."""
+"""Prints progress to standard error and results to standard output, from one process only."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -10,30 +10,43 @@ from rich.progress import Progress
 from ..errors import printable
 from ..runs.progress import Observer
 from ..training import distributed
-from .reports import describe_epoch
 
 
-def note(message: str) -> None:
+def print_note(message: str) -> None:
     if distributed.is_leader():
         print(printable(message), file=sys.stderr, flush=True)
 
 
-def show(result: str) -> None:
+def print_result(text: str) -> None:
     if distributed.is_leader():
-        print(*map(printable, result.split("\n")), sep="\n", flush=True)
+        lines = [printable(line) for line in text.split("\n")]
+        print("\n".join(lines), flush=True)
 
 
 class Terminal(Observer):
+    """Shows a run's notes, epochs and progress bars to the user."""
+
     def note(self, message: str) -> None:
-        note(message)
+        print_note(message)
 
     def epoch_done(self, metrics: dict[str, float], epochs: int) -> None:
-        note(describe_epoch(metrics, epochs))
+        print_note(_format_epoch(metrics, epochs))
 
     @contextmanager
     def progress(self, title: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
-        """In a log, only the finished bar is written."""
+        """Show a progress bar. If the output goes to a file, only the finished bar is written."""
         console = Console(stderr=True, quiet=not distributed.is_leader())
         with Progress(console=console, redirect_stdout=False, refresh_per_second=2) as bar:
             task = bar.add_task(title, total=total, completed=done)
             yield lambda amount: bar.advance(task, amount)
+
+
+def _format_epoch(metrics: dict[str, float], epochs: int) -> str:
+    fields = [f"epoch {metrics['epoch']:.0f}/{epochs}"]
+    for name, value in metrics.items():
+        if name.endswith("_accuracy"):
+            fields.append(f"{name.removesuffix('_accuracy')} {value:.2%}")
+        elif name not in ("epoch", "seconds"):
+            fields.append(f"{name.replace('_', ' ')} {value:.4g}")
+    fields.append(f"{metrics['seconds']:.1f} s")
+    return "  ".join(fields)

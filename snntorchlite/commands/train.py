@@ -1,4 +1,4 @@
-"""What `train` does, once its arguments are parsed."""
+"""The `train` command: starts a run from a recipe, or resumes one."""
 
 from contextlib import ExitStack
 from operator import attrgetter
@@ -12,70 +12,85 @@ from ..runs import folder as run_folder
 from ..runs.recipe_files import apply_override, earlier_form, keys
 from ..training import distributed, loop
 from ..training.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
-from ..training.recipe import FROM_DATA, Recipe, read_recipe, to_recipe
-from .devices import device_for, resolve_device
-from .reports import SAMPLE_NOTICE, describe_report
-from .terminal import Terminal, note, show
+from ..training.recipe import KEYS_SET_FROM_DATA, Recipe, build_recipe, read_recipe
+from .devices import choose_device, resolve_device
+from .evaluation_report import format_report, format_sample_notice
+from .terminal import Terminal, print_note, print_result
+
+_DEFAULT_RECIPE = "sample"
 
 
 def train(
-    name: str | None,
-    source: str | None,
+    recipe_name: str | None,
+    data_name: str | None,
     out: Path | None,
-    device: str,
+    device_name: str,
     overrides: list[str],
     resume: bool,
     overwrite: bool,
 ) -> None:
     if resume and overwrite:
-        raise InputError("--resume and --overwrite contradict each other; give one")
+        raise InputError("--resume and --overwrite contradict each other; give only one")
     keep_freed_memory()
-    recipe = read_recipe(name or "sample", overrides) if name or not resume else None
-    out = out or run_folder.default_folder(Path(name or "sample").stem, latest=resume or overwrite)
-    with distributed.joined(resolve_device(device)) as where, ExitStack() as stack:
+    name = recipe_name or _DEFAULT_RECIPE
+    # With --resume alone, the overrides refer to the saved recipe, which has not been read yet.
+    recipe = read_recipe(name, overrides) if recipe_name or not resume else None
+    out = out or run_folder.default_folder(Path(name).stem, latest=resume or overwrite)
+    with distributed.process_group(resolve_device(device_name)) as device, ExitStack() as stack:
         saved = None
-        if distributed.is_leader():  # the folder may exist on its machine alone
+        if distributed.is_leader():  # The folder may exist only on the leader's machine.
             stack.enter_context(run_folder.claimed(out))
-            saved = None if overwrite else _saved_run(out, name, overrides, resume)
-        saved = distributed.gathered(saved)[0]
+            if not overwrite:
+                saved = _read_saved_run(out, recipe_name, overrides, resume)
+        saved = distributed.all_gather(saved)[0]
         if saved and saved.progress.finished:
-            show(f"The run in {out} has finished. To test it, run: snntorchlite evaluate {out}")
+            print_result(
+                f"The run in {out} has finished. To test it, run: snntorchlite evaluate {out}"
+            )
             return
-        recipe = saved.recipe if saved else recipe or read_recipe("sample", overrides)
-        path = data.locate(source, (saved and saved.progress.data) or recipe.data)
-        where = device_for(recipe.method, device, where)
+        if saved:
+            recipe = saved.recipe
+            data_path = data.locate(data_name, saved.progress.data or recipe.data)
+        else:
+            recipe = recipe or read_recipe(name, overrides)
+            data_path = data.locate(data_name, recipe.data)
+        device = choose_device(recipe.method, device_name, device)
         try:
-            report = loop.train(recipe, path, out, where, Terminal(), saved)
+            report = loop.train(recipe, data_path, out, device, Terminal(), saved)
         except KeyboardInterrupt:
             if (out / FILE_NAME).exists():
-                again = f"snntorchlite train --resume --out {quote(str(out))}"
-                note(f"Interrupted. To go on, run: {again}")
+                command = f"snntorchlite train --resume --out {quote(str(out))}"
+                print_note(f"Interrupted. To resume, run: {command}")
             raise
-        show(f"{describe_report(report)}\n\nSaved in {out}")
-        if path.resolve() == data.SAMPLE.resolve():
-            show(SAMPLE_NOTICE.format("train mnist"))
+        print_result(f"{format_report(report)}\n\nSaved in {out}")
+        if data_path.resolve() == data.SAMPLE.resolve():
+            print_result(format_sample_notice("train mnist"))
 
 
-def _saved_run(
-    out: Path, name: str | None, overrides: list[str], resume: bool
+def _read_saved_run(
+    out: Path, recipe_name: str | None, overrides: list[str], resume: bool
 ) -> Checkpoint | None:
+    """Read the checkpoint in `out`, if there is one, and check that it may be resumed."""
     if not (out / FILE_NAME).exists():
         if resume:
-            note(f"{out} has no checkpoint yet, so the run starts from the beginning.")
+            print_note(f"{out} has no checkpoint yet, so the run starts from the beginning.")
         return None
     if not resume:
         raise InputError(
-            f"{out} already holds a run; add --resume to go on with it, --overwrite to replace it, "
+            f"{out} already holds a run; add --resume to continue it, --overwrite to replace it, "
             "or choose another --out"
         )
     saved = read_checkpoint(out / FILE_NAME)
-    asked = read_recipe(name, overrides) if name else _overridden(saved.recipe, overrides)
-    if not (difference := _difference(saved.recipe, asked)):
+    if recipe_name:
+        requested = read_recipe(recipe_name, overrides)
+    else:
+        requested = _apply_overrides(saved.recipe, overrides)
+    difference = _first_difference(saved.recipe, requested)
+    if not difference:
         return saved
-    if (earlier := earlier_form(name)) and not _difference(
-        saved.recipe, read_recipe(earlier, overrides)
-    ):
-        note(f"{out} was started by an earlier form of {name}, and keeps to that.")
+    earlier_file = earlier_form(recipe_name)
+    if earlier_file and not _first_difference(saved.recipe, read_recipe(earlier_file, overrides)):
+        print_note(f"{out} was started with an earlier version of {recipe_name}, and keeps it.")
         return saved
     raise InputError(
         f"{out} was started with {difference}; resume it with only --resume and --out, or choose "
@@ -83,17 +98,19 @@ def _saved_run(
     )
 
 
-def _overridden(recipe: Recipe, overrides: list[str]) -> Recipe:
+def _apply_overrides(recipe: Recipe, overrides: list[str]) -> Recipe:
     values = recipe.model_dump(exclude_none=True)
     for override in overrides:
         apply_override(values, override, keys(type(recipe)))
-    return to_recipe(values, "--set")
+    return build_recipe(values, "--set")
 
 
-def _difference(saved: Recipe, asked: Recipe) -> str | None:
-    for key in keys(type(asked)):
-        old, new = (attrgetter(key)(recipe) for recipe in (saved, asked))
-        from_data = new is None and key.rpartition(".")[2] in FROM_DATA
-        if old != new and not from_data:
-            return f"{key} = {old!r}, not {new!r}"
+def _first_difference(saved: Recipe, requested: Recipe) -> str | None:
+    """Describe the first key whose values differ, as in "seed = 0, not 5"."""
+    for key in keys(type(requested)):
+        get_value = attrgetter(key)  # follows a dotted key such as "model.dt"
+        saved_value, requested_value = get_value(saved), get_value(requested)
+        is_left_to_data = requested_value is None and key.split(".")[-1] in KEYS_SET_FROM_DATA
+        if saved_value != requested_value and not is_left_to_data:
+            return f"{key} = {saved_value!r}, not {requested_value!r}"
     return None

@@ -1,14 +1,19 @@
-"""From files to tensors. It knows no recipe and no model."""
+"""Reads data sets from files into tensors. Nothing here imports a recipe or a model.
 
-from .datasets.image_dataset import DataSet, mnist_sample, open_data, read_split
-from .datasets.sequence_dataset import Preprocessing, SignalSet
+Each kind of data has a `DataSet` class, which reads the files, and an `Examples` class, which
+holds one split in memory. Training and evaluation use only those two interfaces.
+"""
+
+from .datasets.base import DataSet
+from .datasets.image_dataset import ImageDataSet, mnist_sample, read_split
+from .datasets.sequence_dataset import SequenceDataSet
+from .datasets.sequence_files import SequenceOptions
 from .discovery.locations import SAMPLE, locate, name_of
-from .examples.images import MOST_CLASSES, Images, hold_out
+from .examples.base import Batch, Examples, hold_out
+from .examples.images import Images
+from .examples.labels import MOST_CLASSES
 from .examples.sequences import Padded, Sequences
-from .formats.class_folders import ReadOptions
-
-Examples = Images | Sequences
-Batch = Images | Padded
+from .formats.picture_pixels import ReadOptions
 
 __all__ = [
     "MOST_CLASSES",
@@ -16,16 +21,16 @@ __all__ = [
     "Batch",
     "DataSet",
     "Examples",
+    "ImageDataSet",
     "Images",
     "Padded",
-    "Preprocessing",
     "ReadOptions",
+    "SequenceDataSet",
+    "SequenceOptions",
     "Sequences",
-    "SignalSet",
     "hold_out",
     "locate",
     "mnist_sample",
     "name_of",
-    "open_data",
     "read_split",
 ]

@@ -1,1 +1,4 @@
-"""Training recipes, the loop, its learners and checkpoints. Private: use the command line."""
+"""Training by recipe: the loop, its learners, evaluation and checkpoints.
+
+This package is private. Users train through the command line.
+"""

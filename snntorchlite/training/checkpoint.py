@@ -1,7 +1,7 @@
-"""Checkpoints: safetensors files that hold a model with its recipe.
+"""Finds, reads and writes checkpoints, which are safetensors files with a model and its recipe.
 
-Tensors are named "model.<state_dict key>" and, until the run has finished, "learner.<name>". The
-metadata has "format_version", "recipe" (TOML) and "progress" (JSON).
+The tensors are named "model.<state_dict key>" and, until the run has finished, "learner.<name>".
+The metadata has the keys "format_version", "recipe" (TOML) and "progress" (JSON).
 """
 
 import os
@@ -19,65 +19,74 @@ from ..errors import InputError, suggestion
 from ..runs.recipe_files import parse_toml, shipped_recipes, to_toml
 from .learners import build_model
 from .learners.base import Network
-from .recipe import Recipe, to_recipe
+from .recipe import Recipe, build_recipe
 
 FORMAT_VERSION = 1
 FILE_NAME = "checkpoint.safetensors"
-_SHIPPED = Path(__file__).parent.parent / "pretrained"
+_PRETRAINED_FOLDER = Path(__file__).parent.parent / "pretrained"
+_DAMAGE_ADVICE = "copy it again, or train a new model"
+_MAX_CAUSE_LENGTH = 200  # characters of another library's error message
 
 
 class Progress(BaseModel):
+    """How far a run has come, and on which data."""
+
     metrics: list[dict[str, float]] = []  # one entry for each finished epoch
     finished: bool = False
-    fingerprint: str = ""  # of the training data
-    data: str | None = None  # where that is, until the run has finished
-    reader: int = 1  # which release's rules read it; see inputs.py
+    fingerprint: str = ""  # a hash of the training data
+    data: str | None = None  # the data's name or path; None once the run has finished
+    reader: int = 1  # the version of the rules that read the data; see first_release.py
 
 
 class Checkpoint(NamedTuple):
     recipe: Recipe
     model: Network
     progress: Progress
-    learner_state: dict[str, Tensor]
+    learner_state: dict[str, Tensor]  # empty once the run has finished
 
 
 def load(model: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:
-    """A trained model, in `eval()` mode: a `models.Classifier`, or a `models.SequenceNet`.
+    """Load a trained `models.Classifier` or `models.SequenceNet`, in `eval()` mode.
 
     Args:
         model: a shipped model's name, a checkpoint file, or a run's folder.
-        device: where to put it.
+        device: the device to put the model on.
     """
     return read_checkpoint(locate_model(model)).model.to(device).eval()
 
 
 def shipped_models() -> list[str]:
-    return sorted(path.stem for path in _SHIPPED.glob("*.safetensors"))
+    """The names of the pretrained models inside the package."""
+    return sorted(path.stem for path in _PRETRAINED_FOLDER.glob("*.safetensors"))
 
 
 def locate_model(model: str | os.PathLike[str]) -> Path:
+    """Find the checkpoint file for a shipped model's name, a file, or a run's folder."""
     if model in shipped_models():
-        return _SHIPPED / f"{model}.safetensors"
+        return _PRETRAINED_FOLDER / f"{model}.safetensors"
     path = Path(model).expanduser()
-    if path.is_dir() and not (path := path / FILE_NAME).exists():
-        raise InputError(f"{model} has no {FILE_NAME}; give the --out folder of a training run")
-    if not path.is_file():
+    if path.is_dir():
+        path = path / FILE_NAME
+        if not path.exists():
+            raise InputError(f"{model} has no {FILE_NAME}; give the --out folder of a training run")
+    if path.is_file():
+        return path
+    if model in shipped_recipes():
+        hint = "it is only a recipe, so train it first"
+    else:
         hint = suggestion(str(model), shipped_models())
-        if model in shipped_recipes():
-            hint = "it is only a recipe, so train it first"
-        raise InputError(f"{model} is neither a checkpoint, a run nor a shipped model; {hint}")
-    return path
+    raise InputError(f"{model} is not a checkpoint, a run or a shipped model; {hint}")
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    groups = {"model": checkpoint.model.state_dict(), "learner": checkpoint.learner_state}
-    tensors = {
-        f"{group}.{name}": tensor.detach().to(
-            "cpu", memory_format=torch.contiguous_format, copy=True
-        )
-        for group, members in groups.items()
-        for name, tensor in members.items()
-    }
+    states = {"model": checkpoint.model.state_dict(), "learner": checkpoint.learner_state}
+    tensors = {}
+    for prefix, state in states.items():
+        for name, tensor in state.items():
+            # safetensors takes only contiguous tensors that share no memory.
+            tensors[f"{prefix}.{name}"] = tensor.detach().to(
+                "cpu", memory_format=torch.contiguous_format, copy=True
+            )
     metadata = {
         "format_version": str(FORMAT_VERSION),
         "recipe": to_toml(checkpoint.recipe),
@@ -87,28 +96,38 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
-    remedy = "copy it again, or train anew"
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError:
-        raise InputError(f"{path} is truncated, or is not a safetensors file; {remedy}") from None
+    """Read a checkpoint, and rebuild its model on the CPU."""
+    metadata, tensors = _read_safetensors(path)
     version = metadata.get("format_version", "")
     if not version.isdecimal() or "recipe" not in metadata:
         raise InputError(f"{path} has no recipe; give a checkpoint that `snntorchlite train` wrote")
     if int(version) > FORMAT_VERSION:
         raise InputError(f"{path} has the newer format {version}; upgrade snntorchlite")
-    groups: dict[str, dict[str, Tensor]] = {"model": {}, "learner": {}}
-    for key, tensor in tensors.items():
-        group, _, name = key.partition(".")
-        groups.setdefault(group, {})[name] = tensor
     try:
-        recipe = to_recipe(parse_toml(metadata["recipe"]), "its recipe")
+        recipe = build_recipe(parse_toml(metadata["recipe"]), "its recipe")
         progress = Progress.model_validate_json(metadata.get("progress", "{}"))
         model = build_model(recipe)
-        model.load_state_dict(groups["model"])
+        model.load_state_dict(_select_by_prefix(tensors, "model."))
     except (ValueError, RuntimeError, IndexError) as error:
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(f"{path} is damaged ({cause}); {remedy}") from None
-    return Checkpoint(recipe, model, progress, groups["learner"])
+        cause = " ".join(str(error).split())[:_MAX_CAUSE_LENGTH]
+        raise InputError(f"{path} is damaged ({cause}); {_DAMAGE_ADVICE}") from None
+    return Checkpoint(recipe, model, progress, _select_by_prefix(tensors, "learner."))
+
+
+def _read_safetensors(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            return file.metadata() or {}, tensors
+    except safetensors.SafetensorError:
+        raise InputError(
+            f"{path} is truncated, or is not a safetensors file; {_DAMAGE_ADVICE}"
+        ) from None
+
+
+def _select_by_prefix(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {
+        name.removeprefix(prefix): tensor
+        for name, tensor in tensors.items()
+        if name.startswith(prefix)
+    }

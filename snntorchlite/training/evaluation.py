@@ -1,4 +1,4 @@
-"""How well a classifier does on labelled images or sequences."""
+"""Measures a model's accuracy and spike counts on labelled examples."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -8,117 +8,115 @@ import torch
 from torch import Tensor
 
 from .._torch_utils import eval_mode
-from ..data import Batch, Examples, Images, Sequences
-from ..data.examples.sequences import NO_LABEL
+from ..data import Batch, Examples
+from ..data.examples.labels import NO_LABEL
 from ..errors import InputError
-from ..models import Classifier, SequenceNet
 from . import distributed
 from .learners.base import Network
 
-_VALUES_AT_A_TIME = 1 << 23  # of a batch of sequences, in its widest layer
 
-
-def check_fit(model: Any, examples: Examples) -> None:
-    if isinstance(examples, Images):
-        _check_size(model, examples)
-    else:
-        check_form(model, examples, "the data")
-        if examples.per_step != model.per_step:
-            kinds = ("each sequence", "each step")
-            raise InputError(
-                f"the model labels {kinds[model.per_step]}, but the data has a label for "
-                f"{kinds[examples.per_step]}; train a model on it"
-            )
-    if (highest := int(examples.labels.max())) >= model.classes:
+def check_model_fits(model: Network, examples: Examples) -> None:
+    """Raise `InputError` unless the model takes these inputs and has enough classes."""
+    examples.check_model(model)
+    highest_label = int(examples.labels.max())
+    if highest_label >= model.classes:
         raise InputError(
-            f"the model has {model.classes} classes, but the data has the label {highest}; "
+            f"the model has {model.classes} classes, but the data has the label {highest_label}; "
             "train a model with enough classes"
         )
-
-
-def check_form(model: SequenceNet, sequences: Sequences, origin: str) -> None:
-    if (sequences.signal == "sound") != (model.encoder is not None):
-        wanted = "sound" if model.encoder else "events or arrays"
-        raise InputError(
-            f"the model is for {wanted}, but {origin} holds {sequences.signal}; train one on that"
-        )
-    if sequences.shape != model.shape:
-        raise InputError(
-            f"the model takes {list(model.shape)} values a step, but {origin} has "
-            f"{list(sequences.shape)}; give [T, channels] with time first, or train a model on it"
-        )
-
-
-def _check_size(model: Classifier, images: Images) -> None:
-    if images.pixels.shape[1:] != model.image_size:
-        sizes = ("{} × {}".format(*size) for size in (model.image_size, images.pixels.shape[1:]))
-        raise InputError(
-            "the model is for images of {}, but the data's are {}; ".format(*sizes)
-            + "resize them, or train a model on them"
-        )
-
-
-def at_a_time(model: Any, examples: Examples) -> int:
-    if isinstance(examples, Images):
-        return model.images_at_a_time
-    longest = len(examples.dense(max(examples.items, key=len)))
-    widest = max(max(weight.shape) for weight in model.parameters())
-    return min(256, max(1, _VALUES_AT_A_TIME // max(1, longest * widest)))
-
-
-def _answered(output: Tensor, batch: Batch) -> tuple[tuple[Tensor, ...], Tensor]:
-    """A readout's arguments, and their labels. A labelled step is a sample of one step."""
-    if batch.labels.dim() == 1:
-        return (output, *batch.inputs[1:]), batch.labels
-    is_labelled = batch.labels != NO_LABEL
-    return (output[is_labelled.to(output.device)][None],), batch.labels[is_labelled]
 
 
 @torch.no_grad()
 def evaluate(
     model: Network, examples: Examples, advance: Callable[[int], None] = lambda count: None
 ) -> dict[str, Any]:
-    """The report that `evaluate --json` prints. An image with no output spike counts as wrong."""
-    check_fit(model, examples)
-    count, classes, size = len(examples.labels), model.classes, at_a_time(model, examples)
-    tallies = torch.zeros(len(model.readouts), 3, dtype=torch.int64)  # right, tied, silent
-    confusion = torch.zeros(classes, classes + 1, dtype=torch.int64)
-    spikes: Counter[str] = Counter()
-    for number, start in enumerate(range(0, count, size)):
-        if number % distributed.size() == distributed.rank():
-            batch = examples.batch(slice(start, start + size))
-            with eval_mode(model):
-                output, counts = model.simulate(*batch.inputs)
-            given, labels = _answered(output, batch)
-            for tally, (name, readout) in zip(tallies, model.readouts.items(), strict=True):
-                answers, _, tied, silent = (part.cpu() for part in readout(*given))
-                tally += torch.stack([answers == labels, tied, silent]).sum(1)
-                if name == model.readout:  # silence, -1, lands in the last column
-                    confusion.index_put_((labels, answers), torch.tensor(1), accumulate=True)
-            for layer, values in counts.items():
-                spikes[layer] += int(values.flatten(1).sum(1).cpu().double().sum())
-        advance(min(size, count - start))
-    tallies, confusion = distributed.total(tallies), distributed.total(confusion)
-    shares = distributed.gathered(spikes)
-    spikes = Counter({layer: sum(share[layer] for share in shares) for layer in shares[0]})
-    answered = int(confusion.sum())
-    readouts = {
-        name: {"accuracy": right / max(1, answered), "ties": tied, "silent": silent}
-        for name, (right, tied, silent) in zip(model.readouts, tallies.tolist(), strict=True)
-    }
-    sizes = {"images": count}
-    if isinstance(examples, Sequences):
-        sizes |= {"sequences": count} | ({"steps": answered} if examples.per_step else {})
-    return {
-        **readouts[model.readout],
-        **sizes,
-        "readout": model.readout,
-        "readouts": readouts,
-        "spikes_per_image": {layer: total / count for layer, total in spikes.items()},
-        "confusion": confusion.tolist(),
-    }
+    """Return the report that `evaluate --json` prints.
+
+    An example that causes no output spike counts as wrong. `advance` is called with the size of
+    each finished batch. Under torchrun the processes take turns, and all return the same report.
+    """
+    check_model_fits(model, examples)
+    count = len(examples.labels)
+    batch_size = examples.test_batch_size(model)
+    totals = _Totals(model)
+    for number, start in enumerate(range(0, count, batch_size)):
+        if number % distributed.world_size() == distributed.rank():
+            totals.add_batch(examples.batch(slice(start, start + batch_size)))
+        advance(min(batch_size, count - start))
+    totals.sum_over_processes()
+    return totals.build_report(examples)
 
 
-def tested_on(report: dict[str, Any]) -> str:
-    what = f"{report['images']:,} test {'sequences' if 'sequences' in report else 'images'}"
-    return f"the {report['steps']:,} steps of {what}" if "steps" in report else what
+def describe_test_set(report: dict[str, Any]) -> str:
+    """A phrase for what a report was measured on, such as "1,500 test images"."""
+    examples = f"{report['images']:,} test {example_noun(report)}s"
+    return f"the {report['steps']:,} steps of {examples}" if "steps" in report else examples
+
+
+def example_noun(report: dict[str, Any]) -> str:
+    return "sequence" if "sequences" in report else "image"
+
+
+class _Totals:
+    """The running counts of an evaluation."""
+
+    def __init__(self, model: Network) -> None:
+        self.model = model
+        # For each readout, the numbers of correct, tied and silent predictions.
+        self.outcomes = torch.zeros(len(model.readouts), 3, dtype=torch.int64)
+        # A silent output is predicted as −1, which indexes the extra last column.
+        self.confusion = torch.zeros(model.classes, model.classes + 1, dtype=torch.int64)
+        self.spikes: Counter[str] = Counter()  # for each layer
+
+    def add_batch(self, batch: Batch) -> None:
+        model = self.model
+        with eval_mode(model):
+            output, spike_counts = model.simulate(*batch.inputs)
+        arguments, labels = _readout_arguments(output, batch)
+        for outcomes, (name, readout) in zip(self.outcomes, model.readouts.items(), strict=True):
+            predicted, _, tied, silent = (tensor.cpu() for tensor in readout(*arguments))
+            outcomes += torch.stack([predicted == labels, tied, silent]).sum(1)
+            if name == model.readout:
+                self.confusion.index_put_((labels, predicted), torch.tensor(1), accumulate=True)
+        for layer, counts in spike_counts.items():
+            self.spikes[layer] += int(counts.flatten(1).sum(1).cpu().double().sum())
+
+    def sum_over_processes(self) -> None:
+        distributed.all_sum(self.outcomes)
+        distributed.all_sum(self.confusion)
+        spikes_of_each_process = distributed.all_gather(self.spikes)
+        self.spikes = Counter()
+        for spikes in spikes_of_each_process:
+            self.spikes.update(spikes)
+
+    def build_report(self, examples: Examples) -> dict[str, Any]:
+        count = len(examples.labels)
+        predictions = int(self.confusion.sum())
+        readouts = {}
+        for name, outcomes in zip(self.model.readouts, self.outcomes.tolist(), strict=True):
+            correct, tied, silent = outcomes
+            accuracy = correct / max(1, predictions)
+            readouts[name] = {"accuracy": accuracy, "ties": tied, "silent": silent}
+        # Programs read "images" and "spikes_per_image", so every kind of data has those keys.
+        sizes = {"images": count}
+        sizes[f"{examples.noun}s"] = count
+        if examples.labels.dim() == 2:
+            sizes["steps"] = predictions
+        return {
+            **readouts[self.model.readout],
+            **sizes,
+            "readout": self.model.readout,
+            "readouts": readouts,
+            "spikes_per_image": {layer: total / count for layer, total in self.spikes.items()},
+            "confusion": self.confusion.tolist(),
+        }
+
+
+def _readout_arguments(output: Tensor, batch: Batch) -> tuple[tuple[Tensor, ...], Tensor]:
+    """Return the arguments for a readout, and the labels that it should predict."""
+    if batch.labels.dim() == 1:
+        return (output, *batch.inputs[1:]), batch.labels
+    # With a label at each step, each labelled step becomes a sample that is one step long.
+    is_labelled = batch.labels != NO_LABEL
+    labelled_steps = output[is_labelled.to(output.device)]
+    return (labelled_steps[None],), batch.labels[is_labelled]

@@ -10,137 +10,167 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import data
-from ..data import Examples, Images
+from ..data import Examples, name_of
 from ..errors import InputError
 from ..runs.progress import Observer
-from . import distributed, inputs, results
+from . import distributed, first_release, result_files
 from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
-from .evaluation import check_fit, evaluate
+from .evaluation import check_model_fits, evaluate
 from .learners import LEARNERS, build_model
-from .learners.base import Learner
-from .recipe import Recipe, class_names, to_recipe
+from .learners.base import Learner, Network
+from .read_data import TrainingData, read_training_data, was_trained_on
+from .recipe import Recipe, build_recipe
+
+# Each stage of a run has its own stream of random numbers. An epoch therefore draws the same
+# numbers whether or not the run was interrupted before it.
+_SPLIT_STREAM = 0
+_PREPARATION_STREAM = 1
+_FIRST_EPOCH_STREAM = 2
 
 
 def train(
     recipe: Recipe,
-    source: Path,
+    data_path: Path,
     out: Path,
     device: torch.device,
     observer: Observer,
     saved: Checkpoint | None = None,
 ) -> dict[str, Any]:
-    """Train, or go on from `saved`, with the data at `source`. Returns the test set's report."""
-    everything, given, test, names = inputs.for_training(
-        source, recipe, saved and saved.progress, observer
-    )
-    recipe = _sized(recipe.model_copy(update={"class_names": names}), everything, given, test)
+    """Train a model or resume from `saved`, write the run to `out`, and return the test report."""
+    data = read_training_data(data_path, recipe, saved.progress if saved else None, observer)
+    recipe = _complete_recipe(recipe, data)
     model = (saved.model if saved else build_model(recipe)).to(device)
-    for examples in filter(None, (everything, given, test)):
-        check_fit(model, examples)
-    training, validation = _split(everything, recipe, given)
-    if distributed.size() > 1 and not LEARNERS[recipe.method].distributes:
-        raise InputError(
-            f"{recipe.method} learns image by image in one process; run it without torchrun"
-        )
-    learner = LEARNERS[recipe.method](recipe, model)
+    for examples in data.splits:
+        check_model_fits(model, examples)
+    training, validation = _split_off_validation(data, recipe)
+    learner = _build_learner(recipe, model)
     for remark in learner.remarks:
         observer.note(remark)
-    fingerprint, place = everything.fingerprint(), data.name_of(source)
-    reader = saved.progress.reader if saved else inputs.READER
-    if saved and not inputs.is_same(saved.progress, everything, source):
-        raise InputError(f"{out} was trained on other data than {source}; pass its own --data")
-    metrics = list(saved.progress.metrics) if saved else []
-
-    def save() -> None:
-        if not distributed.is_leader():
-            return
-        progress = Progress(metrics=metrics, fingerprint=fingerprint, data=place, reader=reader)
-        write_checkpoint(out / FILE_NAME, Checkpoint(recipe, model, progress, learner.state()))
-        results.write_metrics(out, metrics)
+    progress = Progress(
+        metrics=saved.progress.metrics if saved else [],
+        fingerprint=data.training.fingerprint(),
+        data=name_of(data_path),
+        reader=saved.progress.reader if saved else first_release.READER_VERSION,
+    )
+    class_names = recipe.display_names(progress.fingerprint)
 
     if saved:
-        learner.restore(saved.learner_state)
-        observer.note(f"Resuming {out} after epoch {len(metrics)} of {recipe.epochs}.")
+        if not was_trained_on(saved.progress, data.training, data_path):
+            raise InputError(
+                f"{out} was trained on other data than {data_path}; pass the original data as "
+                "--data"
+            )
+        learner.load_state_dict(saved.learner_state)
+        observer.note(f"Resuming {out} after epoch {len(progress.metrics)} of {recipe.epochs}.")
     else:
-        _seed(recipe, stream=1)
-        learner.begin(training)
-        save()
+        _seed_stream(recipe, _PREPARATION_STREAM)
+        learner.prepare(training)
+        _save_progress(out, learner, progress)
         if distributed.is_leader():
-            results.start(out, recipe, training, class_names(recipe, fingerprint))
-    count = len(training.labels)
-    with observer.progress("Training", recipe.epochs * count, len(metrics) * count) as advance:
-        for epoch in range(len(metrics), recipe.epochs):
-            started = time.perf_counter()
-            row = {"epoch": epoch + 1, **_epoch(learner, training, epoch, advance)}
-            if len(validation.labels):
-                row["validation_accuracy"] = evaluate(learner.result(training), validation)[
-                    "accuracy"
-                ]
-            metrics.append({**row, "seconds": round(time.perf_counter() - started, 2)})
-            save()
-            observer.epoch_done(metrics[-1], recipe.epochs)
-    result = learner.result(training)
-    with observer.progress("Testing", len(test.labels)) as advance:
-        report = evaluate(result, test, advance)
+            result_files.write_initial_files(
+                out, recipe, learner.draw_examples(training, class_names)
+            )
+
+    _train_remaining_epochs(learner, training, validation, progress, out, observer)
+
+    final_model = learner.final_model(training)
+    with observer.progress("Testing", len(data.test.labels)) as advance:
+        report = evaluate(final_model, data.test, advance)
     if distributed.is_leader():
-        results.write_results(
-            out, metrics, report | {"data": place}, class_names(recipe, fingerprint)
-        )
-        # Last, so that a run which calls itself finished has all its files.
-        progress = Progress(metrics=metrics, finished=True, fingerprint=fingerprint, reader=reader)
-        write_checkpoint(out / FILE_NAME, Checkpoint(recipe, result, progress, {}))
+        stored_report = report | {"data": progress.data}
+        result_files.write_final_files(out, progress.metrics, stored_report, class_names)
+        # The checkpoint comes last, so a run that is marked as finished has all its files.
+        finished = progress.model_copy(update={"finished": True, "data": None})
+        write_checkpoint(out / FILE_NAME, Checkpoint(recipe, final_model, finished, {}))
     return report
+
+
+def _train_remaining_epochs(
+    learner: Learner,
+    training: Examples,
+    validation: Examples,
+    progress: Progress,
+    out: Path,
+    observer: Observer,
+) -> None:
+    """After each epoch, add its metrics to `progress` and save a checkpoint."""
+    epochs = learner.recipe.epochs
+    epochs_done = len(progress.metrics)
+    count = len(training.labels)
+    with observer.progress("Training", epochs * count, epochs_done * count) as advance:
+        for epoch in range(epochs_done, epochs):
+            start_time = time.perf_counter()
+            metrics = {"epoch": epoch + 1, **_epoch(learner, training, epoch, advance)}
+            if len(validation.labels):
+                report = evaluate(learner.final_model(training), validation)
+                metrics["validation_accuracy"] = report["accuracy"]
+            metrics["seconds"] = round(time.perf_counter() - start_time, 2)
+            progress.metrics.append({name: float(value) for name, value in metrics.items()})
+            _save_progress(out, learner, progress)
+            observer.epoch_done(metrics, epochs)
 
 
 def _epoch(
     learner: Learner, training: Examples, epoch: int, advance: Callable[[int], None]
 ) -> dict[str, float]:
-    recipe, count = learner.recipe, len(training.labels)
-    generator = _seed(recipe, stream=2 + epoch)
-    batches = torch.randperm(count, generator=generator).tensor_split(
-        math.ceil(count / learner.batch_size)
-    )
+    """Train for one epoch, and return the means of the learner's metrics over all examples."""
+    recipe = learner.recipe
+    count = len(training.labels)
+    generator = _seed_stream(recipe, _FIRST_EPOCH_STREAM + epoch)
+    batch_count = math.ceil(count / learner.batch_size)
+    batches = torch.randperm(count, generator=generator).tensor_split(batch_count)
+    is_augmented = epoch < recipe.epochs - recipe.augment.plain_epochs
     totals: Counter[str] = Counter()
     for number, indices in enumerate(batches):
         batch = training.batch(indices)
-        if epoch < recipe.epochs - recipe.augment.plain_epochs:
-            batch = learner.distorted(batch, generator)
-        means = learner.learn(batch, epoch + number / len(batches))
+        if is_augmented:
+            batch = learner.augment(batch, generator)
+        means = learner.learn(batch, epoch + number / batch_count)
         totals.update({name: mean * len(indices) for name, mean in means.items()})
         advance(len(indices))
     return {name: total / count for name, total in totals.items()}
 
 
-def _seed(recipe: Recipe, stream: int) -> torch.Generator:
-    """Seed torch, and a generator for the data. An epoch has its own stream, to be redone."""
-    for_torch, for_data = np.random.SeedSequence([recipe.seed, stream]).generate_state(2).tolist()
-    torch.manual_seed(for_torch)
-    return torch.Generator().manual_seed(for_data)
+def _save_progress(out: Path, learner: Learner, progress: Progress) -> None:
+    if distributed.is_leader():
+        checkpoint = Checkpoint(learner.recipe, learner.model, progress, learner.state_dict())
+        write_checkpoint(out / FILE_NAME, checkpoint)
+        result_files.write_metrics(out, progress.metrics)
 
 
-def _split(
-    everything: Examples, recipe: Recipe, given: Examples | None
-) -> tuple[Examples, Examples]:
-    """Nothing is held out of data that has a validation split."""
-    order = torch.randperm(len(everything.labels), generator=_seed(recipe, stream=0))
-    held_out = 0 if given else int(len(order) * recipe.validation)
-    training = everything.take(order[held_out:][: recipe.limit])
-    return training, given or everything.take(order[:held_out])
-
-
-def _sized(recipe: Recipe, training: Examples, *others: Examples | None) -> Recipe:
+def _complete_recipe(recipe: Recipe, data: TrainingData) -> Recipe:
+    """Set the class names, and the model's keys that the recipe leaves to the data."""
+    recipe = recipe.model_copy(update={"class_names": data.class_names})
+    highest_label = max(int(examples.labels.max()) for examples in data.splits)
+    from_data = {"classes": highest_label + 1, **data.training.model_settings()}
     values = recipe.model_dump(exclude_none=True)
-    found: dict[str, Any] = {
-        "classes": 1 + max(int(part.labels.max()) for part in (training, *others) if part)
-    }
-    if isinstance(training, Images):
-        found["image_size"] = list(training.pixels.shape[1:])
-    else:
-        found |= {
-            "signal": training.signal,
-            "shape": [*training.shape],
-            "per_step": training.per_step,
-        }
-    values["model"] = found | values["model"]
-    return to_recipe(values, "the recipe, with the data's size and classes")
+    values["model"] = from_data | values["model"]
+    return build_recipe(values, "the recipe, with the data's size and classes")
+
+
+def _split_off_validation(data: TrainingData, recipe: Recipe) -> tuple[Examples, Examples]:
+    """Shuffle and limit the training set, and hold out a validation set if the data has none."""
+    generator = _seed_stream(recipe, _SPLIT_STREAM)
+    order = torch.randperm(len(data.training.labels), generator=generator)
+    validation = data.validation
+    if validation is None:
+        validation_count = int(len(order) * recipe.validation)
+        validation = data.training.take(order[:validation_count])
+        order = order[validation_count:]
+    return data.training.take(order[: recipe.limit]), validation
+
+
+def _build_learner(recipe: Recipe, model: Network) -> Learner:
+    learner_class = LEARNERS[recipe.method]
+    if distributed.world_size() > 1 and not learner_class.supports_distributed:
+        raise InputError(
+            f"{recipe.method} learns image by image in one process; run it without torchrun"
+        )
+    return learner_class(recipe, model)
+
+
+def _seed_stream(recipe: Recipe, stream: int) -> torch.Generator:
+    """Seed torch's global generator, and return a second one for shuffling and augmentation."""
+    torch_seed, data_seed = np.random.SeedSequence([recipe.seed, stream]).generate_state(2).tolist()
+    torch.manual_seed(torch_seed)
+    return torch.Generator().manual_seed(data_seed)

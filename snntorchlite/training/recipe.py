@@ -1,211 +1,150 @@
-"""What a recipe may say. A recipe is all that decides a training run, but for the data."""
+"""Training recipes: a class for each learning method, and reading a recipe from TOML.
 
+A recipe and the data together determine a training run. The recipe also says how to read the
+data, so the code that trains and evaluates never asks what kind of data it has.
+"""
+
+from abc import abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from ..data import MOST_CLASSES
+from ..data import DataSet, ImageDataSet, ReadOptions, SequenceDataSet, SequenceOptions
 from ..data.discovery import known_datasets
-from ..data.examples.sequences import Signal
 from ..errors import InputError, suggestion
-from ..runs.recipe_files import (
-    NonNegative,
-    Positive,
-    Table,
-    apply_override,
-    keys,
-    read_table,
-    validated,
+from ..runs.recipe_files import Table, apply_override, keys, read_table, validated
+from .recipe_tables import (
+    Augment,
+    ConvSpikeLearning,
+    ConvSpikeModel,
+    Count,
+    DeepLearning,
+    DeepModel,
+    ImageModel,
+    NormADLearning,
+    SequenceAugment,
+    SequenceLearning,
+    SequenceModel,
+    STDPLearning,
+    STDPModel,
 )
 
-Count = Annotated[int, Field(ge=1, le=1_000_000)]
-Side = Annotated[int, Field(ge=1, le=1024)]
-Classes = Annotated[int, Field(ge=1, le=MOST_CLASSES)]
-Share = Annotated[float, Field(ge=0, le=1)]
-Span = Annotated[list[Positive], Field(min_length=2, max_length=2)]
+# If a recipe leaves these keys out, training sets them from the data.
+KEYS_SET_FROM_DATA = ("image_size", "classes", "signal", "shape", "per_step", "class_names")
 
-# Left out, these are set from the data.
-FROM_DATA = ("image_size", "classes", "signal", "shape", "per_step", "class_names")
-
-
-class Augment(Table):
-    """Random affine distortions, fresh in each epoch; each is uniform within ± its value."""
-
-    rotation: Annotated[float, Field(ge=0, le=180)] = 0.0  # degrees
-    scale: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    shear: Annotated[float, Field(ge=0, le=1)] = 0.0
-    shift: NonNegative = 0.0  # pixels
-    flip: bool = False  # left to right, for half of the images
-    plain_epochs: Annotated[int, Field(ge=0)] = 0  # this many at the end go without
-
-
-class SequenceAugment(Augment):
-    """The affine distortions move an event camera's frames. These are uniform within ± too."""
-
-    stretch: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # of the length
-    slide: NonNegative = 0.0  # channels, as a higher or lower voice does
-    mask: Share = 0.0  # the longest part of the time, and of the channels, that is blanked
-    colour: Share = 0.0  # of a sound's range of levels: another microphone's filter
-    noise: Share = 0.0  # of that range: a floor of noise, under half of the sounds
-
-
-class Model(Table):
-    """What is None is taken from the data."""
-
-    image_size: Annotated[list[Side], Field(min_length=2, max_length=2)] | None = None
-    classes: Classes | None = None
-
-
-class SequenceModel(Table):
-    """The arguments of `SequenceNet` and, for sound, of `SoundEncoder`. See `FROM_DATA`."""
-
-    signal: Signal | None = None
-    shape: Annotated[list[Count], Field(min_length=1, max_length=4)] | None = None
-    classes: Classes | None = None
-    per_step: bool | None = None
-    hidden: list[Annotated[int, Field(ge=1, le=4096)]] = Field(default=[128, 128], max_length=16)
-    recurrent: bool = True
-    longest_delay: NonNegative = 0.0
-    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    tau_mem: Span | None = None
-    tau_adapt: Span | None = None
-    adaptation: NonNegative = 120.0
-    gain: Positive = 5.0
-    tau_output: Positive | None = None
-    dt: Positive = 1.0
-    bands: Annotated[int, Field(ge=1, le=512)] = 40
-    low: NonNegative = 100.0
-    high: Positive = 3800.0
-    window: Annotated[float, Field(gt=0, le=1000)] = 25.0
-    decibels: Positive = 50.0
-    trim: bool = True  # whether a sound is a word, to be cut from the quiet around it
-
-
-class ConvSpikeModel(Model):
-    """The arguments of `ConvSpikeNet`."""
-
-    variant: Literal["full", "raw", "decay"] = "full"
-    filters: Literal["published", "trained"] | list[list[list[float]]] = "published"
-    # Zero weights around each filter, and black pixels around the image: room to learn in.
-    margin: Annotated[int, Field(ge=0, le=16)] = 0
-    gain: Positive | None = None
-    dt: Positive = 0.1
-    duration: Positive | None = None
-    tau: Positive = 5.0
-    inhibition: Annotated[float, Field(le=0)] = -1000.0
-    target_start: NonNegative = 10.0
-    target_period: Positive = 3.5
-    readout: Literal["count", "correlation", "first_spike"] = "count"
-
-
-class NormADLearning(Table):
-    """In epoch e, from 0, the rate is learning_rate · decay^(e // decay_every)."""
-
-    learning_rate: Annotated[float, Field(gt=0, le=1e9)] = 200.0
-    decay: Annotated[float, Field(gt=0, le=1)] = 0.5
-    decay_every: Count = 3
-    average_epochs: Annotated[int, Field(ge=0)] = 0  # the model is the mean over the last ones
-
-
-class DeepModel(Model):
-    """The arguments of `DeepNet`."""
-
-    stages: list[list[Annotated[int, Field(ge=1, le=2048)]]] = Field(
-        default=[[32], [64, 64], [128, 128]]
-    )
-    hidden: Annotated[int, Field(ge=1, le=16384)] = 192
-    steps: Annotated[int, Field(ge=1, le=1000)] = 2
-
-
-class STDPModel(Model):
-    """The arguments of `STDPNet`."""
-
-    neurons: Annotated[int, Field(ge=1, le=16384)] = 1600
-    duration: Annotated[float, Field(ge=1, le=1000)] = 50.0
-    rate: Positive = 6000.0
-    threshold: Positive = 95.0
-    inhibition: Annotated[float, Field(le=0)] = -100.0
-
-
-class GradientLearning(Table):
-    learning_rate: Positive = 0.003  # at its peak
-    batch_size: Annotated[int, Field(ge=2)] = 128  # of all processes together
-    weight_decay: NonNegative = 0.0
-    loss: Literal["count", "potential", "first_spike"] = "count"
-    smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    rate_penalty: NonNegative = 0.0
-    target_rate: Annotated[float, Field(ge=0, le=1)] = 0.0  # spikes per step
-    precision: Literal["float32", "mixed"] = "float32"
-
-
-class ConvSpikeLearning(GradientLearning):
-    train_duration: Positive | None = None  # ms, if training is to show images more briefly
-    spike_share: Annotated[float, Field(ge=0, le=1)] = 0.1  # of the loss; the rest is on the drive
-    drive_per_logit: Positive = 500.0  # pA per ms into the output synapses
-
-
-class DeepLearning(GradientLearning):
-    loss: Literal["potential"] = "potential"  # the output does not spike
-
-
-class SequenceLearning(DeepLearning):
-    clip: Positive = 1.0  # the gradient's greatest length
-    delay_rate: Positive = 0.1  # steps: the delays' learning rate, at its peak
-
-
-class STDPLearning(Table):
-    """The rate and the adaptation fall exponentially, to `fade` times their first values."""
-
-    learning_rate: Positive = 0.004
-    adaptation: NonNegative = 5.0
-    target_spikes: Positive = 2.5  # of the whole layer, per image
-    fade: Annotated[float, Field(gt=0, le=1)] = 0.05
-    naming_images: Count = 60_000
+_DEFAULT_IMAGE_SIZE = (28, 28)
 
 
 class Recipe(Table):
+    """The keys that every training recipe has."""
+
+    dataset_class: ClassVar[type[DataSet]]
+
     method: str
     data: Literal["sample", "mnist", "fashion", "speech", "ecg", "nmnist"] = "mnist"
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     epochs: Count = 20
-    validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # the share of the training set
-    limit: Annotated[int, Field(ge=1)] | None = None  # train on this many images only
-    class_names: list[str] | None = None  # left out, those of the data's folders, if any
-    model: Model | SequenceModel
+    validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # a fraction of the training set
+    limit: Annotated[int, Field(ge=1)] | None = None  # the most examples to train on
+    class_names: list[str] | None = None  # by default the data's names, if it has any
+    model: ImageModel | SequenceModel
     augment: Augment = Augment()
 
+    @abstractmethod
+    def training_options(self, class_names: list[str] | None) -> Any:
+        """The options with which `dataset_class` reads the data for training."""
 
-class NormADRecipe(Recipe):
+    @abstractmethod
+    def test_options(self, dataset: Any, fingerprint: str) -> Any:
+        """The options with which `dataset` is read to test the trained model.
+
+        Here and below, `fingerprint` is that of the data that the model was trained on.
+        """
+
+    def is_for_garments(self, fingerprint: str = "") -> bool:
+        """Whether the model labels clothes, as in Fashion-MNIST."""
+        # --data overrides the recipe's data, so a known fingerprint takes precedence.
+        if fingerprint == known_datasets.FASHION:
+            return True
+        return self.data == "fashion" and fingerprint not in known_datasets.DIGITS
+
+    def display_names(self, fingerprint: str) -> list[str] | None:
+        """The class names for results and figures, or None if the classes have only numbers."""
+        if self.class_names:
+            return self.class_names
+        garments = known_datasets.FASHION_CLASSES
+        if self.is_for_garments(fingerprint) and self.model.classes == len(garments):
+            return garments
+        return None
+
+
+class ImageRecipe(Recipe):
+    """The base of all recipes that train on images."""
+
+    dataset_class = ImageDataSet
+
+    model: ImageModel
+
+    def training_options(self, class_names: list[str] | None) -> ReadOptions:
+        image_size = tuple(self.model.image_size) if self.model.image_size else None
+        return ReadOptions(class_names, image_size, self.is_for_garments())
+
+    def test_options(self, dataset: ImageDataSet, fingerprint: str) -> ReadOptions:
+        class_names = self.class_names
+        if not class_names and fingerprint == known_datasets.FASHION:
+            # Fashion-MNIST's files have no class names, but the user's folders may use them.
+            names_in_data = dataset.class_names()
+            class_names = known_datasets.as_garments(names_in_data) if names_in_data else None
+        image_size = tuple(self.model.image_size or _DEFAULT_IMAGE_SIZE)
+        return ReadOptions(class_names, image_size, self.is_for_garments(fingerprint))
+
+
+class NormADRecipe(ImageRecipe):
     method: Literal["normad"] = "normad"
     model: ConvSpikeModel = ConvSpikeModel()
     learning: NormADLearning = NormADLearning()
 
 
-class ConvSpikeGradientRecipe(Recipe):
+class ConvSpikeGradientRecipe(ImageRecipe):
     method: Literal["surrogate"] = "surrogate"
     model: ConvSpikeModel = ConvSpikeModel()
     learning: ConvSpikeLearning = ConvSpikeLearning()
 
 
-class DeepRecipe(Recipe):
+class DeepRecipe(ImageRecipe):
     method: Literal["deep"] = "deep"
     model: DeepModel = DeepModel()
     learning: DeepLearning = DeepLearning()
 
 
-class STDPRecipe(Recipe):
+class STDPRecipe(ImageRecipe):
     method: Literal["stdp"] = "stdp"
     model: STDPModel = STDPModel()
     learning: STDPLearning = STDPLearning()
 
 
 class SequenceRecipe(Recipe):
+    """The recipe that trains on sound, events or other sequences."""
+
+    dataset_class = SequenceDataSet
+
     method: Literal["sequence"] = "sequence"
     model: SequenceModel = SequenceModel()
     learning: SequenceLearning = SequenceLearning()
     augment: SequenceAugment = SequenceAugment()
+
+    def training_options(self, class_names: list[str] | None) -> SequenceOptions:
+        model = self.model
+        return SequenceOptions(model.build_encoder(), model.trim, model.dt, class_names)
+
+    def test_options(self, dataset: SequenceDataSet, fingerprint: str) -> SequenceOptions:
+        if dataset.is_sound == (self.model.signal == "sound"):
+            return self.training_options(self.class_names)
+        # The data does not suit the model. With its own class names it can still be read, so the
+        # user gets the error about the kind of data, and not one about unknown classes.
+        return self.training_options(dataset.class_names())
 
 
 RECIPES: dict[str, type[Recipe]] = {
@@ -217,31 +156,21 @@ RECIPES: dict[str, type[Recipe]] = {
 }
 
 
-def is_of_garments(recipe: Recipe, fingerprint: str) -> bool:
-    """`--data` overrides the recipe's, so the training set's fingerprint comes first."""
-    is_said = recipe.data == "fashion" and fingerprint not in known_datasets.DIGITS
-    return fingerprint == known_datasets.FASHION or is_said
-
-
-def class_names(recipe: Recipe, fingerprint: str) -> list[str] | None:
-    """What to call the classes, where they are more than numbers."""
-    is_fashion = is_of_garments(recipe, fingerprint) and recipe.model.classes == 10
-    return recipe.class_names or (known_datasets.FASHION_CLASSES if is_fashion else None)
-
-
 def read_recipe(source: str | Path, overrides: Sequence[str] = ()) -> Recipe:
-    """The recipe in a file or of a shipped name, changed by each "key=value"."""
+    """Read a recipe file or a shipped recipe, and apply overrides of the form "key=value"."""
     values = read_table(source)
     for override in overrides:
-        apply_override(values, override, keys(_kind(values, str(source))))
-    return to_recipe(values, f"{source} with --set" if overrides else str(source))
+        # An override may change the method, and with it the keys that the next one may use.
+        apply_override(values, override, keys(_recipe_class(values, str(source))))
+    return build_recipe(values, f"{source} with --set" if overrides else str(source))
 
 
-def to_recipe(values: dict[str, Any], origin: str) -> Recipe:
-    return validated(_kind(values, origin), values, origin)
+def build_recipe(values: dict[str, Any], origin: str) -> Recipe:
+    """Validate a recipe's values. Errors name `origin` as the place where they came from."""
+    return validated(_recipe_class(values, origin), values, origin)
 
 
-def _kind(values: dict[str, Any], origin: str) -> type[Recipe]:
+def _recipe_class(values: dict[str, Any], origin: str) -> type[Recipe]:
     if "network" in values:
         raise InputError(f"{origin} is a simulation; run it with `snntorchlite simulate`")
     method = values.get("method", "normad")

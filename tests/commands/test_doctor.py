@@ -7,7 +7,7 @@ import torch
 import snntorchlite as snn
 from scripts.benchmarks.cuda_route import counting
 from snntorchlite.backends import selected_backend
-from snntorchlite.commands import checks, doctor
+from snntorchlite.commands import doctor, doctor_checks
 from tests import routes
 
 
@@ -16,7 +16,7 @@ def test_it_reports_the_machine_and_every_kind_of_kernel(run):
     assert code == 0
     assert f"torch {torch.__version__}" in out
     assert f"{Path.home()}/" not in out
-    for kind in checks.ON_ANY_DEVICE | checks.ON_THE_CPU:
+    for kind in doctor_checks.ON_ANY_DEVICE | doctor_checks.ON_THE_CPU:
         assert re.search(rf"^{kind} +ok .* ms .* ms ", out, re.MULTILINE)
 
 
@@ -36,9 +36,11 @@ def test_it_names_what_is_wrong_or_fails_and_goes_on(run, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("kind", checks.ON_ANY_DEVICE)
+@pytest.mark.parametrize("kind", doctor_checks.ON_ANY_DEVICE)
 @pytest.mark.triton
 def test_a_gpus_checks_pass_on_its_route(kind):
     with counting():
-        is_right, line = doctor._checked(kind, checks.ON_ANY_DEVICE[kind], torch.device("cpu"))
+        is_right, line = doctor._run_check(
+            kind, doctor_checks.ON_ANY_DEVICE[kind], torch.device("cpu")
+        )
     assert is_right, line

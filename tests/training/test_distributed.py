@@ -31,7 +31,7 @@ def results():
     model = ConvSpikeLearner.build(recipe)
     model.output.weight.data.normal_(20, 200)
     model.images_at_a_time = 40
-    ConvSpikeLearner(recipe, model).step(images.take(slice(7)), 0.5)
+    ConvSpikeLearner(recipe, model).compute_gradients(images.take(slice(7)), 0.5)
     return (
         [
             p.grad
@@ -52,15 +52,15 @@ def stepped_on_sequences(per_step):
     samples = [(torch.randn(n, 3), torch.randint(2, (n,) * per_step)) for n in range(20, 27)]
     learner = SequenceLearner(recipe, SequenceLearner.build(recipe))
     for _ in range(2):
-        learner.step(snn.pad_batch(samples), 0.9 * recipe.epochs)
+        learner.compute_gradients(snn.pad_batch(samples), 0.9 * recipe.epochs)
     return [p for name, p in learner.model.named_parameters() if "delay" not in name]
 
 
 def worker(folder):
-    with distributed.joined(torch.device("cpu")):
+    with distributed.process_group(torch.device("cpu")):
         torch.save(results(), f"rank{distributed.rank()}.pt")
         if not distributed.is_leader():
-            loop.write_checkpoint = loop.results = None  # any use would crash
+            loop.write_checkpoint = loop.result_files = None  # any use would crash
         cli.main(
             ["train", "learned", "--data", folder, *(p for s in SETTINGS for p in ("--set", s))]
         )

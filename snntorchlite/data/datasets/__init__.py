@@ -1,1 +1,1 @@
-"""A data set at a path: its splits, its classes, and reading its examples."""
+"""Data sets on disk: the `DataSet` interface, and a subclass for each kind of data."""

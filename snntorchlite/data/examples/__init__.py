@@ -1,1 +1,1 @@
-"""Labelled images and sequences in memory, as training and evaluation take them."""
+"""Labelled examples in memory: the `Examples` interface, and a class for each kind of data."""

@@ -1,9 +1,9 @@
-"""Labelled images, and what an array must be to become them."""
+"""Labelled grey images in memory, and their conversion from the arrays that files hold."""
 
 import hashlib
 import math
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,20 +11,33 @@ from torch import Tensor
 
 from ...encoding import pixel_levels
 from ...errors import InputError
+from .labels import MOST_CLASSES as MOST_CLASSES
+from .labels import labels_to_tensor
 
-AnyExamples = TypeVar("AnyExamples", bound=Any)  # Images or Sequences
-
-MOST_CLASSES = 1000
-_BLOCK_VALUES = 1 << 22
+_VALUES_PER_BLOCK = 1 << 22  # Converting block by block bounds the memory for float copies.
+_LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], np.float32)  # red, green and blue
 
 
 class Images(NamedTuple):
+    """Labelled images. They are dense already, so this is both an `Examples` and a `Batch`."""
+
     pixels: Tensor  # uint8 [count, height, width]
     labels: Tensor  # int64 [count]
 
     @property
+    def noun(self) -> str:
+        return "image"
+
+    @property
+    def image_size(self) -> tuple[int, ...]:
+        return tuple(self.pixels.shape[1:])
+
+    @property
     def inputs(self) -> tuple[Tensor]:
         return (self.pixels,)
+
+    def describe(self) -> str:
+        return f"images of {_format_size(self.image_size)}"
 
     def take(self, indices: Tensor | slice) -> "Images":
         return Images(self.pixels[indices], self.labels[indices])
@@ -40,64 +53,62 @@ class Images(NamedTuple):
         digest.update(self.labels.contiguous().numpy().data)
         return digest.hexdigest()[:16]
 
+    def model_settings(self) -> dict[str, Any]:
+        return {"image_size": list(self.image_size)}
 
-def hold_out(everything: AnyExamples) -> tuple[AnyExamples, AnyExamples]:
-    """A training and a test set from data that has no split; the test is a fixed seventh."""
-    order = torch.randperm(len(everything.labels), generator=torch.Generator().manual_seed(0))
-    size = -(-len(order) // 7)
-    return everything.take(order[size:]), everything.take(order[:size])
+    def check_model(self, model: Any) -> None:
+        if self.image_size != model.image_size:
+            raise InputError(
+                f"the model is for images of {_format_size(model.image_size)}, but the data's are "
+                f"{_format_size(self.image_size)}; resize them, or train a model on them"
+            )
+
+    def test_batch_size(self, model: Any) -> int:
+        return model.images_at_a_time
+
+    def activity_input(self, max_count: int) -> tuple[Tensor, int, str]:
+        pixels = self.pixels[:: math.ceil(len(self.labels) / max_count)]
+        return pixels, len(pixels), "images"
 
 
-def as_images(pixels: np.ndarray, labels: np.ndarray, origin: Path, remarks: list[str]) -> Images:
-    """Adds to the `remarks` whatever it changes."""
-    if pixels.ndim == 2 and (side := math.isqrt(pixels.shape[1])) ** 2 == pixels.shape[1]:
-        pixels = pixels.reshape(len(pixels), side, side)
-    if pixels.ndim == 4 and 1 in (pixels.shape[1], pixels.shape[3]):
-        pixels = pixels[:, 0] if pixels.shape[1] == 1 else pixels[..., 0]
-    elif pixels.ndim == 4 and 3 in (pixels.shape[1], pixels.shape[3]):
-        pixels = pixels if pixels.shape[3] == 3 else np.moveaxis(pixels, 1, 3)
-        remarks.append("colour turned to grey")
-    labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
-    if labels.ndim == 2 and labels.size and np.isin(labels, (0, 1)).all():
-        if (labels.sum(1) != 1).any():
-            raise InputError(f"{origin} gives an image several labels or none; keep one for each")
-        labels = labels.argmax(1)
-    is_picture = pixels.ndim == 3 or (pixels.ndim, pixels.shape[-1:]) == (4, (3,))
-    if not is_picture or labels.ndim != 1 or len(pixels) != len(labels) or not pixels.size:
+def images_from_arrays(
+    pixels: np.ndarray, labels: np.ndarray, origin: Path, remarks: list[str]
+) -> Images:
+    """Convert arrays in any usual layout and range, and append what was changed to `remarks`."""
+    pixels = _arrange_axes(pixels)
+    labels = _decode_labels(labels, origin)
+    is_colour = pixels.ndim == 4 and pixels.shape[3] == 3
+    are_images = (pixels.ndim == 3 or is_colour) and pixels.size > 0
+    if not are_images or labels.ndim != 1 or len(pixels) != len(labels):
         raise InputError(
             f"{origin} has images of shape {list(pixels.shape)} and labels of shape "
             f"{list(labels.shape)}; give [count, height, width] and [count], with a count above 0"
         )
-    classes = class_numbers(labels, origin)
-    if pixels.dtype != np.uint8 or pixels.ndim == 4:
-        low, high = (0, 255) if pixels.dtype == np.uint8 else (pixels.min(), pixels.max())
-        blocks = np.array_split(pixels, -(-pixels.size // _BLOCK_VALUES))
-        levels = (levels_of(block, low, high, origin, remarks) for block in blocks)
-        pixels = np.concatenate([_grey(block) if block.ndim == 4 else block for block in levels])
-    return Images(torch.from_numpy(np.ascontiguousarray(pixels)), classes)
-
-
-def class_numbers(labels: np.ndarray, origin: Path) -> Tensor:
-    labels = labels.astype(np.float64)
-    if (wrong := ~np.isin(labels, np.arange(MOST_CLASSES))).any():
-        raise InputError(
-            f"{origin} has the label {labels[wrong][0]:g}; "
-            f"number the classes from 0 to at most {MOST_CLASSES - 1}"
-        )
-    return torch.from_numpy(labels).long()
+    label_tensor = labels_to_tensor(labels, origin)
+    if is_colour:
+        remarks.append("colour turned to grey")
+    if is_colour or pixels.dtype != np.uint8:
+        pixels = _to_grey_bytes(pixels, origin, remarks)
+    return Images(torch.from_numpy(np.ascontiguousarray(pixels)), label_tensor)
 
 
 def levels_of(
     block: np.ndarray, low: float, high: float, origin: Path, remarks: list[str]
 ) -> np.ndarray:
-    """uint8, from some of the pixels of a data set whose values reach from `low` to `high`."""
+    """Scale a block of pixels to uint8.
+
+    `low` and `high` are the extremes of the whole data set. They tell whether its pixels range
+    from 0 to 255, from 0 to 1, or from −1 to 1.
+    """
     values: np.ndarray = block.astype(np.float32, copy=False)
     if high > 255:
-        raise InputError(f"{origin} has the pixel value {high:g}; scale them to 0...255")
+        raise InputError(f"{origin} has the pixel value {high:g}; scale the pixels to 0...255")
     if -1.001 <= low <= -0.99 and high <= 1.001:
         values = ((values + 1) / 2).clip(0, 1)
-        remarks += {"pixels taken from −1 to 1"}.difference(remarks)
-    elif 1 < high < 1.5 and low > -0.3:  # as resampling leaves them
+        remark = "pixels taken from −1 to 1"
+        if remark not in remarks:
+            remarks.append(remark)
+    elif 1 < high < 1.5 and low > -0.3:  # 0 to 1, with the overshoot that resampling leaves
         values = values.clip(0, 1)
     elif low < -0.05 and high < 32:
         raise InputError(
@@ -112,5 +123,44 @@ def levels_of(
         raise InputError(f"{origin}: {error}") from None
 
 
-def _grey(colour: np.ndarray) -> np.ndarray:
-    return np.round(colour @ np.array([0.299, 0.587, 0.114], np.float32)).astype(np.uint8)
+def _arrange_axes(pixels: np.ndarray) -> np.ndarray:
+    """Return [count, height, width] or [count, height, width, 3], if the shape allows either."""
+    if pixels.ndim == 2:  # perhaps flattened square images
+        side = math.isqrt(pixels.shape[1])
+        if side**2 == pixels.shape[1]:
+            return pixels.reshape(len(pixels), side, side)
+    if pixels.ndim == 4:  # the channels may be first or last
+        if pixels.shape[1] == 1:
+            return pixels[:, 0]
+        if pixels.shape[3] == 1:
+            return pixels[..., 0]
+        if pixels.shape[1] == 3 and pixels.shape[3] != 3:
+            return np.moveaxis(pixels, 1, 3)
+    return pixels
+
+
+def _decode_labels(labels: np.ndarray, origin: Path) -> np.ndarray:
+    """Turn a column of labels, or one-hot rows, into [count]."""
+    if labels.shape[1:] == (1,):
+        return labels[:, 0]
+    if labels.ndim == 2 and labels.size and np.isin(labels, (0, 1)).all():
+        if (labels.sum(1) != 1).any():
+            raise InputError(f"{origin} gives an image several labels or none; keep one for each")
+        return labels.argmax(1)
+    return labels
+
+
+def _to_grey_bytes(pixels: np.ndarray, origin: Path, remarks: list[str]) -> np.ndarray:
+    low, high = (0, 255) if pixels.dtype == np.uint8 else (pixels.min(), pixels.max())
+    blocks = []
+    for block in np.array_split(pixels, math.ceil(pixels.size / _VALUES_PER_BLOCK)):
+        levels = levels_of(block, low, high, origin, remarks)
+        if levels.ndim == 4:
+            levels = np.round(levels @ _LUMA_WEIGHTS).astype(np.uint8)
+        blocks.append(levels)
+    return np.concatenate(blocks)
+
+
+def _format_size(size: tuple[int, ...]) -> str:
+    height, width = size
+    return f"{height} × {width}"

@@ -1,8 +1,8 @@
-"""Labelled sequences, which become dense only a batch at a time."""
+"""Labelled sequences in memory, and the padded batches that are made from them."""
 
 import hashlib
+import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,16 +11,16 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ...errors import InputError
-from .images import class_numbers
+from .labels import NO_LABEL
 
 Signal = Literal["sound", "events", "arrays"]
 
-NO_LABEL = -1
-MOST_STEPS = 100_000
+_MAX_TEST_BATCH_SIZE = 256
+_MAX_TEST_BATCH_VALUES = 1 << 23  # steps × sequences × neurons, in the model's widest layer
 
 
 class Padded(NamedTuple):
-    """What `pad_batch` returns."""
+    """A batch of sequences of different lengths, as `pad_batch` returns it."""
 
     x: Tensor
     """[T, batch, ...], with zeros after each sample's end."""
@@ -38,121 +38,122 @@ class Padded(NamedTuple):
 
 
 def pad_batch(samples: Sequence[tuple[Any, Any]]) -> Padded:
-    """A `DataLoader`'s `collate_fn`: from pairs (x [T, ...], label) to (x, lengths, labels).
+    """A `collate_fn` for a `DataLoader`: pads pairs (x [T, ...], label) into (x, lengths, labels).
 
-    x is a tensor or an array, whose T may differ between the samples; integers become floats. A
-    label is a number, or [T] for one at each step.
+    Each x is a tensor or an array, and T may differ between the samples. Integer inputs become
+    floats. A label is a number, or [T] for a label at each step. The batch is time-first.
     """
-    if not samples or not all(isinstance(s, tuple | list) and len(s) == 2 for s in samples):
+    are_pairs = all(isinstance(sample, tuple | list) and len(sample) == 2 for sample in samples)
+    if not samples or not are_pairs:
         raise ValueError("a batch must be one or more pairs (x [T, ...], label)")
-    if any(getattr(x.dtype, "names", None) for x, _ in samples if isinstance(x, np.ndarray)):
-        raise TypeError("the samples are raw events; give the data set snn.bin_events as transform")
-    xs = [torch.as_tensor(x) for x, _ in samples]
-    if len(shapes := {x.shape[1:] if x.dim() else None for x in xs}) > 1 or None in shapes:
-        found = ", ".join(sorted({str(list(x.shape)) for x in xs})[:4])
-        raise ValueError(f"the samples must be [T, ...] and differ in T alone, got {found}")
-    xs = [x if x.is_floating_point() else x.to(torch.get_default_dtype()) for x in xs]
+    inputs = _inputs_to_tensors([x for x, _ in samples])
     try:
         labels = [torch.as_tensor(label) for _, label in samples]
     except (TypeError, ValueError):
         raise TypeError(f"a label must be a number, got {samples[0][1]!r}") from None
     labels = [label if label.is_floating_point() else label.long() for label in labels]
-    lengths = torch.tensor([len(x) for x in xs])
-    if all(label.shape[:1] == x.shape[:1] for x, label in zip(xs, labels, strict=True)):
-        return Padded(pad_sequence(xs), lengths, pad_sequence(labels, padding_value=NO_LABEL))
+    lengths = torch.tensor([len(x) for x in inputs])
+    per_step = all(label.shape[:1] == x.shape[:1] for x, label in zip(inputs, labels, strict=True))
+    if per_step:
+        return Padded(pad_sequence(inputs), lengths, pad_sequence(labels, padding_value=NO_LABEL))
     if len({label.shape for label in labels}) > 1:
         raise ValueError("the labels differ in shape; give a number, or one for each step of its x")
-    return Padded(pad_sequence(xs), lengths, torch.stack(labels))
+    return Padded(pad_sequence(inputs), lengths, torch.stack(labels))
+
+
+def _inputs_to_tensors(inputs: list[Any]) -> list[Tensor]:
+    """Convert each sample's x to a float tensor, and check that they can be padded together."""
+    if any(isinstance(x, np.ndarray) and x.dtype.names for x in inputs):
+        raise TypeError("the samples are raw events; give the data set snn.bin_events as transform")
+    tensors = [torch.as_tensor(x) for x in inputs]
+    if any(x.dim() == 0 for x in tensors) or len({x.shape[1:] for x in tensors}) > 1:
+        shapes = sorted({str(list(x.shape)) for x in tensors})
+        raise ValueError(
+            f"the samples must be [T, ...] and differ only in T, got {', '.join(shapes[:4])}"
+        )
+    return [x if x.is_floating_point() else x.to(torch.get_default_dtype()) for x in tensors]
 
 
 class Sequences(NamedTuple):
-    items: list[np.ndarray]  # as compact as they came
+    """The `Examples` of sequences. To save memory, only a batch at a time becomes dense."""
+
+    items: list[np.ndarray]  # one for each sequence; events are not yet binned
     labels: Tensor  # int64 [count], or [count, longest T] with NO_LABEL where there is none
     signal: Signal
-    dense: Callable[[np.ndarray], Tensor] = torch.from_numpy  # from an item to [T, *shape]
+    to_dense: Callable[[np.ndarray], Tensor] = torch.from_numpy  # turns an item into [T, *shape]
+
+    @property
+    def noun(self) -> str:
+        return "sequence"
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.dense(self.items[0]).shape[1:])
+        """The shape of one step."""
+        return tuple(self.to_dense(self.items[0]).shape[1:])
 
     @property
     def per_step(self) -> bool:
+        """Whether each step has a label, and not each sequence."""
         return self.labels.dim() == 2
+
+    def describe(self) -> str:
+        size = " × ".join(map(str, self.shape))
+        ending = "and a label at each step" if self.per_step else "a step"
+        return f"sequences of {self.signal}, with {size} values {ending}"
 
     def take(self, indices: Tensor | slice) -> "Sequences":
         chosen = torch.arange(len(self.items))[indices].tolist()
         return self._replace(items=[self.items[i] for i in chosen], labels=self.labels[chosen])
 
     def batch(self, indices: Tensor | slice) -> Padded:
-        items, labels, *_ = self.take(indices)
-        x, lengths, _ = pad_batch([(self.dense(item), 0) for item in items])
-        return Padded(x.float(), lengths, labels.T[: len(x)] if self.per_step else labels)
+        chosen = self.take(indices)
+        x, lengths, _ = pad_batch([(self.to_dense(item), 0) for item in chosen.items])
+        labels = chosen.labels.T[: len(x)] if self.per_step else chosen.labels
+        return Padded(x.float(), lengths, labels)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(self.labels.contiguous().numpy().data)
         for item in self.items:
-            # A sound's levels round otherwise on another processor.
+            # Encoded sound rounds differently on other processors, so only its length is hashed.
             digest.update(b"%d" % len(item) if self.signal == "sound" else item.tobytes())
         return digest.hexdigest()[:16]
 
+    def model_settings(self) -> dict[str, Any]:
+        return {"signal": self.signal, "shape": list(self.shape), "per_step": self.per_step}
 
-def as_sequences(x: np.ndarray, y: np.ndarray, origin: Path, remarks: list[str]) -> Sequences:
-    """From x [count, T, ...] and its labels. Adds to the `remarks` whatever it changes."""
-    count, steps = (*x.shape, 0, 0)[:2]
-    items = as_items(x, origin, remarks)
-    y = y.ravel() if y.size == count and y.ndim <= 2 else y  # MATLAB has only rows and columns
-    y = y[..., 0] if y.shape == (count, steps, 1) else y
-    is_binary = y.size and np.isin(y, (0, 1)).all()
-    if (
-        y.ndim == 2
-        and y.shape[1] == steps
-        and is_binary
-        and (y.sum(1) == 1).all()
-        and steps < count
-    ):
-        remarks.append(f"labels of {steps} values with a single 1 taken as one-hot")
-        y = y.argmax(1)
-    elif is_binary and (y.ndim == 3 or (y.ndim == 2 and y.shape[1] != steps)):
-        if (y.sum(-1) > 1).any() or (y.ndim == 2 and not y.any(1).all()):
-            raise InputError(f"{origin} gives several labels at once, or none; keep one for each")
-        if not y.any(-1).all():
-            remarks.append("steps without a label count as class 0")
-        y = y.argmax(-1)
-    if y.shape not in ((count,), (count, steps)):
-        raise InputError(
-            f"{origin} has sequences of shape {list(x.shape)} and labels of shape {list(y.shape)}; "
-            "give [sequences, T, channels], and [sequences] or [sequences, T]"
-        )
-    if y.ndim == 1:
-        return Sequences(items, class_numbers(y, origin), "arrays")
-    is_labelled = (y >= 0) & (np.arange(steps) < np.array([len(item) for item in items])[:, None])
-    if not is_labelled.any():
-        raise InputError(f"{origin} has no label of 0 or more; number the classes from 0")
-    remarks += ["steps with a negative label are left out"] * bool((y < 0).any())
-    labels = class_numbers(np.where(is_labelled, y, 0), origin)
-    return Sequences(items, labels.masked_fill(torch.from_numpy(~is_labelled), NO_LABEL), "arrays")
-
-
-def as_items(x: np.ndarray, origin: Path, remarks: list[str]) -> list[np.ndarray]:
-    """Each sequence of x [count, T, ...], up to the NaN that pads it."""
-    if x.ndim < 2 or not x.size or x.shape[1] > MOST_STEPS:
-        raise InputError(
-            f"{origin} has sequences of shape {list(x.shape)}; give [sequences, T, channels], with "
-            f"T from 1 to {MOST_STEPS:,}"
-        )
-    x = x[..., None] if x.ndim == 2 else x
-    x = np.ascontiguousarray(x, x.dtype if x.dtype.itemsize == 1 else np.float32)
-    if x.shape[1] > 1 and (x[:, -1, 0] == -1).all() and np.isin(x[:, :-1], (0, 1)).all():
-        remarks.append("the last step is an end marker, and is dropped")
-        x = x[:, :-1]
-    items = []
-    for number, item in enumerate(x):
-        values = item.reshape(len(item), -1)
-        length = np.flatnonzero(~np.isnan(values).all(1)).max(initial=0) + 1
-        if not np.isfinite(values[:length]).all():
+    def check_model(self, model: Any) -> None:
+        self.check_model_input(model, "the data")
+        if self.per_step != model.per_step:
+            labelled = {True: "each step", False: "each sequence"}
             raise InputError(
-                f"{origin} has NaN or infinity within sequence {number}; fill the gaps in. NaN may "
-                "only pad a sequence's end"
+                f"the model labels {labelled[model.per_step]}, but the data has a label for "
+                f"{labelled[self.per_step]}; train a model on this data"
             )
-        items.append(item[:length])
-    return items
+
+    def check_model_input(self, model: Any, origin: str) -> None:
+        """The part of `check_model` that also applies to sequences without labels."""
+        is_for_sound = model.encoder is not None
+        if is_for_sound != (self.signal == "sound"):
+            expected = "sound" if is_for_sound else "events or arrays"
+            raise InputError(
+                f"the model is for {expected}, but {origin} holds {self.signal}; train a model on "
+                "that kind of data"
+            )
+        if self.shape != model.shape:
+            raise InputError(
+                f"the model takes {list(model.shape)} values a step, but {origin} has "
+                f"{list(self.shape)}; give [T, channels] with time first, or train a model on it"
+            )
+
+    def test_batch_size(self, model: Any) -> int:
+        steps = len(self.to_dense(max(self.items, key=len)))
+        width = max(max(parameter.shape) for parameter in model.parameters())
+        batch_size = _MAX_TEST_BATCH_VALUES // max(1, steps * width)
+        return min(_MAX_TEST_BATCH_SIZE, max(1, batch_size))
+
+    def activity_input(self, max_count: int) -> tuple[Tensor, int, str]:
+        # Sequences of the most common length need no padding, which would lower the rates.
+        lengths = torch.tensor([len(self.to_dense(item)) for item in self.items])
+        indices = (lengths == lengths.mode().values).nonzero()[:, 0]
+        x = self.batch(indices[:: math.ceil(len(indices) / max_count)]).x
+        return x, x.shape[1], f"sequences of {len(x):,} steps"

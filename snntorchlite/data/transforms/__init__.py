@@ -1,1 +1,1 @@
-"""Changes to examples after they are read: augmentation, and binning events in time."""
+"""Transforms that apply to examples after they are read: augmentation, and binning of events."""

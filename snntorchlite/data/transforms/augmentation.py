@@ -1,12 +1,27 @@
-"""Random distortions of images and of sequences."""
+"""Random distortions of images and of sequences, for data augmentation.
+
+A run is reproducible only while the random numbers are drawn in the same order.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from ..examples.sequences import NO_LABEL, Padded
+from ..examples.labels import NO_LABEL
+from ..examples.sequences import Padded
+
+_CURVE_COSINES = 4  # A random smooth curve across the channels mixes this many cosines.
+_NOISE_ROUGHNESS = 0.05  # the standard deviation of the levels around a noise floor
+
+
+class _AffineLimits(NamedTuple):
+    rotation: float  # degrees
+    scale: float
+    shear: float
+    shift: float  # pixels
 
 
 def distort(
@@ -19,39 +34,17 @@ def distort(
     shift: float = 0.0,
     flip: bool = False,
 ) -> Tensor:
-    """uint8 images [B, H, W], each under a distortion of its own.
+    """Apply a separate random affine distortion to each of the uint8 images [B, H, W].
 
-    Each is uniform within ± its limit: `rotation` in degrees, and `shift` in pixels.
+    Each amount is uniform within ± its limit. `rotation` is in degrees and `shift` in pixels.
+    `flip` mirrors half of the images from left to right.
     """
     if flip:
-        mirrored = torch.rand(len(pixels), 1, 1, generator=generator) < 0.5
-        pixels = torch.where(mirrored, pixels.flip(2), pixels)
-    if not (rotation or scale or shear or shift):
+        pixels = _random_flip(pixels, generator)
+    limits = _AffineLimits(rotation, scale, shear, shift)
+    if not any(limits):
         return pixels
-    return _moved(pixels.float(), generator, rotation, scale, shear, shift).round().to(torch.uint8)
-
-
-def _moved(
-    pictures: Tensor,
-    generator: torch.Generator,
-    rotation: float,
-    scale: float,
-    shear: float,
-    shift: float,
-    mode: str = "bilinear",
-) -> Tensor:
-    count, height, width = pictures.shape
-    draws = torch.rand(6, count, 1, 1, generator=generator, dtype=torch.float32) * 2 - 1
-    angle, slant = draws[0] * math.radians(rotation), draws[1] * shear
-    # Elementwise, because a matrix product may round differently with the number of threads.
-    x = torch.arange(width, dtype=torch.float32) - (width - 1) / 2 + draws[2] * shift
-    y = torch.arange(height, dtype=torch.float32)[:, None] - (height - 1) / 2 + draws[3] * shift
-    x, y = x * (1 + draws[4] * scale), y * (1 + draws[5] * scale)
-    cos, sin = angle.cos(), angle.sin()
-    columns = cos * (2 / width) * x + (cos * slant - sin) * (2 / width) * y
-    rows = sin * (2 / height) * x + (sin * slant + cos) * (2 / height) * y
-    grid = torch.stack([columns, rows], dim=-1)
-    return grid_sample(pictures[:, None], grid, mode, align_corners=False)[:, 0]
+    return _random_affine(pixels.float(), generator, limits, "bilinear").round().to(torch.uint8)
 
 
 def distort_sequences(
@@ -63,62 +56,130 @@ def distort_sequences(
     mask: float = 0.0,
     colour: float = 0.0,
     noise: float = 0.0,
+    rotation: float = 0.0,
+    scale: float = 0.0,
+    shear: float = 0.0,
+    shift: float = 0.0,
     flip: bool = False,
-    **affine: float,
 ) -> Padded:
-    """Each sequence under distortions of its own, which a recipe's `augment` table describes."""
-    x, lengths, labels = batch
+    """Distort each sequence separately. The limits are those of a recipe's `augment` table.
 
-    def uniform(*shape: int) -> Tensor:
-        return torch.rand(len(lengths), *shape, generator=generator) * 2 - 1
-
+    `slide`, `colour` and `noise` apply only to channels, [T, batch, channels]. The affine
+    distortions and `flip` apply only to frames, [T, batch, ..., height, width].
+    """
     if stretch:
-        own = (lengths * (1 + stretch * uniform())).round().long().clamp(min=1)
-        then = ((torch.arange(int(own.max()))[:, None] + 0.5) * lengths / own).long()
-        place = then.minimum(lengths - 1), torch.arange(len(own))
-        x, lengths, labels = x[place], own, labels[place] if labels.dim() == 2 else labels
-    clock = torch.arange(len(x))[:, None]
-    if x.dim() > 3 and (flip or any(affine.values())):
-        x = _moved_frames(x, generator, flip, affine)
+        batch = _stretch_time(batch, generator, stretch)
+    x, lengths, labels = batch
+    limits = _AffineLimits(rotation, scale, shear, shift)
+    if x.dim() > 3 and (flip or any(limits)):
+        x = _distort_frames(x, generator, limits, flip)
     if x.dim() == 3:
-        channels = torch.arange(size := x.shape[2], dtype=torch.float32)
-        if slide:
-            source = (channels + slide * uniform(1)).clamp(0, size - 1)
-            low, high = (ends.long().expand_as(x) for ends in (source.floor(), source.ceil()))
-            x = torch.lerp(x.gather(2, low), x.gather(2, high), source % 1)
-        waves = torch.cos(torch.arange(1, 5)[:, None] * math.pi * channels / size)
-        if colour:  # in levels, which are logarithmic, a filter adds a smooth curve
-            x = (x + (x > 0) * colour * (uniform(4, 1) * waves).mean(1) * 2).clamp(min=0)
-        if noise:
-            floor = noise * (uniform(1) + (uniform(4, 1) * waves).mean(1))
-            x = x.maximum(floor + 0.05 * torch.randn(x.shape, generator=generator) * (floor > 0))
-        if mask:
-            x = x * _outside_a_stretch(channels, size, mask, uniform(1), uniform(1))
-    is_kept = clock < lengths
+        x = _distort_channels(x, generator, slide, colour, noise, mask)
+
+    # Stretching and noise also fill the padding, so it is cleared again.
+    steps = torch.arange(len(x))[:, None]
+    is_kept = steps < lengths
     if labels.dim() == 2:
         labels = labels.masked_fill(~is_kept, NO_LABEL)
     if mask:
-        is_kept &= _outside_a_stretch(clock, lengths, mask, uniform(), uniform())
-    return Padded(x * is_kept.view(*is_kept.shape, *[1] * (x.dim() - 2)), lengths, labels)
+        is_kept &= _outside_random_span(steps / lengths, generator, mask, (len(lengths),))
+    trailing_axes = [1] * (x.dim() - 2)
+    return Padded(x * is_kept.view(*is_kept.shape, *trailing_axes), lengths, labels)
 
 
-def _outside_a_stretch(
-    places: Tensor, size: Tensor | int, longest: float, middle: Tensor, length: Tensor
+def _uniform(generator: torch.Generator, *shape: int) -> Tensor:
+    """Draw uniformly from −1 to 1."""
+    return torch.rand(*shape, generator=generator) * 2 - 1
+
+
+def _random_flip(images: Tensor, generator: torch.Generator) -> Tensor:
+    is_mirrored = torch.rand(len(images), 1, 1, generator=generator) < 0.5
+    return torch.where(is_mirrored, images.flip(2), images)
+
+
+def _random_affine(
+    images: Tensor, generator: torch.Generator, limits: _AffineLimits, interpolation: str
 ) -> Tensor:
-    """`middle` and `length` are draws from −1 to 1."""
-    return (places / size - (middle + 1) / 2).abs() >= longest * length.abs() / 2
+    count, height, width = images.shape
+    draws = torch.rand(6, count, 1, 1, generator=generator, dtype=torch.float32) * 2 - 1
+    angle = draws[0] * math.radians(limits.rotation)
+    slant = draws[1] * limits.shear
+    shift_x, shift_y = draws[2:4] * limits.shift
+    scale_x, scale_y = 1 + draws[4:6] * limits.scale
+    # The grid is computed elementwise, because a matrix product may round differently with the
+    # number of threads.
+    x = (torch.arange(width, dtype=torch.float32) - (width - 1) / 2 + shift_x) * scale_x
+    y = (torch.arange(height, dtype=torch.float32)[:, None] - (height - 1) / 2 + shift_y) * scale_y
+    cos, sin = angle.cos(), angle.sin()
+    columns = cos * (2 / width) * x + (cos * slant - sin) * (2 / width) * y
+    rows = sin * (2 / height) * x + (sin * slant + cos) * (2 / height) * y
+    grid = torch.stack([columns, rows], dim=-1)
+    return grid_sample(images[:, None], grid, interpolation, align_corners=False)[:, 0]
 
 
-def _moved_frames(
-    x: Tensor, generator: torch.Generator, flip: bool, affine: dict[str, float]
+def _stretch_time(batch: Padded, generator: torch.Generator, limit: float) -> Padded:
+    """Resample each sequence to a random length, by repeating or dropping steps."""
+    x, lengths, labels = batch
+    factors = 1 + limit * _uniform(generator, len(lengths))
+    new_lengths = (lengths * factors).round().long().clamp(min=1)
+    new_steps = torch.arange(int(new_lengths.max()))[:, None]
+    source_steps = ((new_steps + 0.5) * lengths / new_lengths).long().minimum(lengths - 1)
+    samples = torch.arange(len(lengths))
+    if labels.dim() == 2:
+        labels = labels[source_steps, samples]
+    return Padded(x[source_steps, samples], new_lengths, labels)
+
+
+def _distort_frames(
+    x: Tensor, generator: torch.Generator, limits: _AffineLimits, flip: bool
 ) -> Tensor:
-    """Each pixel takes its nearest source's values at all times, so counts stay counts."""
-    count, (height, width) = x.shape[1], x.shape[-2:]
-    places = torch.arange(1.0, height * width + 1).view(height, width).expand(count, -1, -1)
+    """Move all frames of a sequence alike, without interpolation, so event counts stay whole."""
+    count = x.shape[1]
+    height, width = x.shape[-2:]
+    # Distorting an image of pixel numbers tells where each pixel comes from. They count from 1,
+    # since a pixel from outside the frame gets 0.
+    numbers = torch.arange(1.0, height * width + 1).view(height, width).expand(count, -1, -1)
     if flip:
-        places = torch.where(
-            torch.rand(count, 1, 1, generator=generator) < 0.5, places.flip(2), places
-        )
-    sources = _moved(places, generator, **affine, mode="nearest").long()
-    sources, flat = sources.view(count, *[1] * (x.dim() - 4), -1), x.flatten(-2)
-    return (flat.gather(-1, (sources - 1).clamp(min=0).expand_as(flat)) * (sources > 0)).view_as(x)
+        numbers = _random_flip(numbers, generator)
+    sources = _random_affine(numbers, generator, limits, "nearest").long()
+    polarity_axes = [1] * (x.dim() - 4)
+    sources = sources.view(count, *polarity_axes, -1)
+    pixels = x.flatten(-2)
+    moved = pixels.gather(-1, (sources - 1).clamp(min=0).expand_as(pixels))
+    return (moved * (sources > 0)).view_as(x)
+
+
+def _distort_channels(
+    x: Tensor, generator: torch.Generator, slide: float, colour: float, noise: float, mask: float
+) -> Tensor:
+    """Distort x [T, batch, channels] across its channels, in the same way at every step."""
+    _, count, width = x.shape
+    channels = torch.arange(width, dtype=torch.float32)
+    cosines = torch.cos(torch.arange(1, _CURVE_COSINES + 1)[:, None] * math.pi * channels / width)
+
+    def draw_smooth_curve() -> Tensor:
+        return (_uniform(generator, count, _CURVE_COSINES, 1) * cosines).mean(1)
+
+    if slide:
+        source = (channels + slide * _uniform(generator, count, 1)).clamp(0, width - 1)
+        below = x.gather(2, source.floor().long().expand_as(x))
+        above = x.gather(2, source.ceil().long().expand_as(x))
+        x = torch.lerp(below, above, source % 1)
+    if colour:  # The levels are logarithmic, so a microphone's filter adds a smooth curve.
+        x = (x + (x > 0) * colour * draw_smooth_curve() * 2).clamp(min=0)
+    if noise:
+        floor = noise * (_uniform(generator, count, 1) + draw_smooth_curve())
+        roughness = _NOISE_ROUGHNESS * torch.randn(x.shape, generator=generator)
+        x = x.maximum(floor + roughness * (floor > 0))
+    if mask:
+        x = x * _outside_random_span(channels / width, generator, mask, (count, 1))
+    return x
+
+
+def _outside_random_span(
+    positions: Tensor, generator: torch.Generator, max_length: float, shape: tuple[int, ...]
+) -> Tensor:
+    """Draw spans of the given `shape` within 0 to 1, and tell which positions lie outside them."""
+    centre = (_uniform(generator, *shape) + 1) / 2
+    length = max_length * _uniform(generator, *shape).abs()
+    return (positions - centre).abs() >= length / 2

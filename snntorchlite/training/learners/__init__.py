@@ -1,4 +1,4 @@
-"""From a recipe to its learner and its model."""
+"""The learning methods, and building the model that a recipe describes."""
 
 import torch
 
@@ -20,7 +20,7 @@ LEARNERS: dict[str, type[Learner]] = {
 
 
 def build_model(recipe: Recipe) -> Network:
-    """The untrained model. Its random weights come from the recipe's seed alone."""
+    """Build the untrained model. Its initial weights depend only on the recipe and its seed."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe.seed)
         try:

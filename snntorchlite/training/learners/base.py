@@ -1,4 +1,4 @@
-"""What the training loop needs from a learning method."""
+"""The interface between the training loop and a learning method."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -13,36 +13,53 @@ Network = Classifier | SequenceNet
 
 
 class Learner(ABC):
+    """Trains one model by one method.
+
+    `augment` and `draw_examples` are written for images. A learner for another kind of data
+    overrides them.
+    """
+
     batch_size: int
-    distributes = False  # whether several processes can share a batch
+    supports_distributed = False  # whether several processes can divide each batch among them
 
     def __init__(self, recipe: Any, model: Any) -> None:
-        self.recipe, self.model = recipe, model
-        self.remarks: list[str] = []  # for the user, before training starts
+        self.recipe = recipe
+        self.model = model
+        self.remarks: list[str] = []  # shown to the user before training starts
 
     @staticmethod
     @abstractmethod
     def build(recipe: Any) -> Network:
-        """The recipe's model, untrained."""
+        """Build the recipe's untrained model."""
 
-    def begin(self, training: Any) -> None:  # noqa: B027
-        """Work that comes before the first epoch."""
+    def prepare(self, training: Any) -> None:  # noqa: B027
+        """Adapt the model to the training set before the first epoch. A resumed run skips this."""
 
-    def distorted(self, batch: Any, generator: torch.Generator) -> Any:
+    def draw_examples(self, training: Any, class_names: list[str] | None) -> bytes:
+        """Draw some of the training examples, as PNG."""
+        from ..example_figures import draw_images  # matplotlib is slow to import
+
+        return draw_images(training, class_names)
+
+    def augment(self, batch: Any, generator: torch.Generator) -> Any:
+        """Distort a batch as the recipe's `augment` table says."""
         limits = self.recipe.augment.model_dump(exclude={"plain_epochs"})
         return batch._replace(pixels=distort(batch.pixels, generator, **limits))
 
     @abstractmethod
     def learn(self, batch: Any, progress: float) -> dict[str, float]:
-        """Learn from a batch, `progress` epochs into the run. Returns metrics, as means over it."""
+        """Learn from one batch, and return metrics that are means over it.
 
-    def result(self, training: Any) -> Network:
-        """The model to evaluate and keep, if training were to end now."""
+        `progress` counts epochs: it is 1.5 halfway through the second one.
+        """
+
+    def final_model(self, training: Any) -> Network:
+        """The model to evaluate and to save, if training were to end now."""
         return self.model
 
-    def state(self) -> dict[str, Tensor]:
-        """What a resumed run needs besides the model."""
+    def state_dict(self) -> dict[str, Tensor]:
+        """What a run needs in order to resume, besides the model."""
         return {}
 
-    def restore(self, state: dict[str, Tensor]) -> None:  # noqa: B027
-        """The reverse of `state`."""
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:  # noqa: B027
+        """Restore what `state_dict` returned."""

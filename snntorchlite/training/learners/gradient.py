@@ -1,6 +1,7 @@
-"""Training by surrogate gradients."""
+"""Training by surrogate gradients: the shared optimiser step, and the learners for images."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -15,7 +16,8 @@ from ...models.conv_spike.network import ConvSpikeNet
 from ...models.deep import DeepNet
 from ...neurons.lif import LIF
 from .. import distributed
-from ..recipe import ConvSpikeGradientRecipe, ConvSpikeLearning, DeepRecipe, GradientLearning
+from ..recipe import ConvSpikeGradientRecipe, DeepRecipe
+from ..recipe_tables import ConvSpikeLearning, GradientLearning
 from .base import Learner, Network
 from .normad import NormADLearner
 
@@ -24,197 +26,243 @@ _LOSSES = {
     "potential": losses.potential_loss,
     "first_spike": losses.first_spike_loss,
 }
+_WARM_UP_START = 0.02  # a fraction of the peak learning rate
+_WARM_UP_LENGTH = 0.05  # a fraction of the run
+
+# `ConvSpikeNet` works in physical units, in which its values are far from 1.
+_REST_TO_THRESHOLD_MV = 90
+_FILTER_WEIGHT_PA = 2e4
+_OUTPUT_WEIGHT_PA = 2e3
 
 
 class Objective(nn.Module):
-    """The whole loss as one module, since DistributedDataParallel must see one forward pass."""
+    """A model with its loss, since DistributedDataParallel must see one whole forward pass."""
 
     def __init__(self, model: Any, settings: GradientLearning) -> None:
         super().__init__()
-        self.model, self.settings = model, settings
+        self.model = model
+        self.settings = settings
 
     def forward(self, batch: Any) -> tuple[Tensor, Tensor]:
-        """The loss, and how many answers are right."""
-        (pixels, labels), settings = batch, self.settings
-        output, counts = (
-            self.model.simulate(pixels) if settings.rate_penalty else (self.model(pixels), {})
-        )
-        loss = _LOSSES[settings.loss](output, labels, smoothing=settings.smoothing)
-        right = self.model.readouts[self.model.readout](output.detach()).labels == labels
-        return self._with_penalty(loss, counts, self.model.steps), right.sum()
+        """Return the loss and the number of correct predictions, here for a batch of images."""
+        model, settings = self.model, self.settings
+        if settings.rate_penalty:
+            output, spike_counts = model.simulate(batch.pixels)
+        else:
+            output, spike_counts = model(batch.pixels), {}
+        loss = _LOSSES[settings.loss](output, batch.labels, smoothing=settings.smoothing)
+        is_correct = model.readouts[model.readout](output.detach()).labels == batch.labels
+        return self._add_rate_penalty(loss, spike_counts, model.steps), is_correct.sum()
 
-    def _with_penalty(self, loss: Tensor, counts: dict[str, Tensor], steps: Tensor | int) -> Tensor:
-        for layer in counts.values():
-            # Each sample's rates stand alone, so that the batch can be split among processes.
-            penalty = losses.rate_penalty(layer[None, None] / steps, self.settings.target_rate)
+    def _add_rate_penalty(
+        self, loss: Tensor, spike_counts: dict[str, Tensor], steps: Tensor | int
+    ) -> Tensor:
+        for counts in spike_counts.values():
+            # The two new axes keep the penalty from averaging rates over the batch. The loss is
+            # then the same however the batch is divided among processes.
+            penalty = losses.rate_penalty(counts[None, None] / steps, self.settings.target_rate)
             loss = loss + self.settings.rate_penalty * penalty
         return loss
 
 
 class GradientLearner(Learner):
-    """AdamW, with a linear warm-up and then a cosine down to zero."""
+    """AdamW, with a linear warm-up of the learning rate and then a cosine decay to zero."""
 
-    distributes = True
-    overflows = most_overflows = 0  # batches in a row that are skipped for their gradient
+    supports_distributed = True
+    max_skipped_batches = 0  # how many batches in a row may have a gradient that is not finite
 
     def __init__(self, recipe: Any, model: Network) -> None:
         super().__init__(recipe, model)
         self.settings: GradientLearning = recipe.learning
         self.batch_size = self.settings.batch_size
         self.device = next(model.parameters()).device
+        self.skipped_batches = 0
+        fused = True if self.device.type == "cpu" else None  # None leaves the choice to torch
         self.optimiser = torch.optim.AdamW(
-            self._groups(), betas=(0.9, 0.99), eps=1e-12, fused=self.device.type == "cpu" or None
+            self._parameter_groups(), betas=(0.9, 0.99), eps=1e-12, fused=fused
         )
-        self.objective: nn.Module = self._objective()
-        if distributed.size() > 1:
+        self.objective: nn.Module = self._build_objective()
+        if distributed.world_size() > 1:
             self.objective = nn.parallel.DistributedDataParallel(self.objective)
-        self.mixed = self.settings.precision == "mixed" and has_bfloat16(self.device)
-        if self.settings.precision == "mixed" and not self.mixed:
+        wants_mixed_precision = self.settings.precision == "mixed"
+        self.uses_autocast = wants_mixed_precision and has_bfloat16(self.device)
+        if wants_mixed_precision and not self.uses_autocast:
             self.remarks.append(
                 f"This {self.device.type.upper()} has no bfloat16 arithmetic; "
                 "training in float32, more slowly."
             )
 
-    def _groups(self) -> list[dict[str, Any]]:
-        """Each has a `unit`: the size of its weights, by which the learning rate is scaled."""
-        weights = [p for p in self.model.parameters() if p.dim() > 1]
-        others = [p for p in self.model.parameters() if p.dim() <= 1]
-        return [
-            {"params": weights, "unit": 1.0, "weight_decay": self.settings.weight_decay},
-            {"params": others, "unit": 1.0, "weight_decay": 0.0},
-        ]
-
-    def _objective(self) -> nn.Module:
-        return Objective(self.model, self.settings)
-
     def learn(self, batch: Batch, progress: float) -> dict[str, float]:
-        loss, right = self.step(batch, progress)
+        loss, correct = self.compute_gradients(batch, progress)
+        # A NaN potential fires no spike, so a broken network can still have a finite loss. The
+        # gradient's norm reveals it.
         gradients = [p.grad for p in self.model.parameters() if p.grad is not None]
-        # A NaN potential fires no spike, so a broken network can have a finite loss.
-        norm = nn.utils.get_total_norm(gradients)
-        health = torch.stack([loss, right, norm]).cpu().double()
-        loss_sum, right_sum, norm_sum = distributed.total(health).tolist()
-        self.overflows = 0 if math.isfinite(norm_sum) else self.overflows + 1
-        if not math.isfinite(loss_sum) or self.overflows > self.most_overflows:
+        gradient_norm = nn.utils.get_total_norm(gradients)
+        statistics = torch.stack([loss, correct, gradient_norm]).cpu().double()  # one host read
+        loss_sum, correct_sum, norm_sum = distributed.all_sum(statistics).tolist()
+        self.skipped_batches = 0 if math.isfinite(norm_sum) else self.skipped_batches + 1
+        if not math.isfinite(loss_sum) or self.skipped_batches > self.max_skipped_batches:
             raise InputError(
-                f"the loss or its gradient turned NaN in epoch {int(progress) + 1}; the checkpoint "
-                f"after epoch {int(progress)} is kept. Start a run with a lower learning_rate"
+                f"the loss or its gradient became NaN in epoch {int(progress) + 1}; the checkpoint "
+                f"after epoch {int(progress)} is kept. Start a new run with a lower learning_rate"
             )
-        if not self.overflows:
-            self._update(norm)
-        return {"loss": loss_sum / distributed.size(), "train_accuracy": right_sum / _size(batch)}
+        if not self.skipped_batches:
+            self._update_parameters(gradient_norm)
+        return {
+            "loss": loss_sum / distributed.world_size(),
+            "train_accuracy": correct_sum / _sample_count(batch),
+        }
 
-    def _update(self, norm: Tensor) -> None:
-        """`norm` is the gradient's length."""
-        self.optimiser.step()
+    def compute_gradients(self, batch: Batch, progress: float) -> tuple[Tensor, Tensor]:
+        """Set the schedule to `progress`, and backpropagate this process's shard of the batch.
 
-    def step(self, batch: Batch, progress: float) -> tuple[Tensor, Tensor]:
-        """Set the gradients and the rate. Returns this process's loss and its right answers."""
-        if _size(batch) < distributed.size():
+        Returns the shard's loss and its number of correct predictions.
+        """
+        self._apply_schedule(progress / self.recipe.epochs)
+        processes = distributed.world_size()
+        if _sample_count(batch) < processes:
             raise InputError(
-                f"a batch has fewer images than the {distributed.size()} processes; "
-                "raise batch_size"
+                f"a batch has fewer samples than the {processes} processes; raise batch_size"
             )
-        done = progress / self.recipe.epochs
-        rate = self.settings.learning_rate * min(
-            0.02 + done / 0.05, (1 + math.cos(math.pi * done)) / 2
-        )
-        for group in self.optimiser.param_groups:
-            group["lr"] = rate * group["unit"]
-        share: Any = batch.take(slice(distributed.rank(), None, distributed.size()))
+        shard = batch.take(slice(distributed.rank(), None, processes))
         self.optimiser.zero_grad()
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.mixed):
-            loss, right = self.objective(share._make(part.to(self.device) for part in share))
-        loss = loss * (_size(share) * distributed.size() / _size(batch))  # shares may be uneven
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.uses_autocast):
+            loss, correct = self.objective(_to_device(shard, self.device))
+        # The processes' gradients are averaged, but their shards may differ in size.
+        loss = loss * (_sample_count(shard) * processes / _sample_count(batch))
         loss.backward()
-        return loss.detach(), right
+        return loss.detach(), correct
 
-    def result(self, training: Any) -> Network:
-        if distributed.size() > 1:  # batch norm's statistics differ between the processes
+    def final_model(self, training: Any) -> Network:
+        if distributed.world_size() > 1:  # Each process has its own batch norm statistics.
             for buffer in self.model.buffers():
                 torch.distributed.broadcast(buffer, 0)
         return self.model
 
-    def state(self) -> dict[str, Tensor]:
-        moments = self.optimiser.state_dict()["state"]
-        return {
-            f"{index}.{name}": value
-            for index, own in moments.items()
-            for name, value in own.items()
-        }
+    def state_dict(self) -> dict[str, Tensor]:
+        """The optimiser's state, with keys of the form "<parameter's index>.<name>"."""
+        state = {}
+        for index, parameter_state in self.optimiser.state_dict()["state"].items():
+            for name, value in parameter_state.items():
+                state[f"{index}.{name}"] = value
+        return state
 
-    def restore(self, state: dict[str, Tensor]) -> None:
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
         parameters = [p for group in self.optimiser.param_groups for p in group["params"]]
-        saved = self.optimiser.state_dict()
+        optimiser_state = self.optimiser.state_dict()
         for key, value in state.items():
             index, name = key.split(".")
-            if value.dim():  # the fused optimiser needs the parameter's own memory layout
+            if value.dim():  # The fused optimiser needs the same memory layout as the parameter.
                 value = torch.empty_like(parameters[int(index)]).copy_(value)
-            saved["state"].setdefault(int(index), {})[name] = value
-        self.optimiser.load_state_dict(saved)
+            optimiser_state["state"].setdefault(int(index), {})[name] = value
+        self.optimiser.load_state_dict(optimiser_state)
+
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        weights = [p for p in self.model.parameters() if p.dim() > 1]
+        others = [p for p in self.model.parameters() if p.dim() <= 1]
+        return [
+            parameter_group(weights, weight_decay=self.settings.weight_decay),
+            parameter_group(others),
+        ]
+
+    def _build_objective(self) -> nn.Module:
+        return Objective(self.model, self.settings)
+
+    def _apply_schedule(self, fraction_done: float) -> None:
+        warm_up = _WARM_UP_START + fraction_done / _WARM_UP_LENGTH
+        cosine_decay = (1 + math.cos(math.pi * fraction_done)) / 2
+        rate = self.settings.learning_rate * min(warm_up, cosine_decay)
+        for group in self.optimiser.param_groups:
+            group["lr"] = rate * group["scale"]
+
+    def _update_parameters(self, gradient_norm: Tensor) -> None:
+        self.optimiser.step()
 
 
 class DeepLearner(GradientLearner):
+    """Trains a `DeepNet`."""
+
     @staticmethod
     def build(recipe: DeepRecipe) -> DeepNet:
         return DeepNet(**recipe.model.model_dump(exclude_none=True))
 
 
-class _CurrentObjective(Objective):
-    """Mixes in a loss on the output neurons' input: at their floor, spikes pass on no gradient."""
+class _ConvSpikeObjective(Objective):
+    """Mixes the loss on the output spikes with a loss on the output neurons' input.
+
+    A neuron whose potential is clamped at its floor passes on no gradient, so the spikes alone
+    are not enough.
+    """
 
     settings: ConvSpikeLearning
 
     def forward(self, batch: Images) -> tuple[Tensor, Tensor]:
-        net, settings, drives = self.model, self.settings, []
-        whole = net.steps
+        model, settings = self.model, self.settings
+        drives: list[Tensor] = []
+
+        def record_drive(layer: nn.Module, inputs: object, output: Tensor) -> None:
+            drives.append(output)
+
+        full_steps = model.steps
         if settings.train_duration:
-            net.steps = min(whole, math.ceil(settings.train_duration / net.dt))
+            model.steps = min(full_steps, math.ceil(settings.train_duration / model.dt))
         try:
-            with net.get_submodule("output").register_forward_hook(
-                lambda *call: drives.append(call[2])
-            ):
-                on_spikes, right = super().forward(batch)
+            with model.get_submodule("output").register_forward_hook(record_drive):
+                spike_loss, correct = super().forward(batch)
         finally:
-            net.steps = whole
-        per_pa = 1 / (net.dt * settings.drive_per_logit)
-        on_drive = losses.potential_loss(
-            torch.cat(drives), batch.labels, scale=per_pa, smoothing=settings.smoothing
+            model.steps = full_steps
+        logits_per_pa = 1 / (model.dt * settings.drive_per_logit)
+        drive_loss = losses.potential_loss(
+            torch.cat(drives), batch.labels, scale=logits_per_pa, smoothing=settings.smoothing
         )
-        return torch.lerp(on_drive, on_spikes, settings.spike_share), right
+        return torch.lerp(drive_loss, spike_loss, settings.spike_share), correct
 
 
 class ConvSpikeLearner(GradientLearner):
+    """Trains both the filters and the output weights of a `ConvSpikeNet`."""
+
     model: ConvSpikeNet
 
     @staticmethod
     def build(recipe: ConvSpikeGradientRecipe) -> ConvSpikeNet:
-        net = NormADLearner.build(recipe)
-        net.filters.weight = nn.Parameter(net.filters.weight)
-        net.output.weight.requires_grad_()
-        for neuron in net.modules():
-            if isinstance(neuron, LIF):
-                neuron.surrogate = ArcTan(
-                    2 / 90
-                )  # the usual slope, over the 90 mV to the threshold
-        return net
+        model = NormADLearner.build(recipe)
+        model.filters.weight = nn.Parameter(model.filters.weight)
+        model.output.weight.requires_grad_()
+        for module in model.modules():
+            if isinstance(module, LIF):  # The usual slope of 2 assumes a threshold of 1.
+                module.surrogate = ArcTan(2 / _REST_TO_THRESHOLD_MV)
+        return model
 
-    def _groups(self) -> list[dict[str, Any]]:
-        units = {self.model.filters.weight: 2e4, self.model.output.weight: 2e3}  # pA
+    def _parameter_groups(self) -> list[dict[str, Any]]:
         decay = self.settings.weight_decay
         return [
-            {"params": [p], "unit": unit, "weight_decay": decay / unit} for p, unit in units.items()
+            parameter_group([self.model.filters.weight], _FILTER_WEIGHT_PA, decay),
+            parameter_group([self.model.output.weight], _OUTPUT_WEIGHT_PA, decay),
         ]
 
-    def _objective(self) -> nn.Module:
-        return _CurrentObjective(self.model, self.settings)
+    def _build_objective(self) -> nn.Module:
+        return _ConvSpikeObjective(self.model, self.settings)
 
 
-def _size(batch: Batch) -> int:
-    return batch.labels.shape[-1]
+def parameter_group(
+    parameters: Iterable[Tensor], scale: float = 1.0, weight_decay: float = 0.0
+) -> dict[str, Any]:
+    """An optimiser group whose learning rate is multiplied by `scale`, its values' usual size."""
+    if weight_decay:  # AdamW multiplies the decay by the learning rate, which includes `scale`.
+        weight_decay /= scale
+    return {"params": list(parameters), "scale": scale, "weight_decay": weight_decay}
 
 
 def has_bfloat16(device: torch.device) -> bool:
+    """Whether the device computes in bfloat16 natively."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return cpu_has_bfloat16()
+
+
+def _sample_count(batch: Batch) -> int:
+    return batch.labels.shape[-1]
+
+
+def _to_device(batch: Any, device: torch.device) -> Batch:
+    return batch._make(tensor.to(device) for tensor in batch)

@@ -1,4 +1,4 @@
-"""Training the conv-to-spike network by NormAD."""
+"""Trains the output layer of a `ConvSpikeNet` by NormAD."""
 
 import copy
 
@@ -6,81 +6,92 @@ import torch
 from torch import Tensor, nn
 
 from ...data import Images
-from ...models.classifier import Classifier
 from ...models.conv_spike.network import ConvSpikeNet
 from ...synapses.filter_bank import FilterBank
 from ..recipe import ConvSpikeGradientRecipe, NormADRecipe
 from .base import Learner
 
+_PRETRAINING_RATE = 3e-3
+_PRETRAINING_BATCH_SIZE = 64
+
 
 class NormADLearner(Learner):
-    batch_size = 1000  # only a unit of progress and of averaging: every image has its own update
+    """Updates the weights after every image, and may average them over the last epochs."""
+
+    batch_size = 1000  # sets only how often progress is shown and the weights enter the average
     recipe: NormADRecipe
     model: ConvSpikeNet
 
-    def __init__(self, recipe: NormADRecipe, model: Classifier) -> None:
+    def __init__(self, recipe: NormADRecipe, model: ConvSpikeNet) -> None:
         super().__init__(recipe, model)
-        self.total = torch.zeros_like(self.model.output.weight, dtype=torch.float64, device="cpu")
-        self.terms = 0
+        self.weight_sum = torch.zeros_like(model.output.weight, dtype=torch.float64, device="cpu")
+        self.summed_batches = 0
 
     @staticmethod
     def build(recipe: NormADRecipe | ConvSpikeGradientRecipe) -> ConvSpikeNet:
-        options = recipe.model.model_dump(exclude_none=True)
-        filters, margin = options.pop("filters"), options.pop("margin")
-        if isinstance(filters, str):
-            weight = FilterBank().weight
-        elif len({(len(rows), len(row)) for rows in filters for row in rows}) == 1 and all(filters):
-            weight = torch.tensor(filters)
-        else:
-            raise ValueError("model.filters must be a list of equally large rectangles")
-        return ConvSpikeNet(
-            filters=nn.functional.pad(weight, [margin] * 4), padding=margin, **options
-        )
+        margin = recipe.model.margin
+        filters = nn.functional.pad(_initial_filters(recipe.model.filters), [margin] * 4)
+        options = recipe.model.model_dump(exclude={"filters", "margin"}, exclude_none=True)
+        return ConvSpikeNet(filters=filters, padding=margin, **options)
 
-    def begin(self, training: Images) -> None:
+    def prepare(self, training: Images) -> None:
         if self.recipe.model.filters == "trained":
-            bank = self.model.filters.weight
-            trained = _classifier_filters(training, self.model).to(bank.device)
-            # The neurons are tuned to currents of the published filters' size.
-            lengths = [weight.flatten(1).norm(dim=1)[:, None, None] for weight in (bank, trained)]
-            bank.copy_(trained * lengths[0] / lengths[1])
+            published = self.model.filters.weight
+            trained = _pretrain_filters(training, self.model).to(published.device)
+            # The neurons are tuned to the currents that the published filters give.
+            published.copy_(trained * _filter_norms(published) / _filter_norms(trained))
 
     def learn(self, batch: Images, progress: float) -> dict[str, float]:
-        schedule, epoch = self.recipe.learning, int(progress)
-        rate = schedule.learning_rate * schedule.decay ** (epoch // schedule.decay_every)
+        settings = self.recipe.learning
+        epoch = int(progress)
+        rate = settings.learning_rate * settings.decay ** (epoch // settings.decay_every)
         spikes = self.model.learn(batch.pixels, batch.labels, rate)
-        if epoch >= self.recipe.epochs - schedule.average_epochs:
-            self.total += self.model.output.weight.cpu()
-            self.terms += 1
-        labels = self.model.readouts[self.model.readout](spikes).labels.cpu()
-        return {"train_accuracy": (labels == batch.labels).double().mean().item()}
+        if epoch >= self.recipe.epochs - settings.average_epochs:
+            self.weight_sum += self.model.output.weight.cpu()
+            self.summed_batches += 1
+        predicted = self.model.readouts[self.model.readout](spikes).labels.cpu()
+        return {"train_accuracy": (predicted == batch.labels).double().mean().item()}
 
-    def result(self, training: Images) -> ConvSpikeNet:
-        if not self.terms:
+    def final_model(self, training: Images) -> ConvSpikeNet:
+        if not self.summed_batches:
             return self.model
         averaged = copy.deepcopy(self.model)
-        averaged.output.weight.copy_((self.total / self.terms).to(averaged.output.weight.dtype))
+        mean_weight = self.weight_sum / self.summed_batches
+        averaged.output.weight.copy_(mean_weight.to(averaged.output.weight.dtype))
         return averaged
 
-    def state(self) -> dict[str, Tensor]:
-        return {"total": self.total, "terms": torch.tensor(self.terms)}
+    def state_dict(self) -> dict[str, Tensor]:
+        return {"total": self.weight_sum, "terms": torch.tensor(self.summed_batches)}
 
-    def restore(self, state: dict[str, Tensor]) -> None:
-        self.total.copy_(state["total"])
-        self.terms = int(state["terms"])
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        self.weight_sum.copy_(state["total"])
+        self.summed_batches = int(state["terms"])
 
 
-def _classifier_filters(training: Images, net: ConvSpikeNet) -> Tensor:
-    """Dimovska's filters: those of an ordinary bias-free convolutional net, after one epoch."""
-    count, rows, columns = net.filters.weight.shape
-    convolution = nn.Conv2d(1, count, (rows, columns), padding=net.filters.padding, bias=False)
-    dense = nn.Linear(net.output.in_features, net.classes, bias=False)
+def _initial_filters(filters: str | list[list[list[float]]]) -> Tensor:
+    if isinstance(filters, str):  # "trained" filters replace the published ones in `prepare`
+        return FilterBank().weight
+    shapes = {(len(rows), len(row)) for rows in filters for row in rows}
+    if len(shapes) != 1 or not all(filters):
+        raise ValueError("model.filters must be a list of equally large rectangles")
+    return torch.tensor(filters)
+
+
+def _filter_norms(filters: Tensor) -> Tensor:
+    return filters.flatten(1).norm(dim=1)[:, None, None]
+
+
+def _pretrain_filters(training: Images, model: ConvSpikeNet) -> Tensor:
+    """Dimovska's filters: those of an ordinary convolutional net with no biases, after an epoch."""
+    count, rows, columns = model.filters.weight.shape
+    convolution = nn.Conv2d(1, count, (rows, columns), padding=model.filters.padding, bias=False)
+    dense = nn.Linear(model.output.in_features, model.classes, bias=False)
     classifier = nn.Sequential(convolution, nn.ReLU(), nn.Flatten(), dense)
-    optimiser = torch.optim.Adam(classifier.parameters(), lr=3e-3)
+    optimiser = torch.optim.Adam(classifier.parameters(), lr=_PRETRAINING_RATE)
     threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # its sums would otherwise round differently with the thread count
+    torch.set_num_threads(1)  # Sums would otherwise round differently with the number of threads.
     try:
-        for indices in torch.randperm(len(training.labels)).split(64):
+        for indices in torch.randperm(len(training.labels)).split(_PRETRAINING_BATCH_SIZE):
             pixels, labels = training.take(indices)
             optimiser.zero_grad()
             nn.functional.cross_entropy(classifier(pixels[:, None] / 255), labels).backward()

@@ -1,123 +1,147 @@
-"""Training a `SequenceNet` by surrogate gradients."""
+"""Trains a `SequenceNet` by surrogate gradients."""
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...data import Padded, Preprocessing, Sequences
-from ...data.examples.sequences import NO_LABEL
+from ...data import Padded, Sequences
+from ...data.examples.labels import NO_LABEL
 from ...data.transforms.augmentation import distort_sequences
 from ...learning import losses
 from ...models.sequence import SequenceNet
 from ...neurons.symplectic_lif import SymplecticLIF
-from ...sound import SoundEncoder
 from ...synapses.delay import LearnedDelay
-from ..recipe import SequenceModel, SequenceRecipe
-from .gradient import GradientLearner, Objective
+from ..recipe import SequenceRecipe
+from ..recipe_tables import ENCODER_KEYS
+from .gradient import GradientLearner, Objective, parameter_group
 
-_OF_SOUND = {"bands", "low", "high", "window", "decibels"}
-_MEASURED = 512  # sequences, for the input's mean and spread
-_NARROWEST, _NARROWING, _LEARNING_DELAYS = 0.3, 0.5, 0.8  # steps; shares of the run
+_STATISTICS_SEQUENCES = 512  # This many sequences give the input's mean and standard deviation.
+_SPIKE_CHECK_VALUES = 10_000  # This many values of a sequence tell whether it holds spikes.
 
-
-def sensing_of(model: SequenceModel) -> Preprocessing:
-    return Preprocessing(
-        SoundEncoder(**model.model_dump(include={*_OF_SOUND, "dt"})), model.trim, model.dt
-    )
+# A delay is learned as a kernel that is spread over several steps, and that narrows over time.
+_FINAL_DELAY_WIDTH = 0.3  # steps
+_NARROWING_END = 0.5  # the fraction of the run after which the kernels have that width
+_DELAY_LEARNING_END = 0.8  # the fraction after which the delays are fixed at whole steps
 
 
 class _SequenceObjective(Objective):
     def forward(self, batch: Padded) -> tuple[Tensor, Tensor]:
-        """With a label for each step, a sequence is right by the share of its steps that are."""
-        (x, lengths, labels), net, settings = batch, self.model, self.settings
-        output, counts = net.simulate(x, lengths) if settings.rate_penalty else (net(x), {})
-        if net.per_step:
-            # Classes first: softmax is several times faster across rows than along short ones.
-            logits = output.float().permute(2, 0, 1).contiguous()[None]
-            errors = nn.functional.cross_entropy(
-                logits,
-                labels[None],
-                ignore_index=NO_LABEL,
-                reduction="none",
-                label_smoothing=settings.smoothing,
-            )[0]
-            labelled = (labels != NO_LABEL).sum(0).clamp(min=1)
-            loss = (errors.sum(0) / labelled).mean()
-            right = (logits[0].max(0).indices == labels).sum(0) / labelled
+        model, settings = self.model, self.settings
+        x, lengths, labels = batch
+        if settings.rate_penalty:
+            output, spike_counts = model.simulate(x, lengths)
+        else:
+            output, spike_counts = model(x), {}
+        if model.per_step:
+            loss, correct = self._score_steps(output, labels)
         else:
             loss = losses.potential_loss(
                 output, labels, smoothing=settings.smoothing, lengths=lengths
             )
-            right = net.readouts[net.readout](output.detach(), lengths).labels == labels
-        return self._with_penalty(loss, counts, lengths[:, None]), right.sum()
+            correct = model.readouts[model.readout](output.detach(), lengths).labels == labels
+        return self._add_rate_penalty(loss, spike_counts, lengths[:, None]), correct.sum()
+
+    def _score_steps(self, output: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the loss, and each sequence's fraction of correctly labelled steps."""
+        # [1, classes, T, batch], since softmax is several times slower along a short last axis.
+        logits = output.float().permute(2, 0, 1).contiguous()[None]
+        step_losses = nn.functional.cross_entropy(
+            logits,
+            labels[None],
+            ignore_index=NO_LABEL,
+            reduction="none",
+            label_smoothing=self.settings.smoothing,
+        )[0]
+        labelled_steps = (labels != NO_LABEL).sum(0).clamp(min=1)
+        loss = (step_losses.sum(0) / labelled_steps).mean()
+        correct_steps = (logits[0].max(0).indices == labels).sum(0)
+        return loss, correct_steps / labelled_steps
 
 
 class SequenceLearner(GradientLearner):
-    """The delays narrow over the first half of the run, and are whole steps for its last fifth."""
+    """Learns the weights, the neuron parameters and the delays, with gradient clipping."""
 
     model: SequenceNet
-    most_overflows = 20  # through a long recurrence, a sound network's gradient may overflow too
+    max_skipped_batches = 20  # Over a long recurrence, even a healthy gradient may overflow.
 
     @staticmethod
     def build(recipe: SequenceRecipe) -> SequenceNet:
-        options = recipe.model.model_dump(exclude={*_OF_SOUND, "signal", "trim"}, exclude_none=True)
-        encoder = sensing_of(recipe.model).encoder if recipe.model.signal == "sound" else None
+        settings = recipe.model
+        options = settings.model_dump(exclude={*ENCODER_KEYS, "signal", "trim"}, exclude_none=True)
+        encoder = settings.build_encoder() if settings.signal == "sound" else None
         return SequenceNet(**options, encoder=encoder)
 
-    def _layers(self, kind: type) -> list[Any]:
-        return [layer for layer in self.model.modules() if isinstance(layer, kind)]
-
-    def _groups(self) -> list[dict[str, Any]]:
-        settings, gain = self.recipe.learning, self.recipe.model.gain
-        *hidden, output = self._layers(nn.Linear)
-        per_step = settings.delay_rate / settings.learning_rate * self.model.dt
-        groups = [
-            ([layer.weight for layer in hidden], gain, settings.weight_decay / gain),
-            ([layer.bias for layer in hidden if layer.bias is not None], gain, 0.0),
-            (list(output.parameters()), 1.0, 0.0),
-            ([layer.delay for layer in self._layers(LearnedDelay)], per_step, 0.0),
-        ]
-        for name, (low, high) in self.model.ranges.items():
-            groups.append(
-                ([getattr(n, name) for n in self._layers(SymplecticLIF)], high - low, 0.0)
-            )
-        return [{"params": p, "unit": unit, "weight_decay": decay} for p, unit, decay in groups]
-
-    def _objective(self) -> nn.Module:
-        return _SequenceObjective(self.model, self.settings)
-
-    def begin(self, training: Sequences) -> None:
-        """Standardise the input, unless it is spikes, which are to stay sparse."""
-        items = training.items[:_MEASURED]
-        if training.signal == "events" or all(
-            set(item.flat[:10_000]) <= {-1, 0, 1} for item in items
-        ):
+    def prepare(self, training: Sequences) -> None:
+        """Make the model standardise its input, unless that is spikes, which should stay sparse."""
+        items = training.items[:_STATISTICS_SEQUENCES]
+        if training.signal == "events" or all(map(_holds_spikes, items)):
             return
-        steps = torch.cat([training.dense(item) for item in items]).double()
-        spread = steps.std(0, correction=0)
+        steps = torch.cat([training.to_dense(item) for item in items]).double()
+        deviation = steps.std(0, correction=0)
         self.model.centre.copy_(steps.mean(0))
-        self.model.spread.copy_(torch.where(spread > 0, spread, 1))
+        self.model.spread.copy_(torch.where(deviation > 0, deviation, 1))
 
-    def distorted(self, batch: Padded, generator: torch.Generator) -> Padded:
-        unsuited = () if self.recipe.model.signal == "sound" else ("colour", "noise")
-        limits = self.recipe.augment.model_dump(exclude={"plain_epochs", *unsuited})
+    def draw_examples(self, training: Sequences, class_names: list[str] | None) -> bytes:
+        from ..example_figures import draw_sequences  # matplotlib is slow to import
+
+        return draw_sequences(training, class_names)
+
+    def augment(self, batch: Padded, generator: torch.Generator) -> Padded:
+        limits = self.recipe.augment.model_dump(exclude={"plain_epochs"})
+        if self.recipe.model.signal != "sound":
+            limits.update(colour=0.0, noise=0.0)
         return distort_sequences(batch, generator, **limits)
 
-    def step(self, batch: Any, progress: float) -> tuple[Tensor, Tensor]:
-        done = progress / self.recipe.epochs
-        for layer in self._layers(LearnedDelay):
-            first, last = layer.longest / 2, _NARROWEST * layer.dt
-            narrowed = first * (last / first) ** min(1.0, done / _NARROWING)
-            layer.width = narrowed if done < _LEARNING_DELAYS else 0
-        return super().step(batch, progress)
+    def _apply_schedule(self, fraction_done: float) -> None:
+        """Set the learning rate and the width of the delays' kernels."""
+        super()._apply_schedule(fraction_done)
+        for layer in self._find_layers(LearnedDelay):
+            if fraction_done >= _DELAY_LEARNING_END:
+                layer.width = 0
+                continue
+            initial_width = layer.longest / 2
+            final_width = _FINAL_DELAY_WIDTH * layer.dt
+            exponent = min(1.0, fraction_done / _NARROWING_END)
+            layer.width = initial_width * (final_width / initial_width) ** exponent
 
-    def _update(self, norm: Tensor) -> None:
-        nn.utils.clip_grads_with_norm_(self.model.parameters(), self.recipe.learning.clip, norm)
-        super()._update(norm)
-        for neurons in self._layers(SymplecticLIF):
-            for name, ends in self.model.ranges.items():
-                getattr(neurons, name).data.clamp_(*ends)
-        for layer in self._layers(LearnedDelay):
-            if not layer.width:
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        settings = self.recipe.learning
+        gain = self.recipe.model.gain
+        *hidden_layers, output_layer = self._find_layers(nn.Linear)
+        weights = [layer.weight for layer in hidden_layers]
+        biases = [layer.bias for layer in hidden_layers if layer.bias is not None]
+        delays = [layer.delay for layer in self._find_layers(LearnedDelay)]
+        delay_scale = settings.delay_rate / settings.learning_rate * self.model.dt
+        groups = [
+            parameter_group(weights, gain, settings.weight_decay),
+            parameter_group(biases, gain),
+            parameter_group(output_layer.parameters()),
+            parameter_group(delays, delay_scale),
+        ]
+        for name, (low, high) in self.model.ranges.items():
+            parameters = [getattr(neurons, name) for neurons in self._find_layers(SymplecticLIF)]
+            groups.append(parameter_group(parameters, high - low))
+        return groups
+
+    def _build_objective(self) -> nn.Module:
+        return _SequenceObjective(self.model, self.settings)
+
+    def _update_parameters(self, gradient_norm: Tensor) -> None:
+        max_norm = self.recipe.learning.clip
+        nn.utils.clip_grads_with_norm_(self.model.parameters(), max_norm, gradient_norm)
+        super()._update_parameters(gradient_norm)
+        for neurons in self._find_layers(SymplecticLIF):
+            for name, (low, high) in self.model.ranges.items():
+                getattr(neurons, name).data.clamp_(low, high)
+        for layer in self._find_layers(LearnedDelay):
+            if not layer.width:  # round to whole steps
                 layer.delay.data.div_(layer.dt).round_().mul_(layer.dt)
+
+    def _find_layers(self, layer_class: type) -> list[Any]:
+        return [layer for layer in self.model.modules() if isinstance(layer, layer_class)]
+
+
+def _holds_spikes(sequence: np.ndarray) -> bool:
+    return set(sequence.flat[:_SPIKE_CHECK_VALUES]) <= {-1, 0, 1}

@@ -1,4 +1,4 @@
-"""Training by STDP, without labels."""
+"""Trains an `STDPNet` by STDP, without labels."""
 
 import copy
 
@@ -9,7 +9,9 @@ from .base import Learner
 
 
 class STDPLearner(Learner):
-    batch_size = 64  # the weights stand still within a batch
+    """Learns without labels, and uses them only afterwards, to assign a class to each neuron."""
+
+    batch_size = 64  # The weights are constant within a batch.
     recipe: STDPRecipe
     model: STDPNet
 
@@ -19,16 +21,17 @@ class STDPLearner(Learner):
 
     def learn(self, batch: Images, progress: float) -> dict[str, float]:
         settings = self.recipe.learning
-        fading = settings.fade ** (progress / self.recipe.epochs)
-        counts = self.model.learn(
+        decay = settings.fade ** (progress / self.recipe.epochs)
+        spike_counts = self.model.learn(
             batch.pixels,
-            settings.learning_rate * fading,
-            settings.adaptation * fading,
+            settings.learning_rate * decay,
+            settings.adaptation * decay,
             settings.target_spikes,
         )
-        return {"spikes_per_image": counts.sum().item() / len(counts)}
+        return {"spikes_per_image": spike_counts.sum().item() / len(spike_counts)}
 
-    def result(self, training: Images) -> STDPNet:
-        named = copy.deepcopy(self.model).eval()
-        named.name_neurons(*training.take(slice(self.recipe.learning.naming_images)))
-        return named
+    def final_model(self, training: Images) -> STDPNet:
+        model = copy.deepcopy(self.model).eval()
+        pixels, labels = training.take(slice(self.recipe.learning.naming_images))
+        model.name_neurons(pixels, labels)
+        return model

@@ -20,15 +20,12 @@ from snntorchlite.data.transforms.augmentation import distort_sequences
 from snntorchlite.errors import InputError
 from tests.sounds import save_tone
 
-SENSING = data.Preprocessing(snn.SoundEncoder(), True, 10.0)
-
 
 def read(path):
-    with data.open_data(path, data.SignalSet) as source:
+    with data.SequenceDataSet.open(path) as source:
         names = source.class_names()
-        return {
-            split: source.read_sequences(split, SENSING, names) for split in source.splits
-        }, names
+        options = data.SequenceOptions(snn.SoundEncoder(), trim=True, dt=10.0, class_names=names)
+        return source.read_splits(source.splits, options), names
 
 
 @pytest.mark.parametrize(
@@ -202,5 +199,5 @@ def test_downloads_are_checked_and_whole_or_absent(mock_github, external, tmp_pa
     monkeypatch.chdir(tmp_path)
     (tmp_path / "speech").mkdir()  # the user's own counts only where they name it
     assert data.locate("speech").resolve() == tmp_path / "speech"
-    with data.open_data(data.locate(None, "speech"), data.SignalSet) as source:
+    with data.SequenceDataSet.open(data.locate(None, "speech")) as source:
         assert [len(source._source.of(split)) for split in ("train", "test")] == [2700, 300]

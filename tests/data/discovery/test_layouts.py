@@ -14,7 +14,7 @@ import torch
 from PIL import Image
 
 from snntorchlite import data
-from snntorchlite.training import checkpoint, inputs, loop
+from snntorchlite.training import checkpoint, first_release, loop
 from tests.conftest import idx
 from tests.data.formats.test_formats import HEADER, assert_reads, lines, table
 
@@ -122,7 +122,7 @@ def in_order(images):
 def test_every_split_is_read_as_it_was(save, is_zipped, parts):
     save(parts)
     path = Path(shutil.make_archive("archive (1)", "zip", ".", "set") if is_zipped else "set")
-    with data.open_data(path) as source:
+    with data.ImageDataSet.open(path) as source:
         assert source.class_names() is None
         for split, expected in parts.items():
             torch.testing.assert_close(
@@ -150,7 +150,7 @@ def test_a_validation_split_is_used_as_one_and_the_run_says_what_it_read(parts, 
 def test_a_class_may_be_called_train(parts):
     for name in ("car", "ship", "train"):
         in_folders(f"set/{name}", parts["test"])
-    with data.open_data(Path("set")) as source:
+    with data.ImageDataSet.open(Path("set")) as source:
         assert source.class_names() == ["car", "ship", "train"]
 
 
@@ -202,7 +202,7 @@ def test_one_set_among_several(parts, refused, run):
 def test_hugging_faces_class_names_and_unlabelled_test_set(parts):
     unlabelled = data.Images(parts["test"].pixels, parts["test"].labels * 0 - 1)
     hugging_face(parts | {"test": unlabelled}, names=list("abcdefghij"))
-    with data.open_data(Path("set")) as source:
+    with data.ImageDataSet.open(Path("set")) as source:
         assert (source.class_names()[2], source.test_split) == ("c", "validation")
 
 
@@ -239,9 +239,9 @@ def test_a_run_of_the_first_release_goes_on_with_its_own_reading(parts, run, mon
     command = "train", "--data", "set", "--set", "epochs=2", "--out"
     epoch = loop._epoch
     with monkeypatch.context() as patch:
-        patch.setattr(inputs, "READER", 1)
-        patch.setattr(data.DataSet, "is_transposed", False)
-        patch.setattr(data.DataSet, "splits", ["train", "test"])
+        patch.setattr(first_release, "READER_VERSION", 1)
+        patch.setattr(data.ImageDataSet, "is_transposed", False)
+        patch.setattr(data.ImageDataSet, "splits", ["train", "test"])
         run(*command, "whole")
         patch.setattr(loop, "_epoch", lambda *a: 1 / 0 if a[2] else epoch(*a))
         with pytest.raises(ZeroDivisionError):

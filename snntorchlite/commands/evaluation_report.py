@@ -1,0 +1,28 @@
+"""Formats an evaluation report, which both `train` and `evaluate` print."""
+
+from typing import Any
+
+from ..training.evaluation import describe_test_set, example_noun
+
+
+def format_report(report: dict[str, Any]) -> str:
+    """The accuracy, a table that compares the readouts, and each layer's spike count."""
+    test_set = describe_test_set(report)
+    lines = [
+        f"Accuracy: {report['accuracy']:.2%} on {test_set} ({report['readout']} readout)",
+        "",
+        f"{'readout':<14}{'accuracy':>9}{'ties':>8}{'silent':>8}",
+    ]
+    for name, row in report["readouts"].items():
+        lines.append(f"{name:<14}{row['accuracy']:>9.2%}{row['ties']:>8,}{row['silent']:>8,}")
+    spikes = [f"{layer} {count:,.1f}" for layer, count in report["spikes_per_image"].items()]
+    lines += ["", f"Spikes per {example_noun(report)}: {', '.join(spikes)}"]
+    return "\n".join(lines)
+
+
+def format_sample_notice(command: str) -> str:
+    """Say that a result is from the MNIST sample. `command` is the one for the full data set."""
+    return (
+        "This is the small sample of MNIST inside the package, not the full set.\n"
+        f"For the full set, run: snntorchlite {command}"
+    )

@@ -1,0 +1,101 @@
+"""The part of `predict` that labels pictures."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from ..data.formats.picture_pixels import has_black_background
+from ..data.photos.centring import centred, prepared
+from ..data.photos.decoding import colour, grey, opened, pictures_in, resized
+from ..data.photos.garments import prepared_garment
+from ..data.photos.segmentation import characters
+from ..errors import InputError
+from ..training.checkpoint import Checkpoint
+from .prediction_results import Result, figure_title, read_predictions, save_figure
+
+# How a picture becomes the model's input. "raw" only resizes it, "digits" finds any number of
+# digits in it, and the others cut out a single subject.
+Preparation = Literal["raw", "digits", "character", "garment"]
+
+
+class ImagePredictor:
+    """Labels pictures with an image classifier."""
+
+    def __init__(self, checkpoint: Checkpoint, raw: bool, plot_folder: Path | None) -> None:
+        recipe = checkpoint.recipe
+        fingerprint = checkpoint.progress.fingerprint
+        self.model: Any = checkpoint.model
+        self.class_names = recipe.display_names(fingerprint)
+        self.plot_folder = plot_folder
+        self.preparation: Preparation
+        if raw:
+            self.preparation = "raw"
+        elif recipe.is_for_garments(fingerprint):
+            self.preparation = "garment"
+        elif self.model.classes == 10 and not self.class_names:
+            self.preparation = "digits"
+        else:
+            self.preparation = "character"
+
+    def find_files(self, folder: Path) -> list[Path]:
+        return pictures_in(folder)
+
+    def predict_file(self, path: Path) -> list[Result]:
+        """Return one result, even if the picture has several digits."""
+        if path.is_dir():
+            raise InputError(f"{path} holds no pictures; give PNG, JPEG, GIF, BMP or TIFF files")
+        with opened(path) as image:
+            picture = colour(image) if self.preparation == "garment" else grey(image)
+        # An image from a data set such as MNIST is one centred digit already.
+        is_prepared = picture.shape == self.model.image_size and has_black_background(picture)
+        if self.preparation == "digits" and not is_prepared:
+            return [self._predict_digits(path, picture)]
+        pixels = self._prepare(picture)
+        if pixels is None or not pixels.any():
+            return [{"status": "blank"}]
+        return [self._predict_image(path, pixels)]
+
+    def _prepare(self, picture: np.ndarray) -> np.ndarray | None:
+        """Turn a picture of one subject into the model's uint8 input. None means it is blank."""
+        image_size = self.model.image_size
+        if self.preparation == "raw":
+            return np.round(resized(picture, image_size) * 255).astype(np.uint8)
+        if self.preparation == "garment":
+            return prepared_garment(picture, image_size)
+        return prepared(picture, image_size)
+
+    def _predict_image(self, path: Path, pixels: np.ndarray) -> Result:
+        response = self.model.simulate(torch.from_numpy(pixels)[None])
+        (result,) = read_predictions(self.model, response.output, self.class_names)
+        if self.plot_folder:
+            from .prediction_figures import draw_image_response  # matplotlib is slow to import
+
+            title = figure_title(path, result)
+            figure = draw_image_response(pixels, response, self.model.dt, title, self.class_names)
+            result["plot"] = save_figure(figure, self.plot_folder, f"{path.stem}-layers")
+        return result
+
+    def _predict_digits(self, path: Path, picture: np.ndarray) -> Result:
+        """Find each digit in the picture, and label it."""
+        found = characters(picture)
+        images = [centred(digit.ink, self.model.image_size, is_digit=True) for digit in found]
+        if not images:
+            return {"status": "blank"}
+        if len(images) == 1:
+            return self._predict_image(path, images[0])
+        predictions = []
+        for batch in torch.from_numpy(np.stack(images)).split(self.model.images_at_a_time):
+            predictions += read_predictions(self.model, self.model(batch), self.class_names)
+        digits = [
+            {"label": prediction["label"], "box": list(digit.box), "row": digit.row} | prediction
+            for prediction, digit in zip(predictions, found, strict=True)
+        ]
+        result: Result = {"status": "several", "digits": digits}
+        if self.plot_folder:
+            from .prediction_figures import draw_digit_boxes  # matplotlib is slow to import
+
+            figure = draw_digit_boxes(picture, digits, figure_title(path, result))
+            result["plot"] = save_figure(figure, self.plot_folder, f"{path.stem}-digits")
+        return result

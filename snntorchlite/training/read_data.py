@@ -1,0 +1,110 @@
+"""Reads the examples for training a recipe, and for testing a trained model."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from ..data import Examples, hold_out
+from ..data.discovery.file_names import Split
+from ..data.examples.labels import distinct_labels
+from ..errors import InputError
+from ..runs.progress import Observer
+from . import first_release
+from .checkpoint import Progress
+from .recipe import Recipe
+
+_MIN_UNSPLIT_EXAMPLES = 3  # two to train on and one to test on
+
+
+class TrainingData(NamedTuple):
+    training: Examples
+    validation: Examples | None  # None unless the data set has a validation split
+    test: Examples
+    class_names: list[str] | None
+
+    @property
+    def splits(self) -> list[Examples]:
+        return [split for split in (self.training, self.validation, self.test) if split is not None]
+
+
+def read_training_data(
+    path: Path, recipe: Recipe, saved: Progress | None, observer: Observer
+) -> TrainingData:
+    """Read every split of the data at `path`. `saved` is the progress of a run that is resumed."""
+    with recipe.dataset_class.open(path) as dataset:
+        class_names = recipe.class_names or dataset.class_names()
+        split_names: list[Split] = ["train"]
+        if dataset.has_validation_split and not first_release.started_run(saved):
+            split_names.append("validation")
+        if dataset.test_split == "test":
+            split_names.append("test")
+        options = first_release.adapt_recipe(recipe, saved).training_options(class_names)
+        splits = dataset.read_splits(split_names, options)
+        if saved and first_release.trained_on_transposed(saved, dataset, splits["train"]):
+            splits = {name: images.transposed() for name, images in splits.items()}
+        for message in (dataset.summarize(splits), *dataset.training_warnings()):
+            observer.note(message)
+
+    training = splits["train"]
+    validation = splits.get("validation")
+    noun = training.noun
+    labels = distinct_labels(training.labels)
+    if len(labels) == 1 and not saved:
+        raise InputError(
+            f"every training {noun} in {path} has the label {labels[0]}, so there is nothing to "
+            f"tell apart; give data with two classes or more.{dataset.label_advice}"
+        )
+    if "test" in splits:
+        return TrainingData(training, validation, splits["test"], class_names)
+    if validation is not None:
+        observer.note("The data has no test set, so the validation split serves as one too.")
+        return TrainingData(training, validation, validation, class_names)
+    if len(training.labels) < _MIN_UNSPLIT_EXAMPLES:
+        raise InputError(
+            f"{path} has too few {noun}s to train and test on; give at least "
+            f"{_MIN_UNSPLIT_EXAMPLES}"
+        )
+    training, test = hold_out(training)
+    observer.note(
+        f"The data has no test set, so {len(test.labels):,} of its {noun}s are held out as one."
+    )
+    return TrainingData(training, None, test, class_names)
+
+
+def read_test_data(path: Path, recipe: Recipe, saved: Progress, observer: Observer) -> Examples:
+    """Read the examples at `path` on which to test the model of a checkpoint."""
+    with recipe.dataset_class.open(path) as dataset:
+        split = dataset.test_split or "all"
+        options = first_release.adapt_recipe(recipe, saved).test_options(dataset, saved.fingerprint)
+        examples = dataset.read(split, options)
+        for message in (*dataset.test_warnings(options), dataset.summarize({split: examples})):
+            observer.note(message)
+        if first_release.trained_on_transposed(saved, dataset):
+            observer.note(
+                "This model was trained on EMNIST's images as they are stored, transposed, so it "
+                "is tested on them that way too."
+            )
+            examples = examples.transposed()
+
+    noun = examples.noun
+    labels = distinct_labels(examples.labels)
+    if len(labels) == 1:
+        observer.note(
+            f"Every {noun} has the label {labels[0]}, so the accuracy is of that class alone."
+            f"{dataset.label_advice}"
+        )
+    if split == "all":
+        training, held_out = hold_out(examples)
+        if was_trained_on(saved, training, path):
+            observer.note(
+                f"The model was trained on this data, so only the {noun}s that training held out "
+                "are tested."
+            )
+            return held_out
+    return examples
+
+
+def was_trained_on(saved: Progress, training: Examples, path: Path) -> bool:
+    """Whether the saved run used these training examples, which were read from `path`."""
+    if saved.fingerprint == training.fingerprint():
+        return True
+    return first_release.trained_on_picture_folders(saved, path)
