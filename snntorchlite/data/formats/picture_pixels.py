@@ -48,8 +48,8 @@ def as_pixels(
     check_size(len(openers) * height * width, origin)
     prepare_photo = prepared_garment if options.are_garments else prepared
     images = np.zeros((len(openers), height, width), np.uint8)
-    for image, open_picture in zip(images, openers, strict=True):
-        with open_picture() as picture:
+    for image, opener in zip(images, openers, strict=True):
+        with opener() as picture:
             grey_levels = grey(picture)
             photo = colour(picture) if options.are_garments else grey_levels
         if grey_levels.shape == image.shape and (any_ground or has_black_background(grey_levels)):
@@ -70,8 +70,8 @@ def _choose_image_size(openers: Sequence[PictureOpener]) -> tuple[int, int]:
     """The size that most of the pictures have, if there is one and it is small."""
     sample = openers[:: len(openers) // _SIZE_SAMPLE + 1]
     sizes: Counter[tuple[int, int]] = Counter()
-    for open_picture in sample:
-        with open_picture() as picture:
+    for opener in sample:
+        with opener() as picture:
             sizes[picture.height, picture.width] += 1
     size, count = sizes.most_common(1)[0]
     if max(size) <= _MAX_UNRESIZED_SIDE and 2 * count > len(sample):
