@@ -36,9 +36,9 @@ def as_pixels(
 ) -> np.ndarray:
     """Decode pictures into uint8 [count, height, width].
 
-    A picture that has the right size and a black background is kept as it is. With `any_ground`,
-    the right size is enough. Any other picture is treated as a photo: its subject is cut out,
-    centred and resized. A photo in which no subject is found becomes a black image.
+    A picture that has the right size and a black background is kept as it is. With
+    `any_ground`, the right size is enough. Any other picture is treated as a photo: its
+    subject is cut out, centred and resized. A photo with no subject becomes a black image.
     """
     # These modules load scipy, which is slow to import.
     from ..photos.centring import prepared
