@@ -18,7 +18,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from snntorchlite.commands import cli
 from tests import routes
 
-hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25)
+hypothesis.settings.register_profile("quick", deadline=None, max_examples=25)
 hypothesis.settings.load_profile("quick")
 
 gc.set_threshold(100_000)  # the compilers make millions of objects, and each pass walks them all
@@ -27,6 +27,21 @@ gc.set_threshold(100_000)  # the compilers make millions of objects, and each pa
 def pytest_addoption(parser):
     help = "send CPU tensors down the CUDA route, to Triton's interpreter or without Triton"
     parser.addoption("--route", choices=("triton", "no-triton"), help=help)
+    help = "seed torch and Hypothesis with this number; every test should pass with any seed"
+    parser.addoption("--seed", type=int, default=0, help=help)
+    help = "run torch and the kernels on this many threads, also in processes that tests start"
+    parser.addoption("--threads", type=int, help=help)
+
+
+def pytest_configure(config):
+    if count := config.getoption("threads"):
+        os.environ.update(OMP_NUM_THREADS=str(count), MKL_NUM_THREADS=str(count))
+        torch.set_num_threads(count)
+
+
+def pytest_collectstart(collector):
+    """Some test files draw random numbers when they are imported."""
+    torch.manual_seed(collector.config.getoption("seed"))
 
 
 @pytest.fixture(autouse=True)
@@ -64,8 +79,12 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(autouse=True)
-def seed():
-    torch.manual_seed(0)
+def seeded_generators(request):
+    """Not named `seed`, because a test's parameter of that name would replace the fixture."""
+    seed = request.config.getoption("seed")
+    torch.manual_seed(seed)
+    if hypothesis.is_hypothesis_test(request.function):
+        hypothesis.seed(seed)(request.function)
 
 
 @pytest.fixture(autouse=True, scope="module")
