@@ -91,11 +91,22 @@ def test_odd_inputs_work_and_stay_unchanged(case):
         assert_close((x, state), (original, kept), rtol=0, atol=0)
 
 
+def exact_in_half_precision(case):
+    """A module and its input. With weights, both are on a grid, so that rounding moves no spike."""
+    module, x = case.build(), case.input(12, 3)
+    for layer in module.modules():
+        if isinstance(layer, torch.nn.Linear):
+            for tensor in (x, *layer.parameters()):
+                tensor.data = (tensor.data * 32).round() / 32
+    return module, x
+
+
 @every()
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16, torch.float16], ids=str)
 def test_dtypes_come_back_and_half_precision_is_integrated_in_float32(case, dtype):
     working = torch.float64 if dtype == torch.float64 else torch.float32
-    module, x = case.build().to(dtype), case.input(12, 3, dtype=dtype)
+    module, x = exact_in_half_precision(case)
+    module, x = module.to(dtype), x.to(dtype)
     out = module.run(x)
     with snn.backend("reference"):
         expected = module.to(working).run(x.to(working))
@@ -195,7 +206,7 @@ def test_function_transforms_agree_with_eager(case):
 @every()
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.bool], ids=str)
 def test_step_starts_from_rest_and_takes_what_run_takes(case, dtype):
-    module, x = case.build(), case.input(12, 3)
+    module, x = exact_in_half_precision(case)
     module, x = (module, x > x.mean()) if dtype == torch.bool else (module.to(dtype), x.to(dtype))
     with snn.backend("reference"):
         whole = module.run(x)

@@ -50,13 +50,14 @@ def test_negative_and_nan_input_is_refused(encoder, value):
 @pytest.mark.parametrize("dt", [0.1, 1.0, 2.0])
 @pytest.mark.filterwarnings("ignore:the input reaches")
 def test_poisson_rates_rise_saturate_and_keep_their_hz(dt):
-    x = torch.tensor([0.1, 0.5, 1.0, 2.0, 1e4]).expand(400, 5)
+    # The lowest rate gives 12,000 spikes, so the tolerance is over five standard errors.
+    x = torch.tensor([0.1, 0.5, 1.0, 2.0, 1e4]).expand(1200, 5)
     hz = snn.PoissonEncoder(200.0, dt)(x, round(500 / dt)).mean((0, 1)) * 1000 / dt
     assert_close(hz, torch.tensor([20, 100, 200, 400, 1000 / dt]), rtol=0.05, atol=0)
 
 
 def test_bernoulli_follows_its_generator_and_takes_bytes():
-    x = torch.full((100,), 51, dtype=torch.uint8)
+    x = torch.full((400,), 51, dtype=torch.uint8)  # the tolerance is seven standard errors
     runs = [snn.BernoulliEncoder(generator=torch.Generator().manual_seed(1))(x, 200) for _ in "ab"]
     assert torch.equal(*runs)
     assert runs[0].mean() == pytest.approx(0.2, abs=0.01)

@@ -59,7 +59,12 @@ def test_weights_that_are_computed(kind, change):
     expected, coarse = layer(x), snn.quantize(layer, 2)
     coarse(x)
     assert len(coarse.weight.unique()) <= 3
-    torch.testing.assert_close(snn.quantize(layer, 8)(x), expected, rtol=0.05, atol=0.05)
+    # The errors of the 64 weights have a norm of at most √64 half steps, since the step with the
+    # least squared error is chosen. A spectral norm that was never trained may have any scale.
+    half_step = layer.weight.abs().max().item() / 127 / 2
+    longest_input = max(x.norm(dim=1).max(), x.norm(dim=2).max()).item()
+    bound = 8 * half_step * longest_input
+    torch.testing.assert_close(snn.quantize(layer, 8)(x), expected, rtol=0, atol=bound)
     assert torch.equal(layer(x), expected)
 
 

@@ -33,7 +33,8 @@ LAYERS = {
 
 @pytest.mark.parametrize("batch", [1, 3])
 @pytest.mark.parametrize("layer", LAYERS.values(), ids=list(LAYERS))
-def test_outputs_gradients_and_statistics(layer, batch):
+def test_outputs_gradients_and_statistics(layer, batch, float64):
+    """In float64, because batch norm magnifies rounding where a few samples are nearly equal."""
     net, x = snn.Sequential(nn.Linear(8, 8), layer()), torch.rand(batch, 8).expand(9, -1, -1)
     results = []
     for model, steps in ((copy.deepcopy(net), x), (net, x.contiguous())):
@@ -43,7 +44,7 @@ def test_outputs_gradients_and_statistics(layer, batch):
         results.append(
             [output, torch.autograd.grad(output.sum(), model[0].weight), model.state_dict()]
         )
-    assert_close(*results, rtol=1e-3, atol=1e-3 if batch > 1 else 1e-2)
+    assert_close(*results)
 
 
 def test_the_first_layers_run_once_unless_a_hook_would_see_it(monkeypatch):

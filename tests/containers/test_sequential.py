@@ -127,6 +127,10 @@ class Halving(snn.Neuron):
 @pytest.mark.filterwarnings("ignore::snntorchlite.SlowPathWarning")
 def test_a_block_that_changes_the_width_steps(build):
     net, x, state = snn.Sequential(build(), snn.LeakyIntegrator()), torch.rand(9, 2, 6), None
+    for layer in net.modules():
+        if isinstance(layer, nn.Linear):  # random weights may leave the block silent
+            layer.weight.data[0].abs_()
+            layer.bias.data[0].abs_()
     for x_t, expected in zip(x, net(x), strict=True):
         output, state = net.step(x_t, state)
         assert_close(output, expected)

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import snntorchlite as snn
+from snntorchlite import data
 
 
 class Written(nn.Module):
@@ -265,35 +266,44 @@ def test_nir_holds_the_same_spikes(tmp_path):
 
 
 def test_a_trained_network_keeps_its_accuracy_and_can_be_tuned(digits):
-    x, labels = digits.pixels[:, None] / 128 - 1, digits.labels
+    """The ANN is trained well, because a weak one has near ties that any small error reverses."""
+    pixels, train_labels = data.read_split(data.SAMPLE, "train")
+    train_x, x, labels = pixels[:, None] / 128 - 1, digits.pixels[:, None] / 128 - 1, digits.labels
     ann = nn.Sequential(
         *(nn.Conv2d(1, 8, 5, 2), nn.BatchNorm2d(8), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
         *(nn.Linear(288, 32), nn.ReLU(), nn.Linear(32, 10)),
     )
 
-    def fit(model, output_of, rate):
-        optimiser, losses = torch.optim.Adam(model.parameters(), rate), []
-        for part in torch.arange(1000).repeat(5).split(100):
+    def fit(model, output_of, rate, count, epochs):
+        parts = torch.arange(count).repeat(epochs).split(100)
+        # Without weight decay, a nearly dead ReLU keeps its weights and gets a low threshold.
+        # Converted, they are ten times the others, and make the whole layer's 6-bit step coarse.
+        optimiser, losses = torch.optim.Adam(model.parameters(), rate, weight_decay=3e-3), []
+        schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.0, len(parts))
+        for part in parts:
             optimiser.zero_grad()
-            (loss := F.cross_entropy(output_of(x[part]), labels[part])).backward()
+            (loss := F.cross_entropy(output_of(train_x[part]), train_labels[part])).backward()
             optimiser.step()
+            schedule.step()
             losses.append(loss.item())
         return sum(losses[:10]), sum(losses[-10:])
 
-    fit(ann, ann, 0.01)
-    net, test = snn.convert(ann, x[:1000]), x[1000:].expand(32, -1, -1, -1, -1)
-    report = snn.conversion_report(ann, net, x[1000:], labels[1000:])
-    assert report.ann_accuracy == (ann.eval()(x[1000:]).argmax(1) == labels[1000:]).double().mean()
-    assert report.accuracy[7] == (net(test[:8]).mean(0).argmax(1) == labels[1000:]).double().mean()
+    fit(ann, ann, 0.02, count=7000, epochs=3)
+    net, test = snn.convert(ann, train_x[:1000]), x.expand(32, -1, -1, -1, -1)
+    report = snn.conversion_report(ann, net, x, labels)
+    assert report.ann_accuracy == (ann.eval()(x).argmax(1) == labels).double().mean()
+    assert report.accuracy[7] == (net(test[:8]).mean(0).argmax(1) == labels).double().mean()
     assert report.accuracy[-1] > report.ann_accuracy - 0.01 > 0.8
     first, second = report.layers.values()
     assert first.clipping < first.own == pytest.approx(first.total, rel=0.01)
     assert second.own < second.total < 0.2
     assert "layer6" in str(report)
     assert len(snn.plot.accuracy_over_steps(report).lines[0].get_xdata()) == 32
-    assert [layer.rate for layer in snn.activity(net, test).layers.values()] == pytest.approx(
-        [first.rate, second.rate], rel=0.01
+    rates = [layer.rate for layer in snn.conversion_report(ann, net, x[:200]).layers.values()]
+    activity = snn.activity(net, test[:, :200])
+    assert [layer.rate for layer in activity.layers.values()] == pytest.approx(rates, rel=0.01)
+    assert snn.conversion_report(ann, snn.quantize(net, 6), x).agreement[-1] > 0.97
+    before, after = fit(
+        net, lambda x: net(x.expand(2, *x.shape)).mean(0), 0.002, count=1000, epochs=5
     )
-    assert snn.conversion_report(ann, snn.quantize(net, 6), x[1000:]).agreement[-1] > 0.97
-    before, after = fit(net, lambda x: net(x.expand(2, *x.shape)).mean(0), 0.001)
     assert after < 0.7 * before

@@ -13,19 +13,24 @@ from tests.kernels.test_fused import DEVICES, Stepping
 from tests.zoo import QIF, assert_fused_matches, learned, results_and_gradients
 
 
+def on_grid(values):
+    """Sums of these are exact in any order, so rounding cannot move a spike between two paths."""
+    return (values * 2**14).round() / 2**14
+
+
 def lif():
     return snn.LIF.from_decay(0.9)
 
 
 def recurrent(neuron, size):
     linear = nn.Linear(size, size)
-    for parameter in linear.parameters():  # on a grid, so that sums are exact in any order
-        parameter.data = (parameter.data * 256).round() / 256
+    for parameter in linear.parameters():
+        parameter.data = on_grid(parameter.data)
     return snn.Recurrent(neuron, linear)
 
 
 def inhibited(neuron, size):
-    return snn.LateralInhibition(neuron, nn.Parameter(-torch.rand(size) / size))
+    return snn.LateralInhibition(neuron, nn.Parameter(on_grid(-torch.rand(size) / size)))
 
 
 COUPLINGS = pytest.mark.parametrize("couple", [recurrent, inhibited])
@@ -53,13 +58,13 @@ def test_results_and_all_gradients(neuron, couple, device):
 @COUPLINGS
 @given(steps=st.integers(1, 12), batch=st.integers(1, 45), size=st.integers(1, 210))
 def test_awkward_sizes(couple, steps, batch, size):
-    x = torch.rand(batch, steps, size).transpose(0, 1)
+    x = on_grid(torch.rand(batch, steps, size)).transpose(0, 1)
     assert_fused_matches(couple(lif(), size), x, final=False, tolerance=1e-3)
 
 
 @COUPLINGS
 def test_the_thread_count_changes_nothing(couple, threads):
-    layer, x, runs = couple(lif(), 150), torch.rand(90, 37, 150) * 0.3, []
+    layer, x, runs = couple(lif(), 150), on_grid(torch.rand(90, 37, 150) * 0.3), []
     for count in (1, 2, 5):
         threads(count)
         runs.append(results_and_gradients(layer, x))

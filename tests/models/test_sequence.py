@@ -6,7 +6,11 @@ import snntorchlite as snn
 
 
 def net(**options):
-    return snn.models.SequenceNet((2, 3), 4, (9, 7), longest_delay=4.0, gain=40.0, **options).eval()
+    model = snn.models.SequenceNet((2, 3), 4, (9, 7), longest_delay=4.0, gain=40.0, **options)
+    for dense in (model.layers.dense1, model.layers.dense2):  # random weights may leave one silent
+        dense.weight.data[0].abs_()
+        dense.bias.data[0] = 30
+    return model.eval()
 
 
 @pytest.mark.parametrize("recurrent", [True, False])

@@ -106,6 +106,10 @@ WIRINGS = {
 def test_every_wiring_and_node_goes_both_ways_twice(name, tmp_path):
     shape = (4, 9) if name == "conv1d" else (4,)
     again = net = snn.Sequential(*WIRINGS[name]())
+    for layer in net.modules():
+        if isinstance(layer, nn.Linear | nn.Conv1d):  # random weights may leave a layer silent
+            layer.weight.data[0].abs_()
+            layer.bias.data[0] = 0.3
     x = torch.rand(20, 3, *shape)
     assert net(x).std() > 0
     for _ in range(2):

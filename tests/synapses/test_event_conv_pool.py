@@ -110,6 +110,9 @@ def test_a_converted_convolution_gathers_and_gives_the_plain_loops_spikes(monkey
 
     ann = nn.Sequential(nn.Conv2d(1, 32, 3), nn.ReLU(), nn.Conv2d(32, 40, 3, 2, 1), nn.ReLU())
     net, x = snn.convert(ann, torch.randn(8, 1, 9, 9)), torch.randn(20, 4, 1, 9, 9)
+    # On a grid, sums are exact in any order, so rounding cannot move a spike between the paths.
+    for tensor in (x, *net.parameters()):
+        tensor.data = (tensor.data * 256).round() / 256
     with snn.backend("reference"):
         expected = net(x)
     calls, convolve = [], conv2d_inference.convolve
