@@ -1,6 +1,8 @@
 from . import models as models
 from . import nir as nir
 from . import plot as plot
+from .activity_report import Activity as Activity
+from .activity_report import activity as activity
 from .backends import FusionError as FusionError
 from .backends import SlowPathWarning as SlowPathWarning
 from .backends import backend as backend
@@ -33,8 +35,6 @@ from .learning.hebbian import hebbian_weights as hebbian_weights
 from .learning.normad import NormAD as NormAD
 from .learning.perceptron import Perceptron as Perceptron
 from .learning.stdp import STDP as STDP
-from .metrics import Activity as Activity
-from .metrics import activity as activity
 from .neurons.adaptive_lif import AdaptiveLIF as AdaptiveLIF
 from .neurons.cuba_lif import CubaLIF as CubaLIF
 from .neurons.hodgkin_huxley import HodgkinHuxley as HodgkinHuxley

@@ -21,6 +21,7 @@ MOVED_MODULES = {
     "data.sequences": "data.examples.sequences",
     "data.signals": "data.datasets.sequence_dataset",
     "learning.surrogate": "core.surrogate",
+    "metrics": "activity_report",
     "neurons.adaptive": "neurons.adaptive_lif",
     "neurons.base": "",  # it was split, and the package itself has all its public names
     "neurons.constants": "_checks",

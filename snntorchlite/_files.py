@@ -26,12 +26,12 @@ def cache_folder() -> Path:
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Write one of a run's files. If it is locked, use its fallback file, so the run continues."""
-    with replacing(path, spare_for(path)) as temporary:
+    with replace_atomically(path, fallback_path(path)) as temporary:
         temporary.write_bytes(content)
 
 
 @contextmanager
-def replacing(path: Path, fallback: Path | None = None) -> Iterator[Path]:
+def replace_atomically(path: Path, fallback: Path | None = None) -> Iterator[Path]:
     """Yield a temporary file to write, which replaces `path` once the block has succeeded.
 
     If `path` is locked, the content goes to `fallback`. Without one, `PermissionError` is raised.
@@ -50,17 +50,17 @@ def replacing(path: Path, fallback: Path | None = None) -> Iterator[Path]:
             _move_to_fallback(temporary, path, fallback)
         else:
             if fallback is not None:  # one from an earlier write is now out of date
-                discard(fallback)
+                remove_if_possible(fallback)
     finally:
-        discard(temporary)
+        remove_if_possible(temporary)
 
 
-def spare_for(path: Path) -> Path:
+def fallback_path(path: Path) -> Path:
     """The file to write while `path` is locked: metrics.newer.csv for metrics.csv."""
     return path.with_stem(f"{path.stem}.newer")
 
 
-def discard(path: Path) -> None:
+def remove_if_possible(path: Path) -> None:
     """Remove a file. Do nothing if it does not exist or is locked."""
     with suppress(FileNotFoundError, PermissionError):
         path.unlink()
@@ -78,7 +78,7 @@ def _replace_with_retries(source: Path, target: Path) -> None:
 
 def _move_to_fallback(temporary: Path, path: Path, fallback: Path) -> None:
     """Move the new content to `fallback` or, if that is locked too, to a numbered variant of it."""
-    first_fallback = spare_for(path)
+    first_fallback = fallback_path(path)
     for number in itertools.count(2):
         is_new = not fallback.exists()
         try:

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ._checks import NON_NEGATIVE, NUMBER, POSITIVE, Value, check_count, has_values
 from .core.migration_hints import built_in
-from .core.neuron import Neuron, uniform_initial_state
+from .core.neuron import Neuron
 from .core.parameters.module import ParameterModule
+from .core.starting_state import uniform_initial_state
 from .core.state import State, filled_like, working_dtype
 from .core.surrogate import Surrogate
 
@@ -41,7 +42,7 @@ class PixelEncoder(ParameterModule):
         """Encode images [batch, ...] as currents [steps, batch, ...] in pA. The images are uint8,
         or floats in [0, 1].
         """
-        levels = pixel_levels(images)
+        levels = to_pixel_levels(images)
         current = self.offset + self.gain * levels.to(working_dtype(images))
         current = torch.where(levels > 0, current, 0)
         return _repeat_over_time(current.to(_output_dtype(images)), steps)
@@ -169,7 +170,7 @@ class ChangeEncoder(Neuron):
         return spike, {"level": level + self.threshold * spike.detach(), "started": started}
 
 
-def pixel_levels(images: Tensor) -> Tensor:
+def to_pixel_levels(images: Tensor) -> Tensor:
     """Convert images to uint8. Integers must be in 0…255, and floats in [0, 1] are rounded."""
     if not isinstance(images, Tensor):
         raise TypeError(

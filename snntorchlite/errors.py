@@ -11,7 +11,7 @@ class InputError(ValueError):
     """
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggest_choice(word: str, known: Iterable[str]) -> str:
     """Advice for an unknown word: the most similar known one or, if none is similar, all."""
     choices = list(known)
     similar = get_close_matches(word, choices, n=1)
@@ -20,7 +20,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"use one of {', '.join(choices)}"
 
 
-def printable(text: str) -> str:
+def escape_unprintable(text: str) -> str:
     """Escape control codes and bytes that are not text, both of which a file name may contain."""
     return "".join(
         char if char.isprintable() else char.encode("unicode_escape").decode() for char in text

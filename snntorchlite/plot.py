@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ._checks import POSITIVE, check
-from .learning.stdp import STDP, heights
+from .learning.stdp import STDP, pair_amplitudes
 from .neurons.izhikevich import PRESETS, Izhikevich
 
 if TYPE_CHECKING:
@@ -176,7 +176,7 @@ def stdp_window(rule: STDP, *, ax: "Axes | None" = None) -> "Axes":
     """Plot a rule's weight change Δ against t_pre − t_post, before the bounds are applied."""
     ax = _get_or_create_axes(ax)
     lag = np.linspace(0, 4 * max(rule.tau_plus, rule.tau_minus), 200)
-    causal, acausal = heights(rule)
+    causal, acausal = pair_amplitudes(rule)
     ax.plot(-lag, causal * np.exp(-lag / rule.tau_plus), label="pre before post")
     ax.plot(lag, acausal * np.exp(-lag / rule.tau_minus), label="post before pre")
     ax.axhline(0, color="grey", linewidth=0.5)

@@ -38,7 +38,7 @@ class Readout(ParameterModule):
         """
         if spikes.dim() != 3:
             raise ValueError(f"spikes must be [T, batch, classes], got {list(spikes.shape)}")
-        spikes, sample_lengths = unpadded(spikes, lengths)
+        spikes, sample_lengths = mask_padding(spikes, lengths)
         scores = self._score_classes(spikes, sample_lengths)
         is_best = scores == scores.amax(1, keepdim=True)
         silent = self._is_silent(scores) | scores.isnan().any(1)
@@ -125,7 +125,7 @@ class CorrelationReadout(Readout):
         return (trains * target).sum(0) / norms.clamp(min=torch.finfo(norms.dtype).tiny)
 
 
-def unpadded(output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
+def mask_padding(output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
     """Zero the steps of an output [T, batch, ...] that come after each sample's end.
 
     Returns that output, and the lengths in the shape [batch, 1, ...], which broadcasts with one

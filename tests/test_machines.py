@@ -183,7 +183,7 @@ def test_what_torch_lacks_leaves_the_plain_loop(broken, monkeypatch):
         expected = QIF()(x)
     monkeypatch.setattr(program_cache, "_passes", {})
     if broken == "the derivation":
-        monkeypatch.setattr(scan, "Recorder", None)
+        monkeypatch.setattr(scan, "GraphRecorder", None)
     else:
         monkeypatch.delattr(torch.autograd.forward_ad, "_current_level")
     try:
@@ -232,4 +232,4 @@ def test_private_names_stand_in_one_module():
         for path in sources
         for line in path.open(encoding="utf-8")
     )
-    assert {name for name, line in lines if private.search(line)} == {"_internals.py"}
+    assert {name for name, line in lines if private.search(line)} == {"_private_api.py"}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import snntorchlite as snn
-from snntorchlite.data.formats.spikes import NMNIST_SENSOR, read_nmnist
+from snntorchlite.data.formats.event_files import NMNIST_SENSOR, read_nmnist
 from snntorchlite.errors import InputError
 
 from .measuring import Figure, check_same, in_ms, race

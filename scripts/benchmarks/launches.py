@@ -10,9 +10,9 @@ import torch
 import snntorchlite as snn
 from snntorchlite import data
 from snntorchlite.models import Cortex
-from snntorchlite.runs.recipe_files import read_table, shipped_recipes
-from snntorchlite.simulation.networks import build_patch
+from snntorchlite.runs.recipe_files import read_recipe_values, shipped_recipes
 from snntorchlite.simulation.recipe import CortexRecipe, read_simulation
+from snntorchlite.simulation.run import build_patch_network
 from snntorchlite.training.learners import LEARNERS, build_model
 from snntorchlite.training.recipe import read_recipe
 
@@ -32,7 +32,7 @@ _SEQUENCES = {
 
 def measure(device: torch.device) -> Iterator[Figure]:
     for name in shipped_recipes():
-        values = read_table(name)
+        values = read_recipe_values(name)
         is_sequence = values.get("method") == "sequence"
         yield (_simulation if "network" in values else _sequence if is_sequence else _training)(
             name
@@ -106,7 +106,7 @@ def _simulation(name: str) -> Figure:
             layers = [layer.model_copy(update={"shape": [side] * 2}) for layer in recipe.layers]
             recipe = recipe.model_copy(update={"input_shape": [side] * 2, "layers": layers})
         white = torch.full(recipe.input_shape, 255, dtype=torch.uint8)
-        run = partial(build_patch(recipe).run, frames=white)
+        run = partial(build_patch_network(recipe).run, frames=white)
     short, long = (_counted(partial(run, n * _STEPS), partial(run, 1)) for n in (5, 10))
     operations, reads = (
         (more - less) / (5 * _STEPS) for less, more in zip(short, long, strict=True)

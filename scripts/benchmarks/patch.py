@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from snntorchlite.models import PatchNetwork
-from snntorchlite.simulation.networks import build_patch
 from snntorchlite.simulation.recipe import PatchRecipe, read_simulation
+from snntorchlite.simulation.run import build_patch_network
 
 from .measuring import Figure, check_same, in_ms, race, seconds
 
@@ -28,7 +28,7 @@ def network(side: int) -> tuple[PatchNetwork, Tensor]:
     image = (
         (255 * torch.rand(side, side, generator=torch.Generator().manual_seed(0))).round().byte()
     )
-    return build_patch(PatchRecipe(**values)), image
+    return build_patch_network(PatchRecipe(**values)), image
 
 
 def one_size(side: int) -> tuple[dict[str, float], list[float], int]:

@@ -16,7 +16,7 @@ from .measuring import Figure, both_passes, check_same, in_ms, race
 
 
 def measure(device: torch.device) -> Iterator[Figure]:
-    if not threads.borrowed_threads():
+    if not threads.find_openmp_runner():
         raise InputError("the kernels always use the pool here, so there is nothing to compare")
     lif = snn.LIF.from_decay(0.9)
     for shape in ((16, 32, 256), (100, 32, 512), (32, 64, 4096)):
@@ -24,7 +24,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
         work = partial(both_passes, lif, x, torch.rand_like(x))
         check_same("the pool", _on(None, work)[1], work()[1], share=1)
         contenders: dict[str, Any] = {
-            "OpenMP": partial(_on, threads.borrowed_threads(), work),
+            "OpenMP": partial(_on, threads.find_openmp_runner(), work),
             "pool": partial(_on, None, work),
             "a new pool for each launch": partial(_on, _new_pool, work),
         }
@@ -34,7 +34,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
 
 
 def _on(parallel: Any, work: Callable[[], Any]) -> Any:
-    with patch.object(threads, "borrowed_threads", lambda: parallel):
+    with patch.object(threads, "find_openmp_runner", lambda: parallel):
         return work()
 
 

@@ -13,7 +13,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from ..errors import InputError, printable
+from ..errors import InputError, escape_unprintable
 
 # torch raises a plain RuntimeError for most failed allocations, so only the message tells.
 _GPU_OUT_OF_MEMORY = re.compile("(CUDA|HIP)[^.]* out of memory|STATUS_ALLOC_FAILED")
@@ -154,11 +154,11 @@ def doctor(
 
 
 def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(printable(f"warning: {message}"), file=sys.stderr)
+    print(escape_unprintable(f"warning: {message}"), file=sys.stderr)
 
 
 def _exit_with_error(message: str) -> NoReturn:
-    sys.exit(printable(f"error: {message}"))
+    sys.exit(escape_unprintable(f"error: {message}"))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -18,7 +18,7 @@ from torch import Tensor
 from .. import __version__
 from .._files import cache_folder
 from ..backends import Backend, FusionError, backend
-from ..kernels.cpu.threads import borrowed_threads
+from ..kernels.cpu.threads import find_openmp_runner
 from ..kernels.disk_cache import kernel_folder
 from .devices import resolve_device
 from .doctor_checks import ON_ANY_DEVICE, ON_THE_CPU, Job, JobBuilder
@@ -71,7 +71,7 @@ def _package_version(package: str) -> str:
 
 
 def _describe_devices(gpus: list[torch.device]) -> Iterator[str]:
-    thread_pool = "torch's own" if borrowed_threads() else "Python's"
+    thread_pool = "torch's own" if find_openmp_runner() else "Python's"
     memory = f"{psutil.virtual_memory().total / 2**30:.0f} GiB"
     instruction_set = torch.backends.cpu.get_cpu_capability()
     yield f"cpu: {instruction_set}, {memory}, threads: {torch.get_num_threads()} ({thread_pool})"

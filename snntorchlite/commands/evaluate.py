@@ -5,8 +5,8 @@ from shlex import quote
 from typing import Any
 
 from .. import data
+from ..activity_report import activity
 from ..errors import InputError
-from ..metrics import activity
 from ..models.classifier import Classifier
 from ..quantization import quantize
 from ..training import distributed, evaluation

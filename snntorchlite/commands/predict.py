@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from ..data import DataSet, ImageDataSet, SequenceDataSet
-from ..errors import InputError, printable
+from ..errors import InputError, escape_unprintable
 from ..training.checkpoint import locate_model, read_checkpoint
 from .devices import choose_device
 from .predict_images import ImagePredictor
@@ -48,7 +48,7 @@ def predict(
             result = {"file": file, "label": None} | result
             results.append(result)
             if not as_json:
-                print(printable(format_result(result)), flush=True)
+                print(escape_unprintable(format_result(result)), flush=True)
     if as_json:
         print(json.dumps(results))
     return all(result["status"] != "error" for result in results)

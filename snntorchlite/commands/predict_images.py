@@ -6,11 +6,13 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from ..data.file_listing import list_pictures
 from ..data.formats.picture_pixels import has_black_background
-from ..data.photos.centring import centred, prepared
-from ..data.photos.decoding import colour, grey, opened, pictures_in, resized
-from ..data.photos.garments import prepared_garment
-from ..data.photos.segmentation import characters
+from ..data.photos.character_preparation import centre_character, prepare_character
+from ..data.photos.decoding import open_picture, to_grey, to_rgb
+from ..data.photos.garment_preparation import prepare_garment
+from ..data.photos.pixel_arrays import resize
+from ..data.photos.segmentation import find_characters
 from ..errors import InputError
 from ..training.checkpoint import Checkpoint
 from .prediction_results import Result, figure_title, read_predictions, save_figure
@@ -40,14 +42,14 @@ class ImagePredictor:
             self.preparation = "character"
 
     def find_files(self, folder: Path) -> list[Path]:
-        return pictures_in(folder)
+        return list_pictures(folder)
 
     def predict_file(self, path: Path) -> list[Result]:
         """Return one result, even if the picture has several digits."""
         if path.is_dir():
             raise InputError(f"{path} holds no pictures; give PNG, JPEG, GIF, BMP or TIFF files")
-        with opened(path) as image:
-            picture = colour(image) if self.preparation == "garment" else grey(image)
+        with open_picture(path) as image:
+            picture = to_rgb(image) if self.preparation == "garment" else to_grey(image)
         # An image from a data set such as MNIST is one centred digit already.
         is_prepared = picture.shape == self.model.image_size and has_black_background(picture)
         if self.preparation == "digits" and not is_prepared:
@@ -61,10 +63,10 @@ class ImagePredictor:
         """Turn a picture of one subject into the model's uint8 input. None means it is blank."""
         image_size = self.model.image_size
         if self.preparation == "raw":
-            return np.round(resized(picture, image_size) * 255).astype(np.uint8)
+            return np.round(resize(picture, image_size) * 255).astype(np.uint8)
         if self.preparation == "garment":
-            return prepared_garment(picture, image_size)
-        return prepared(picture, image_size)
+            return prepare_garment(picture, image_size)
+        return prepare_character(picture, image_size)
 
     def _predict_image(self, path: Path, pixels: np.ndarray) -> Result:
         response = self.model.simulate(torch.from_numpy(pixels)[None])
@@ -79,8 +81,10 @@ class ImagePredictor:
 
     def _predict_digits(self, path: Path, picture: np.ndarray) -> Result:
         """Find each digit in the picture, and label it."""
-        found = characters(picture)
-        images = [centred(digit.ink, self.model.image_size, is_digit=True) for digit in found]
+        found = find_characters(picture)
+        images = [
+            centre_character(digit.ink, self.model.image_size, is_digit=True) for digit in found
+        ]
         if not images:
             return {"status": "blank"}
         if len(images) == 1:

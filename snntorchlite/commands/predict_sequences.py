@@ -8,7 +8,7 @@ from torch import Tensor
 from ..data import Sequences
 from ..data.datasets.sequence_files import read_unlabelled_file, signal_of
 from ..data.examples.sequences import Signal
-from ..data.photos.decoding import files_in
+from ..data.file_listing import list_files
 from ..errors import InputError
 from ..training.checkpoint import Checkpoint
 from .prediction_results import Result, figure_title, name_field, read_predictions, save_figure
@@ -31,7 +31,7 @@ class SequencePredictor:
             self.options = self.options._replace(trim=False)
 
     def find_files(self, folder: Path) -> list[Path]:
-        return files_in(folder, lambda path: signal_of(path) == self.signal and path.is_file())
+        return list_files(folder, lambda path: signal_of(path) == self.signal and path.is_file())
 
     def predict_file(self, path: Path) -> list[Result]:
         """Return a result for each sequence in the file."""

@@ -10,10 +10,10 @@ from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from .. import plot
-from ..data.photos.decoding import reduced
+from ..data.photos.pixel_arrays import shrink
 from ..models.classifier import Response
 from ..models.sequence import SequenceNet
-from ..runs.figures import MOST_LABELLED_CLASSES, caption, draw_input, draw_labels, png
+from ..runs.figures import MAX_LABELLED_CLASSES, class_caption, draw_input, draw_labels, render_png
 from .prediction_results import Result, format_digit
 
 _MAX_COLUMNS = 4
@@ -41,7 +41,7 @@ def draw_image_response(
             counts = _arrange_as_rectangle(counts)
         plot.heat_maps(counts, ax=ax).set_title(f"{name}: {int(counts.sum()):,} spikes")
     _draw_image_output(output_ax, response.output[:, 0].cpu(), dt, class_names)
-    return png(figure)
+    return render_png(figure)
 
 
 def draw_sequence_response(
@@ -69,7 +69,7 @@ def draw_sequence_response(
     else:
         _draw_running_scores(output_ax, output, dt, class_names)
     output_ax.set(xlabel="time (ms)", xlim=(0, len(x) * dt))
-    return png(figure)
+    return render_png(figure)
 
 
 def draw_digit_boxes(picture: np.ndarray, digits: list[Result], title: str) -> bytes:
@@ -78,7 +78,7 @@ def draw_digit_boxes(picture: np.ndarray, digits: list[Result], title: str) -> b
     figure = Figure(figsize=(8, min(10, 1.2 + 7.5 * height / width)), layout="constrained")
     figure.suptitle(textwrap.shorten(title, _MAX_TITLE_LENGTH), parse_math=False)
     ax = figure.subplots()
-    smaller = reduced(picture, math.ceil(max(height, width) / _MAX_PICTURE_SIDE))
+    smaller = shrink(picture, math.ceil(max(height, width) / _MAX_PICTURE_SIDE))
     ax.imshow(smaller, cmap="gray", vmin=0, vmax=1, extent=(0, width, height, 0))
     for digit in digits:
         left, top, right, bottom = digit["box"]
@@ -86,7 +86,7 @@ def draw_digit_boxes(picture: np.ndarray, digits: list[Result], title: str) -> b
         ax.add_patch(box)
         background = {"color": "crimson", "pad": 1}
         ax.text(left, top, format_digit(digit), color="white", va="bottom", bbox=background)
-    return png(figure)
+    return render_png(figure)
 
 
 def _arrange_as_rectangle(values: Tensor) -> Tensor:
@@ -104,8 +104,8 @@ def _draw_image_output(ax: Axes, output: Tensor, dt: float, class_names: list[st
     else:
         ax.barh(classes, output.mean(0))
         ax.set(title="mean output", ylabel="class")
-    if len(classes) <= MOST_LABELLED_CLASSES:
-        ax.set_yticks(classes, [caption(label, class_names) for label in classes])
+    if len(classes) <= MAX_LABELLED_CLASSES:
+        ax.set_yticks(classes, [class_caption(label, class_names) for label in classes])
 
 
 def _draw_running_scores(
@@ -115,7 +115,7 @@ def _draw_running_scores(
     scores = output.cumsum(0) / len(output)
     times = np.arange(1, len(output) + 1) * dt
     for label in scores[-1].argsort(descending=True)[:_LEADING_CLASSES].tolist():
-        ax.plot(times, scores[:, label], label=caption(label, class_names))
+        ax.plot(times, scores[:, label], label=class_caption(label, class_names))
     ax.legend(loc="upper left", ncols=_LEADING_CLASSES, fontsize=8)
     ax.set_title("the leading classes' outputs, summed so far", fontsize=10)
     ax.set_ylabel("score")

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import printable
+from ..errors import escape_unprintable
 from ..training.learners.base import Network
 
 # One entry of `predict --json`. Its "status" is "ok", "tied", "silent", "blank", "several" (with
@@ -52,7 +52,7 @@ def figure_title(path: Path, result: Result) -> str:
     title = _format_origin(path.name, result)
     if result["status"] != "steps":  # The figure itself shows the label of each step.
         title += f": {_format_outcome(result)}"
-    return printable(title)
+    return escape_unprintable(title)
 
 
 def save_figure(png: bytes, folder: Path, stem: str) -> str:

@@ -4,12 +4,12 @@ from itertools import pairwise
 from pathlib import Path
 
 from .._files import write_atomically
-from ..errors import InputError, printable
+from ..errors import InputError, escape_unprintable
 from ..runs import folder as run_folder
 from ..runs.recipe_files import to_toml
-from ..simulation.networks import Result, run_cortex, run_patch
 from ..simulation.recipe import CortexRecipe, PatchRecipe, read_simulation
-from ..simulation.results import write_results
+from ..simulation.result_files import write_results
+from ..simulation.run import SimulationResult, run_cortex, run_patch
 from .devices import choose_device
 from .terminal import Terminal
 
@@ -20,7 +20,7 @@ def simulate(
     recipe = read_simulation(recipe_name, overrides)
     device = choose_device(recipe.network, device_name)
     out = out or run_folder.default_folder(Path(recipe_name).stem, latest=overwrite)
-    with run_folder.claimed(out):
+    with run_folder.lock_folder(out):
         if (out / "recipe.toml").exists() and not overwrite:
             raise InputError(f"{out} already holds a run; add --overwrite, or choose another --out")
         try:
@@ -34,10 +34,10 @@ def simulate(
         write_results(out, result)
         write_atomically(out / "recipe.toml", to_toml(recipe).encode())
     _print_summary(result)
-    print(printable(f"Saved in {out}"))
+    print(escape_unprintable(f"Saved in {out}"))
 
 
-def _print_summary(result: Result) -> None:
+def _print_summary(result: SimulationResult) -> None:
     seconds = result.length * result.dt / 1000
     print(f"{result.starts[-1]:,} neurons and {result.synapses:,} synapses, for {seconds:g} s")
     rates = []

@@ -7,19 +7,19 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress
 
-from ..errors import printable
+from ..errors import escape_unprintable
 from ..runs.progress import Observer
 from ..training import distributed
 
 
 def print_note(message: str) -> None:
     if distributed.is_leader():
-        print(printable(message), file=sys.stderr, flush=True)
+        print(escape_unprintable(message), file=sys.stderr, flush=True)
 
 
 def print_result(text: str) -> None:
     if distributed.is_leader():
-        lines = [printable(line) for line in text.split("\n")]
+        lines = [escape_unprintable(line) for line in text.split("\n")]
         print("\n".join(lines), flush=True)
 
 

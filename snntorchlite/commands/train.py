@@ -9,7 +9,7 @@ from .. import data
 from .._memory import keep_freed_memory
 from ..errors import InputError
 from ..runs import folder as run_folder
-from ..runs.recipe_files import apply_override, earlier_form, keys
+from ..runs.recipe_files import apply_override, find_earlier_recipe, list_recipe_keys
 from ..training import distributed, loop
 from ..training.checkpoint import FILE_NAME, Checkpoint, read_checkpoint
 from ..training.recipe import KEYS_SET_FROM_DATA, Recipe, build_recipe, read_recipe
@@ -39,7 +39,7 @@ def train(
     with distributed.process_group(resolve_device(device_name)) as device, ExitStack() as stack:
         saved = None
         if distributed.is_leader():  # The folder may exist only on the leader's machine.
-            stack.enter_context(run_folder.claimed(out))
+            stack.enter_context(run_folder.lock_folder(out))
             if not overwrite:
                 saved = _read_saved_run(out, recipe_name, overrides, resume)
         saved = distributed.all_gather(saved)[0]
@@ -88,7 +88,7 @@ def _read_saved_run(
     difference = _first_difference(saved.recipe, requested)
     if not difference:
         return saved
-    earlier_file = earlier_form(recipe_name)
+    earlier_file = find_earlier_recipe(recipe_name)
     if earlier_file and not _first_difference(saved.recipe, read_recipe(earlier_file, overrides)):
         print_note(f"{out} was started with an earlier version of {recipe_name}, and keeps it.")
         return saved
@@ -101,13 +101,13 @@ def _read_saved_run(
 def _apply_overrides(recipe: Recipe, overrides: list[str]) -> Recipe:
     values = recipe.model_dump(exclude_none=True)
     for override in overrides:
-        apply_override(values, override, keys(type(recipe)))
+        apply_override(values, override, list_recipe_keys(type(recipe)))
     return build_recipe(values, "--set")
 
 
 def _first_difference(saved: Recipe, requested: Recipe) -> str | None:
     """Describe the first key whose values differ, as in "seed = 0, not 5"."""
-    for key in keys(type(requested)):
+    for key in list_recipe_keys(type(requested)):
         get_value = attrgetter(key)  # follows a dotted key such as "model.dt"
         saved_value, requested_value = get_value(saved), get_value(requested)
         is_left_to_data = requested_value is None and key.split(".")[-1] in KEYS_SET_FROM_DATA

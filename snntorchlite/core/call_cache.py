@@ -16,7 +16,7 @@ from .._checks import has_values
 from .._torch_utils import preserve_random_state
 from .._unmodified import has_unmodified_class
 from ..backends import on_cpu_route, selected_backend
-from ..kernels.compiler.coupling import Kind
+from ..kernels.compiler.coupling import CouplingKind
 from ..kernels.fused import why_unfusable
 from . import surrogate
 from .call_context import context
@@ -48,7 +48,9 @@ class _Entry(NamedTuple):
 _entries: WeakKeyDictionary[nn.Module, _Entry] = WeakKeyDictionary()
 
 
-def cached_kernel(neuron: Any, x: Any, coupling_kind: Kind | None = None) -> BoundKernel | None:
+def cached_kernel(
+    neuron: Any, x: Any, coupling_kind: CouplingKind | None = None
+) -> BoundKernel | None:
     """A kernel that runs the neuron over x from its initial state, or None if it must be traced."""
     if not _is_cacheable_call(neuron, x):
         return None

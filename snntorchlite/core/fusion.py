@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..backends import FusionError, Unfusable, fallback_reporter
 from ..kernels import fused, program_cache
-from ..kernels.compiler.coupling import Coupling, Kind
+from ..kernels.compiler.coupling import Coupling, CouplingKind
 from .call_context import context
 from .overrides import has_custom_forward, is_default
 from .starting_state import starting_state
@@ -75,7 +75,7 @@ def is_plain_elementwise(module: Any) -> bool:
     return module.is_elementwise
 
 
-def bind_kernel(neuron: Any, x: Tensor, coupling_kind: Kind | None) -> BoundKernel | None:
+def bind_kernel(neuron: Any, x: Tensor, coupling_kind: CouplingKind | None) -> BoundKernel | None:
     """A function from input like x to the output, with the neuron's parameters as they are now.
 
     It starts from the initial state for this x. Returns None if no kernel can be bound.

@@ -59,7 +59,7 @@ def built_in(cls: Class) -> Class:
     """
     cls.__init__ = with_keyword_hints(cls.__init__)  # type: ignore[misc]
     cls.step_is_pure = True  # type: ignore[attr-defined]
-    cls._built_in_class = cls  # type: ignore[attr-defined]  # noqa: SLF001
+    cls._built_in_class = cls  # type: ignore[attr-defined]
     remember_class(cls)
     return cls
 

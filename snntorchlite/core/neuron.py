@@ -25,11 +25,11 @@ from ..kernels.compiler.scan import output_dtype
 from . import custom_forward, fusion
 from .call_cache import cached_kernel
 from .call_context import context, set_context
-from .fusion import RunArguments, bind_kernel, is_plain_elementwise  # noqa: F401
+from .fusion import RunArguments
 from .migration_hints import reject_tensor_as_state
 from .overrides import default_implementation, overrides, wrap_method
 from .parameters.module import ParameterModule
-from .starting_state import starting_state, uniform_initial_state, warn_if_other_batch  # noqa: F401
+from .starting_state import starting_state, warn_if_other_batch
 from .state import Output, State, Step, as_names, clone_state, working_dtype
 from .step_recorder import StepRecorder, step_with_recording
 from .surrogate import ArcTan, Surrogate, spike

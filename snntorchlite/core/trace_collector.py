@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..errors import suggestion
+from ..errors import suggest_choice
 from .call_context import context
 from .call_observer import CallNames, steps_its_layers, strip_call_number
 from .state import State, add_prefix, join_path, strip_prefix
@@ -102,7 +102,7 @@ class TraceCollector:
         if name in layers:
             hint = "that layer was not called, or only inside a `step`"
         else:
-            hint = suggestion(name, [*state, *layers])
+            hint = suggest_choice(name, [*state, *layers])
         examples = ", ".join(map(repr, list(state)[:3])) or "this model has none"
         return (
             f"nothing ran that gives {name!r} to record; {hint}. A name is the path of a layer, or "

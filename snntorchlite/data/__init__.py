@@ -8,29 +8,29 @@ from .datasets.base import DataSet
 from .datasets.image_dataset import ImageDataSet, mnist_sample, read_split
 from .datasets.sequence_dataset import SequenceDataSet
 from .datasets.sequence_files import SequenceOptions
-from .discovery.locations import SAMPLE, locate, name_of
+from .discovery.locations import SAMPLE, locate, portable_name
 from .examples.base import Batch, Examples, hold_out
 from .examples.images import Images
-from .examples.labels import MOST_CLASSES
+from .examples.labels import MAX_CLASSES
 from .examples.sequences import Padded, Sequences
-from .formats.picture_pixels import ReadOptions
+from .formats.picture_pixels import ImageOptions
 
 __all__ = [
-    "MOST_CLASSES",
+    "MAX_CLASSES",
     "SAMPLE",
     "Batch",
     "DataSet",
     "Examples",
     "ImageDataSet",
+    "ImageOptions",
     "Images",
     "Padded",
-    "ReadOptions",
     "SequenceDataSet",
     "SequenceOptions",
     "Sequences",
     "hold_out",
     "locate",
     "mnist_sample",
-    "name_of",
+    "portable_name",
     "read_split",
 ]

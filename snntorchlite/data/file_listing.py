@@ -19,15 +19,15 @@ _PICTURE_SUFFIXES = {
 }
 
 
-def files_in(folder: Path, include: Callable[[Path], bool]) -> list[Path]:
+def list_files(folder: Path, include: Callable[[Path], bool]) -> list[Path]:
     """List the files at any depth that are not hidden and for which `include` is true."""
     included = filter(include, folder.rglob("*"))
     visible = [path for path in included if not is_hidden(path.relative_to(folder))]
-    return sorted(visible, key=natural_order)
+    return sorted(visible, key=natural_sort_key)
 
 
-def pictures_in(folder: Path) -> list[Path]:
-    return files_in(folder, is_picture)
+def list_pictures(folder: Path) -> list[Path]:
+    return list_files(folder, is_picture)
 
 
 def has_pictures(folder: Path) -> bool:
@@ -45,7 +45,7 @@ def is_hidden(path: Path) -> bool:
     return any(part.startswith(".") or part == "__MACOSX" for part in path.parts)
 
 
-def natural_order(path: Path) -> list[str | int]:
+def natural_sort_key(path: Path) -> list[str | int]:
     """Return a sort key that ignores letter case and puts 2.png before 10.png."""
     # Splitting on a group leaves the numbers at the odd positions.
     parts = re.split("([0-9]+)", path.as_posix().lower())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Unfusable, on_cpu_route
-from .compiler.coupling import FeedbackLoop, feedback
+from .compiler.coupling import FeedbackLoop, compute_feedback
 from .compiler.graph import is_binary
 from .compiler.scan import Buffers, Program, Scan
 from .cuda import self_check
@@ -125,10 +125,10 @@ class CoupledPasses(Passes):
         weight = buffers["weight"]
         grads = {}
         if "last" in needs_grad:
-            grads["last"] = feedback("others", weight * grad[0], weight.new_ones(()))
+            grads["last"] = compute_feedback("others", weight * grad[0], weight.new_ones(()))
         if "weight" in needs_grad:
             previous = torch.cat([buffers["last"][None], self._recompute_output(buffers)[:-1]])
-            grads["weight"] = feedback("others", previous, grad).sum(0)
+            grads["weight"] = compute_feedback("others", previous, grad).sum(0)
         return grads
 
     def _matrix_gradients(self, buffers: Buffers, grad: Tensor, needs_grad: Names) -> Buffers:
@@ -179,7 +179,7 @@ class CoupledPasses(Passes):
 
         def add_feedback(t: int, x: Tensor, output: Tensor | None) -> Tensor:
             previous = buffers["last"] if output is None else output.to(x.dtype)
-            current = x + feedback(self.kind, previous, buffers["weight"], buffers["bias"])
+            current = x + compute_feedback(self.kind, previous, buffers["weight"], buffers["bias"])
             if saved_current is not None:
                 # Take the value from the forward pass, and the gradient from this sum.
                 return saved_current[t] + (current - current.detach())

@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
-from .._files import cache_folder, replacing
+from .._files import cache_folder, replace_atomically
 from ..backends import SlowPathWarning
 
 
@@ -57,7 +57,7 @@ def import_source(source: str) -> ModuleType:
     if not path.is_file() or path.read_bytes() != content:
         path.parent.mkdir(parents=True, exist_ok=True)
         # A PermissionError means that another process has just written the same file.
-        with suppress(PermissionError), replacing(path) as temporary:
+        with suppress(PermissionError), replace_atomically(path) as temporary:
             temporary.write_bytes(content)
     module = ModuleType(f"snntorchlite_{path.stem}")
     module.__file__ = str(path)

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from .._private_api import has_storage, in_forward_mode_ad, in_func_transform, missing_names
 from ..backends import ROUTES, Unfusable, on_cpu_route, with_current_backend
-from .compiler.coupling import Coupling, Kind
+from .compiler.coupling import Coupling, CouplingKind
 from .compiler.tape import State, Step
 from .compiler.tracer import Source
 from .forward_backward import ONLY_OUTPUT, ONLY_X, FallBack, Passes, with_contiguous_steps
-from .program_cache import prepare
+from .program_cache import trace_to_passes
 
 Results = tuple[Tensor, State, State]  # the output, the final state and the recorded variables
 
@@ -49,7 +49,7 @@ def run(
         raise Unfusable(reason)
     x = to_storage_dtype(x, first.dtype, coupling)
     kind = coupling.kind if coupling else None
-    passes, traced = prepare(step, first, state, record, x.dtype, final, kind)
+    passes, traced = trace_to_passes(step, first, state, record, x.dtype, final, kind)
     axis_order = None
     if keeps_layout and not coupling and x.dim() > 3 and not x.is_contiguous():
         axis_order = _axes_in_memory_order(x)
@@ -58,7 +58,12 @@ def run(
 
 
 def bind_kernel(
-    step: Step, x: Tensor, first: Tensor, state: State, fall_back: FallBack, kind: Kind | None
+    step: Step,
+    x: Tensor,
+    first: Tensor,
+    state: State,
+    fall_back: FallBack,
+    kind: CouplingKind | None,
 ) -> Callable[..., Tensor] | None:
     """Trace `step` once, and return a function that runs its kernels without tracing it again.
 
@@ -71,7 +76,7 @@ def bind_kernel(
     if why_unfusable(x):
         return None
     try:
-        passes, traced = prepare(step, first, state, (), x.dtype, False, kind)
+        passes, traced = trace_to_passes(step, first, state, (), x.dtype, False, kind)
         if torch.is_grad_enabled():
             passes.backward_scans(ONLY_X, ONLY_OUTPUT)
     except Unfusable:
@@ -181,7 +186,7 @@ def _gather_inputs(
             inputs.append(tensor if ref.is_scalar else tensor.view(1))
         elif role == "state":
             inputs.append(_permute_last_axes(tensor, axis_order))
-        elif role == "lane":
+        elif role == "per_neuron":
             inputs.append(_permute_last_axes(tensor.expand(step_shape), axis_order).contiguous())
         else:
             inputs.append(_permute_last_axes(tensor, axis_order).contiguous())

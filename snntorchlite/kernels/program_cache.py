@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..backends import Unfusable
-from .compiler.coupling import Kind
+from .compiler.coupling import CouplingKind
 from .compiler.scan import Program
 from .compiler.tape import State, Step
 from .compiler.tracer import ParameterLog, Trace, trace
@@ -23,14 +23,14 @@ _passes: OrderedDict[Program, Passes] = OrderedDict()
 _checked_passes: WeakKeyDictionary[object, set[Passes]] = WeakKeyDictionary()
 
 
-def prepare(
+def trace_to_passes(
     step: Step,
     first: Tensor,
     state: State,
     record: Sequence[str],
     storage_dtype: torch.dtype,
     returns_state: bool = True,
-    coupling: Kind | None = None,
+    coupling: CouplingKind | None = None,
     log: ParameterLog | None = None,
 ) -> tuple[Passes, Trace]:
     """Trace `step` for one time step's input `first`, and find or derive its passes."""
@@ -78,7 +78,7 @@ def _check_repeatable(
 def _copy_operands(traced: Trace) -> list[Tensor]:
     copies = []
     for leaf, source in zip(traced.tape.leaves, traced.sources, strict=True):
-        if isinstance(source, Tensor) and leaf.role in ("lane", "uniform"):
+        if isinstance(source, Tensor) and leaf.role in ("per_neuron", "uniform"):
             copies.append(source.detach().clone())
     return copies
 
@@ -86,7 +86,7 @@ def _copy_operands(traced: Trace) -> list[Tensor]:
 def kernel_source(step: Step, first: Tensor, state: State, device: str) -> str:
     """The generated code of the forward pass and of the input's gradient, for "cpu" or "cuda"."""
     with torch.enable_grad():
-        passes, _ = prepare(step, first, state, (), first.dtype)
+        passes, _ = trace_to_passes(step, first, state, (), first.dtype)
     scans = [passes.forward_scan]
     if first.is_floating_point():
         scans += passes.backward_scans(ONLY_X, ONLY_OUTPUT)

@@ -20,13 +20,13 @@ from torch.overrides import TorchFunctionMode
 from .._private_api import as_compiling, import_guard_scalar
 from ..backends import Unfusable, fallback_reporter, report_fallback
 from . import fused
-from .compiler.coupling import Coupling, Kind
+from .compiler.coupling import Coupling, CouplingKind
 from .compiler.parameter_calls import ParameterCalls, extract_parameter_calls
 from .compiler.scan import Buffers
 from .compiler.tape import State
 from .compiler.tracer import ParameterLog
 from .forward_backward import FallBack, Names, Passes, with_contiguous_steps
-from .program_cache import prepare
+from .program_cache import trace_to_passes
 
 
 class _RegisteredProgram(NamedTuple):
@@ -136,13 +136,13 @@ def _trace_program(
     state_dtypes: Sequence[tuple[str, torch.dtype]],
     record: Sequence[str],
     returns_state: bool,
-    kind: Kind | None,
+    kind: CouplingKind | None,
 ) -> tuple[Passes, ParameterCalls]:
     """Trace the module's step on an input with one element, so that it serves every shape."""
     first = torch.zeros((), dtype=working_dtype, device=device).expand([1] * ndim)
     state = {name: first.to(dtype) for name, dtype in state_dtypes}
     log = ParameterLog()
-    passes, traced = prepare(
+    passes, traced = trace_to_passes(
         module.step, first, state, record, storage_dtype, returns_state, kind, log
     )
     return passes, extract_parameter_calls(module, log, traced.sources[1 + len(state) :])

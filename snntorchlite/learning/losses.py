@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy, one_hot
 
 from .._checks import FRACTION, check
 from ..core.state import working_dtype
-from ..readout import Lengths, first_spike_steps, step_indices, unpadded
+from ..readout import Lengths, first_spike_steps, mask_padding, step_indices
 
 __all__ = [
     "count_loss",
@@ -120,7 +120,7 @@ def rate_penalty(spikes: Tensor, target: float = 0.0, *, lengths: Lengths = None
         # This avoids making a float32 copy of a large half-precision layer.
         rates = spikes.mean((0, 1), dtype=working_dtype(spikes))
     else:
-        spikes, steps = unpadded(spikes, lengths)
+        spikes, steps = mask_padding(spikes, lengths)
         rates = spikes.sum((0, 1)) / steps.sum().clamp(min=1)
     return (rates - target).square().mean()
 
@@ -129,7 +129,7 @@ def _prepare_output(output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
     """Check the output's shape and zero its padding. Also returns the lengths, as [batch, 1]."""
     if output.dim() != 3:
         raise ValueError(f"the output must be [T, batch, classes], got {list(output.shape)}")
-    return unpadded(output, lengths)
+    return mask_padding(output, lengths)
 
 
 def _build_targets(output: Tensor, labels: Tensor, correct: float, incorrect: float) -> Tensor:

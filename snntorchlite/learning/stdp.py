@@ -16,7 +16,8 @@ from .._checks import NON_NEGATIVE, POSITIVE, has_values, warn_if_wrong_time_uni
 from .._private_api import conv_padding
 from .._torch_utils import no_autocast
 from ..backends import fall_back_on_failure, fallback_reporter, on_cpu_route, selected_backend
-from ..core.neuron import Neuron, uniform_initial_state
+from ..core.neuron import Neuron
+from ..core.starting_state import uniform_initial_state
 from ..core.state import State, checked_state, filled_like
 from ..synapses.sparse_connections import SparseConnections
 from .rule import BoundedRule
@@ -217,7 +218,7 @@ class STDP(BoundedRule):
         self, weight: Tensor, chunk: _Chunk, rewards: Tensor | None, state: State
     ) -> None:
         """Apply one chunk's changes, with the CPU kernel if it can, or else step by step."""
-        causal, acausal = heights(self, batch=chunk.pre.shape[1])
+        causal, acausal = pair_amplitudes(self, batch=chunk.pre.shape[1])
         on_cpu = on_cpu_route(weight) and has_values(weight) and selected_backend() != "reference"
         if on_cpu and weight.dim() == 2 and rewards is None:
             with fall_back_on_failure(fallback_reporter(self)):
@@ -273,7 +274,7 @@ class STDP(BoundedRule):
         )
 
 
-def heights(rule: STDP, batch: int = 1) -> tuple[float, float]:
+def pair_amplitudes(rule: STDP, batch: int = 1) -> tuple[float, float]:
     """Δ for one causal pair and for one acausal pair of spikes, as Δt approaches 0."""
     sign = -1 if rule.inhibitory else 1
     divisor = batch if rule.reduction == "mean" else 1
@@ -281,12 +282,12 @@ def heights(rule: STDP, batch: int = 1) -> tuple[float, float]:
     return scale * rule.a_plus, -scale * rule.a_minus
 
 
-def decays(rule: STDP) -> tuple[float, float]:
+def trace_decays(rule: STDP) -> tuple[float, float]:
     """The factors by which the presynaptic and the postsynaptic trace shrink at each step."""
     return math.exp(-rule.dt / rule.tau_plus), math.exp(-rule.dt / rule.tau_minus)
 
 
-def sparse_step(rule: STDP, spikes: Tensor, source: Tensor, state: State) -> None:
+def update_sparse_weights(rule: STDP, spikes: Tensor, source: Tensor, state: State) -> None:
     """Apply one step of a rule whose layer is `SparseConnections`, in place.
 
     Args:
@@ -301,7 +302,7 @@ def sparse_step(rule: STDP, spikes: Tensor, source: Tensor, state: State) -> Non
     pre_trace, state["pre_trace"] = pre_filter.advance(spikes[None], state["pre_trace"])
     post_trace, state["post_trace"] = post_filter.advance(spikes[None], state["post_trace"])
 
-    causal, acausal = heights(rule)
+    causal, acausal = pair_amplitudes(rule)
     on_pre_spike = acausal * post_trace[0, target] * spikes[source]
     on_post_spike = causal * pre_trace[0, source] * spikes[target]
     is_plastic = (rule.w_min <= weight) & (weight <= rule.w_max) & rule.is_learning
@@ -311,7 +312,7 @@ def sparse_step(rule: STDP, spikes: Tensor, source: Tensor, state: State) -> Non
 
 def _build_trace_filters(rule: STDP) -> tuple[_SpikeTrace, _SpikeTrace]:
     """The modules that compute the presynaptic and the postsynaptic trace."""
-    pre_decay, post_decay = decays(rule)
+    pre_decay, post_decay = trace_decays(rule)
     nearest = rule.pairing == "nearest"
     # Two spikes in the same step count as a causal pair, and not also as an acausal one.
     pre_filter = _SpikeTrace(pre_decay, nearest, includes_current_spike=True)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._checks import check, check_count, has_values
 from .._torch_utils import eval_mode
-from ..encoding import pixel_levels
+from ..encoding import to_pixel_levels
 from ..readout import Readout
 
 
@@ -81,7 +81,7 @@ class Classifier(nn.Module):
 
     def _to_pixels(self, images: Tensor) -> Tensor:
         """Validate the images, and return them as uint8 [B, H, W] on the network's device."""
-        pixels = pixel_levels(images)
+        pixels = to_pixel_levels(images)
         if pixels.dim() == 4 and pixels.shape[1] == 1:
             pixels = pixels[:, 0]
         if pixels.dim() != 3 or pixels.shape[1:] != self.image_size:

@@ -14,13 +14,14 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import FRACTION, check_count
-from .._files import replacing
+from .._files import replace_atomically
 from .._memory import require_memory
 from ..backends import fall_back_on_failure, fallback_reporter, use_event_kernels
-from ..core.neuron import Neuron, starting_state
+from ..core.neuron import Neuron
 from ..core.parameters.module import ParameterModule
+from ..core.starting_state import starting_state
 from ..core.state import State, checked_state, working_dtype
-from ..encoding import ConstantEncoder, pixel_levels
+from ..encoding import ConstantEncoder, to_pixel_levels
 from ..kernels.events.counter_random import key_from_seed
 from ..kernels.events.long_rule import MAX_AGE, MAX_WEIGHT
 from ..neurons.lif import LIF
@@ -135,7 +136,7 @@ class PatchNetwork(ParameterModule):
             )
         # This tensor has the device and the dtype that the run uses.
         like = self.encoder.gain.to(working_dtype(self.encoder.gain))
-        pixels = pixel_levels(frames).to(like.device).reshape(-1, rows, columns)
+        pixels = to_pixel_levels(frames).to(like.device).reshape(-1, rows, columns)
         currents = self.encoder(pixels, 1)[0].to(like)
 
         layer_states = [starting_state(self.neuron, like.new_zeros(shape)) for shape in self.shapes]
@@ -186,7 +187,7 @@ class PatchNetwork(ParameterModule):
             "neuron": type(self.neuron).__name__,
         }
         tensors = {name: tensor.cpu().contiguous() for name, tensor in self.state_dict().items()}
-        with replacing(Path(path)) as temporary_path:
+        with replace_atomically(Path(path)) as temporary_path:
             safetensors.torch.save_file(tensors, temporary_path, metadata)
 
     @classmethod

@@ -12,7 +12,7 @@ from ..containers import Sequential
 from ..core.surrogate import Exponential
 from ..neurons.leaky_integrator import LeakyIntegrator
 from ..neurons.symplectic_lif import SymplecticLIF
-from ..readout import Lengths, PotentialReadout, unpadded
+from ..readout import Lengths, PotentialReadout, mask_padding
 from ..sound import SoundEncoder
 from ..synapses.delay import LearnedDelay
 from ..synapses.dropout import Dropout
@@ -125,7 +125,7 @@ class SequenceNet(nn.Module):
         output, layer_spikes = self.trains(x)
         counts = {}
         for name, spikes in layer_spikes.items():
-            counts[name] = unpadded(spikes, lengths)[0].sum(0)
+            counts[name] = mask_padding(spikes, lengths)[0].sum(0)
         return Response(output, counts)
 
     def trains(self, x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
@@ -142,7 +142,7 @@ class SequenceNet(nn.Module):
         """
         with eval_mode(self):
             output = self(x)
-        is_within_length = unpadded(torch.ones_like(output[..., 0]), lengths)[0] > 0
+        is_within_length = mask_padding(torch.ones_like(output[..., 0]), lengths)[0] > 0
         if self.per_step:
             return torch.where(is_within_length, output.argmax(2), -1)
         labels = self.readouts[self.readout](output, lengths).labels

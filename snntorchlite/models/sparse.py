@@ -8,8 +8,9 @@ from torch import Tensor
 from .._checks import NON_NEGATIVE, Value, check_count
 from .._memory import require_memory
 from ..backends import fall_back_on_failure, fallback_reporter, use_event_kernels
-from ..core.neuron import Neuron, starting_state
+from ..core.neuron import Neuron
 from ..core.parameters.module import ParameterModule
+from ..core.starting_state import starting_state
 from ..core.state import State, checked_state, recorded_names, working_dtype
 from ..kernels.events.counter_random import (
     NUM_QUANTILES,
@@ -17,7 +18,7 @@ from ..kernels.events.counter_random import (
     normal_quantiles,
     random_bits,
 )
-from ..learning.stdp import STDP, sparse_step
+from ..learning.stdp import STDP, update_sparse_weights
 from ..synapses.sparse_connections import SparseConnections
 from .recording import Recording, concatenate_events
 
@@ -192,7 +193,7 @@ class SparseNetwork(ParameterModule):
             weights = connections.weight[synapses].to(in_transit.dtype)
             in_transit.view(-1).index_add_(0, destinations, weights)
             if self.stdp and source is not None:
-                sparse_step(self.stdp, (spikes != 0).to(in_transit.dtype), source, state)
+                update_sparse_weights(self.stdp, (spikes != 0).to(in_transit.dtype), source, state)
 
             events.append(torch.stack([torch.full_like(fired, now), fired]))
             for name, trace in traces.items():

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import TIME_CONSTANT, Value, check, has_values
 from ..core.migration_hints import built_in
-from ..core.neuron import uniform_initial_state
+from ..core.starting_state import uniform_initial_state
 from ..core.state import State, filled_like
 from .lif import LIF
 from .membrane import relaxation, x_over_expm1

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._checks import FRACTION, NON_NEGATIVE, WHOLE, Value, check_count
 from ..core.migration_hints import built_in
-from ..core.neuron import Neuron, uniform_initial_state
+from ..core.neuron import Neuron
+from ..core.starting_state import uniform_initial_state
 from ..core.state import State
 from ..core.surrogate import Surrogate
 from .lif import check_reset, warn_if_learned_refractory

@@ -9,7 +9,8 @@ from torch import Tensor
 from .._checks import POSITIVE, Value, check
 from .._private_api import stored_tensor
 from ..core.migration_hints import built_in
-from ..core.neuron import Neuron, uniform_initial_state
+from ..core.neuron import Neuron
+from ..core.starting_state import uniform_initial_state
 from ..core.state import State, filled_like
 from ..core.surrogate import Surrogate
 from .lif import check_reset

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._checks import Value
 from ..core.migration_hints import built_in
-from ..core.neuron import uniform_initial_state
+from ..core.starting_state import uniform_initial_state
 from ..core.state import State, filled_like
 from .membrane import Membrane, Method
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._checks import NON_NEGATIVE, POSITIVE, Value, check, has_values
 from .._private_api import stored_tensor
 from ..core.migration_hints import built_in, reject_foreign_reset
-from ..core.neuron import uniform_initial_state
+from ..core.starting_state import uniform_initial_state
 from ..core.state import State, filled_like
 from ..core.surrogate import Surrogate
 from .membrane import Membrane, Method

@@ -4,7 +4,8 @@ from torch import Tensor
 
 from .._checks import Value
 from ..core.migration_hints import built_in
-from ..core.neuron import Neuron, uniform_initial_state
+from ..core.neuron import Neuron
+from ..core.starting_state import uniform_initial_state
 from ..core.state import State
 from ..core.surrogate import Surrogate
 

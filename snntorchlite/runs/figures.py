@@ -10,15 +10,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..errors import printable
+from ..errors import escape_unprintable
 
-MOST_LABELLED_CLASSES = 20  # with more classes than this, an axis has no room for their names
+MAX_LABELLED_CLASSES = 20  # with more classes than this, an axis has no room for their names
 _MAX_CAPTION_LENGTH = 24
 _MAX_SNAPSHOTS = 6
 _MIN_IMAGE_ROWS = 200
 
 
-def png(figure: Figure) -> bytes:
+def render_png(figure: Figure) -> bytes:
     """Return the content of a PNG file that shows the figure."""
     content = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):  # a name may need glyphs that the font lacks
@@ -26,17 +26,17 @@ def png(figure: Figure) -> bytes:
     return content.getvalue()
 
 
-def caption(label: int, names: list[str] | None) -> str:
+def class_caption(label: int, names: list[str] | None) -> str:
     """Return a class's name, or else its number, in a form that is safe to draw."""
     if not names or label >= len(names):
         return str(label)
-    name = printable(names[label])
+    name = escape_unprintable(names[label])
     if len(name) > _MAX_CAPTION_LENGTH:
         name = name[: _MAX_CAPTION_LENGTH - 1] + "…"
     return name.replace("$", r"\$")  # matplotlib typesets text between dollar signs as a formula
 
 
-def picture_of(x: Tensor) -> Tensor:
+def sequence_to_image(x: Tensor) -> Tensor:
     """Turn a sequence into a 2-D image.
 
     [T, channels] becomes [channels, T], with channel 0 at the bottom. Frames [T, ..., H, W] are
@@ -53,13 +53,13 @@ def draw_input(ax: Axes, x: Tensor, dt: float) -> None:
     duration = len(x) * dt
     if x.dim() > 2:
         chunks = x.tensor_split(min(_MAX_SNAPSHOTS, len(x)))
-        strip = torch.cat([picture_of(chunk) for chunk in chunks], dim=1)
+        strip = torch.cat([sequence_to_image(chunk) for chunk in chunks], dim=1)
         ax.imshow(strip, cmap="magma", aspect="auto", extent=(0, duration, len(strip), 0))
         ax.set_ylabel("row")
     else:
         channels = x.shape[1]
         # Repeating the rows keeps matplotlib from blurring one channel into the next.
-        image = picture_of(x).repeat_interleave(math.ceil(_MIN_IMAGE_ROWS / channels), dim=0)
+        image = sequence_to_image(x).repeat_interleave(math.ceil(_MIN_IMAGE_ROWS / channels), dim=0)
         ax.imshow(image, cmap="magma", aspect="auto", extent=(0, duration, -0.5, channels - 0.5))
         ax.set_ylabel("channel")
         ax.yaxis.set_major_locator(MaxNLocator(4, integer=True))
@@ -70,6 +70,6 @@ def draw_labels(ax: Axes, labels: Tensor, classes: int, dt: float, names: list[s
     (steps,) = (labels >= 0).nonzero(as_tuple=True)
     ax.plot((steps + 0.5) * dt, labels[steps], "s", markersize=1.5)
     ax.set(ylabel="class", ylim=(-0.5, classes - 0.5))
-    if classes <= MOST_LABELLED_CLASSES // 2:
-        captions = [caption(label, names) for label in range(classes)]
+    if classes <= MAX_LABELLED_CLASSES // 2:
+        captions = [class_caption(label, names) for label in range(classes)]
         ax.set_yticks(range(classes), captions, size=7)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from .._files import discard
+from .._files import remove_if_possible
 from ..errors import InputError
 
 
@@ -25,7 +25,7 @@ def default_folder(name: str, latest: bool) -> Path:
 
 
 @contextmanager
-def claimed(folder: Path) -> Iterator[None]:
+def lock_folder(folder: Path) -> Iterator[None]:
     """Create the folder and keep other runs out of it. Killing the process releases it too.
 
     A new folder is removed again if the run leaves it empty.
@@ -42,10 +42,10 @@ def claimed(folder: Path) -> Iterator[None]:
         raise InputError(f"another run is writing to {folder}; choose another --out") from None
     try:
         for unfinished in folder.glob(".*.partial"):  # left by a run that was killed while writing
-            discard(unfinished)
+            remove_if_possible(unfinished)
         yield
     finally:
         lock.release()
-        discard(lock_file)
+        remove_if_possible(lock_file)
         if is_new and not any(folder.iterdir()):
             folder.rmdir()

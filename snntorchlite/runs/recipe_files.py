@@ -11,7 +11,7 @@ import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ..data.formats.text_encoding import detect_encoding
-from ..errors import InputError, suggestion
+from ..errors import InputError, suggest_choice
 
 _MAX_FILE_BYTES = 2**20
 _MAX_DOTS_IN_KEY = 8
@@ -32,13 +32,13 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 
 
-class Table(BaseModel):
+class RecipeTable(BaseModel):
     """The base class of every recipe, and of every [table] inside one."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
 
 
-_Recipe = TypeVar("_Recipe", bound=Table)
+_Recipe = TypeVar("_Recipe", bound=RecipeTable)
 
 
 def shipped_recipes() -> list[str]:
@@ -46,17 +46,17 @@ def shipped_recipes() -> list[str]:
     return sorted(path.stem for path in _CONFIGS.glob("*.toml"))
 
 
-def earlier_form(name: str | None) -> Path | None:
+def find_earlier_recipe(name: str | None) -> Path | None:
     """Return the file with a shipped recipe as the first release had it, if it has changed."""
     path = _CONFIGS / "earlier" / f"{name}.toml"
     return path if name in shipped_recipes() and path.is_file() else None
 
 
-def read_table(source: str | Path) -> dict[str, Any]:
+def read_recipe_values(source: str | Path) -> dict[str, Any]:
     """Read a recipe's values, without validating them. `source` is a shipped name or a path."""
     path = _CONFIGS / f"{source}.toml" if source in shipped_recipes() else Path(source)
     if not path.is_file():
-        hint = suggestion(str(source), shipped_recipes())
+        hint = suggest_choice(str(source), shipped_recipes())
         raise InputError(f"{source} is neither a recipe file nor a shipped recipe; {hint}")
     if path.stat().st_size > _MAX_FILE_BYTES:
         raise InputError(f"{source} is over 1 MB, too large for a recipe; give a TOML file")
@@ -83,16 +83,16 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise ValueError("its values are nested too deeply") from None
 
 
-def to_toml(recipe: Table) -> str:
+def to_toml(recipe: RecipeTable) -> str:
     return tomli_w.dumps(recipe.model_dump(exclude_none=True))
 
 
-def keys(recipe_type: type[Table]) -> list[str]:
+def list_recipe_keys(recipe_type: type[RecipeTable]) -> list[str]:
     """List every key that a type of recipe has, with its table: "epochs", "model.dt", ..."""
     names = []
     for name, field in recipe_type.model_fields.items():
         field_type = field.annotation
-        if isinstance(field_type, type) and issubclass(field_type, Table):
+        if isinstance(field_type, type) and issubclass(field_type, RecipeTable):
             names += [f"{name}.{key}" for key in field_type.model_fields]
         else:
             names.append(name)
@@ -118,12 +118,12 @@ def apply_override(values: dict[str, Any], override: str, known_keys: list[str])
     table[name] = value
 
 
-def validated(recipe_type: type[_Recipe], values: dict[str, Any], origin: str) -> _Recipe:
+def validate_recipe(recipe_type: type[_Recipe], values: dict[str, Any], origin: str) -> _Recipe:
     """Build a recipe, or raise an `InputError` that names `origin` and the first mistake."""
     try:
         return recipe_type.model_validate(values)
     except ValidationError as error:
-        explanation = _explain_mistake(error.errors()[0], keys(recipe_type))
+        explanation = _explain_mistake(error.errors()[0], list_recipe_keys(recipe_type))
         raise InputError(f"{origin}: {explanation}") from None
 
 
@@ -175,5 +175,5 @@ def _unknown_key(key: str, known_keys: list[str]) -> str:
         if table:
             full_names[table] = table
     close = get_close_matches(key.rpartition(".")[2].lower(), full_names, n=1)
-    hint = f"did you mean {full_names[close[0]]!r}?" if close else suggestion(key, known_keys)
+    hint = f"did you mean {full_names[close[0]]!r}?" if close else suggest_choice(key, known_keys)
     return f"unknown recipe key {key!r}; {hint}"

@@ -4,15 +4,15 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, suggest_choice
 from ..runs.recipe_files import (
     NonNegative,
     Positive,
-    Table,
+    RecipeTable,
     apply_override,
-    keys,
-    read_table,
-    validated,
+    list_recipe_keys,
+    read_recipe_values,
+    validate_recipe,
 )
 
 Size = Annotated[int, Field(ge=1, le=2**31)]
@@ -20,7 +20,7 @@ Shape = Annotated[list[Size], Field(min_length=2, max_length=2)]  # rows and col
 Range = Annotated[list[float], Field(min_length=2, max_length=2)]  # the lowest and highest value
 
 
-class SimulationRecipe(Table):
+class SimulationRecipe(RecipeTable):
     """The keys that every simulation has."""
 
     network: str
@@ -37,7 +37,7 @@ class CortexRecipe(SimulationRecipe):
     weight_scale: NonNegative = 1.0
 
 
-class SheetTable(Table):
+class SheetTable(RecipeTable):
     """One layer of a patch network. The keys are the arguments of `Sheet`."""
 
     shape: Shape
@@ -66,16 +66,16 @@ _RECIPE_TYPES: dict[str, type[SimulationRecipe]] = {"cortex": CortexRecipe, "pat
 
 def read_simulation(source: str, overrides: list[str]) -> SimulationRecipe:
     """Read a shipped recipe or a TOML file, and apply the "key=value" overrides of `--set`."""
-    values = read_table(source)
+    values = read_recipe_values(source)
     if "network" not in values:
         raise InputError(
             f"{source} names no `network`; if it is for training, use `snntorchlite train`"
         )
     network = str(values["network"])
     if network not in _RECIPE_TYPES:
-        hint = suggestion(network, _RECIPE_TYPES)
+        hint = suggest_choice(network, _RECIPE_TYPES)
         raise InputError(f"{source}: unknown network {network!r}; {hint}")
     recipe_type = _RECIPE_TYPES[network]
     for override in overrides:
-        apply_override(values, override, keys(recipe_type))
-    return validated(recipe_type, values, source)
+        apply_override(values, override, list_recipe_keys(recipe_type))
+    return validate_recipe(recipe_type, values, source)

@@ -10,7 +10,8 @@ result back into steps. Their mean over time is the softmax of the mean logits.
 from torch import Tensor
 
 from ..core.migration_hints import built_in
-from ..core.neuron import Neuron, uniform_initial_state
+from ..core.neuron import Neuron
+from ..core.starting_state import uniform_initial_state
 from ..core.state import State, filled_like
 
 

@@ -6,7 +6,8 @@ from torch import Tensor
 from .._checks import POSITIVE, TIME_CONSTANT, Value, has_values
 from .._private_api import stored_tensor
 from ..core.migration_hints import built_in
-from ..core.neuron import Neuron, uniform_initial_state
+from ..core.neuron import Neuron
+from ..core.starting_state import uniform_initial_state
 from ..core.state import State, filled_like
 
 

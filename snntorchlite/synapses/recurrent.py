@@ -18,7 +18,7 @@ from ..core.neuron import Neuron
 from ..core.overrides import has_custom_forward, overrides
 from ..core.parameters.module import per_neuron_parameters
 from ..core.state import State, filled_like, working_dtype
-from ..kernels.compiler.coupling import Coupling, Kind, feedback
+from ..kernels.compiler.coupling import Coupling, CouplingKind, compute_feedback
 from .event_linear import EventLinear
 from .weight_access import effective_weight
 
@@ -183,7 +183,7 @@ class LateralInhibition(Feedback):
         self._add_parameter("weight", weight)
 
     def _feedback(self, spikes: Tensor) -> Tensor:
-        return feedback("others", spikes, self.weight)
+        return compute_feedback("others", spikes, self.weight)
 
     def _coupling(self, last_spike: Tensor) -> Coupling | str:
         if overrides(self, LateralInhibition, "_feedback"):
@@ -191,7 +191,7 @@ class LateralInhibition(Feedback):
         return Coupling("others", self.weight, None, last_spike)
 
 
-_COUPLING_KINDS: dict[type, Kind] = {Recurrent: "matrix", LateralInhibition: "others"}
+_COUPLING_KINDS: dict[type, CouplingKind] = {Recurrent: "matrix", LateralInhibition: "others"}
 
 
 def _is_linear(layer: nn.Module) -> bool:

@@ -15,7 +15,7 @@ from pydantic import BaseModel
 from torch import Tensor
 
 from .._files import write_atomically
-from ..errors import InputError, suggestion
+from ..errors import InputError, suggest_choice
 from ..runs.recipe_files import parse_toml, shipped_recipes, to_toml
 from .learners import build_model
 from .learners.base import Network
@@ -74,7 +74,7 @@ def locate_model(model: str | os.PathLike[str]) -> Path:
     if model in shipped_recipes():
         hint = "it is only a recipe, so train it first"
     else:
-        hint = suggestion(str(model), shipped_models())
+        hint = suggest_choice(str(model), shipped_models())
     raise InputError(f"{model} is not a checkpoint, a run or a shipped model; {hint}")
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..data import Images, Sequences
-from ..runs.figures import caption, draw_input, draw_labels, picture_of, png
+from ..runs.figures import class_caption, draw_input, draw_labels, render_png, sequence_to_image
 
 _MAX_CLASSES = 30
 _EXAMPLES_PER_CLASS = 8
@@ -32,12 +32,12 @@ def draw_images(
     sheet = grid.reshape(len(labels) * (height + 1), -1)
     ax.imshow(sheet, cmap="gray", vmin=0, vmax=max(1, np.nanmax(sheet)))
     row_centres = (np.arange(len(labels)) + 0.5) * (height + 1) - 1
-    ax.set_yticks(row_centres, [caption(label, class_names) for label in labels])
+    ax.set_yticks(row_centres, [class_caption(label, class_names) for label in labels])
     ax.set(xticks=[], frame_on=False)
     if len(labels) < len(all_labels):
         title += f": {len(labels)} of {len(all_labels)} classes"
     ax.set_title(title, fontsize=10)
-    return png(figure)
+    return render_png(figure)
 
 
 def draw_sequences(sequences: Sequences, class_names: list[str] | None) -> bytes:
@@ -47,7 +47,7 @@ def draw_sequences(sequences: Sequences, class_names: list[str] | None) -> bytes
     labels = sequences.labels.unique().tolist()[:_MAX_CLASSES]
     indices = torch.cat([_first_of_class(sequences.labels, label) for label in labels])
     shown = sequences.take(indices)
-    pictures = [picture_of(shown.to_dense(item)) for item in shown.items]
+    pictures = [sequence_to_image(shown.to_dense(item)) for item in shown.items]
     are_frames = len(sequences.shape) > 1
     size = pictures[0].shape if are_frames else _THUMBNAIL_SIZE
     pixels = torch.cat([interpolate(p[None, None], size, mode="area")[0] for p in pictures])
@@ -68,7 +68,7 @@ def _draw_labelled_steps(sequences: Sequences, class_names: list[str] | None) ->
         draw_input(input_ax, shown.to_dense(item), 1.0)
         draw_labels(label_ax, labels[: len(item)], classes, 1.0, class_names)
     axes[-1, -1].set_xlabel("step")
-    return png(figure)
+    return render_png(figure)
 
 
 def _first_of_class(labels: Tensor, label: int) -> Tensor:

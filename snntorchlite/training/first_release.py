@@ -6,7 +6,7 @@ and prepared photos slightly differently. Its checkpoints have `Progress.reader`
 
 from pathlib import Path
 
-from ..data import DataSet, ImageDataSet, Images, hold_out, name_of
+from ..data import DataSet, ImageDataSet, Images, hold_out, portable_name
 from .checkpoint import Progress
 from .recipe import Recipe
 
@@ -48,7 +48,7 @@ def trained_on_picture_folders(saved: Progress, path: Path) -> bool:
 
     Photos now give slightly different pixels, so only the path can tell, not the fingerprint.
     """
-    if not (started_run(saved) and saved.data == name_of(path) and path.is_dir()):
+    if not (started_run(saved) and saved.data == portable_name(path) and path.is_dir()):
         return False
     with ImageDataSet.open(path) as dataset:
         return dataset.is_picture_folders

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..data import Examples, name_of
+from ..data import Examples, portable_name
 from ..errors import InputError
 from ..runs.progress import Observer
 from . import distributed, first_release, result_files
@@ -49,7 +49,7 @@ def train(
     progress = Progress(
         metrics=saved.progress.metrics if saved else [],
         fingerprint=data.training.fingerprint(),
-        data=name_of(data_path),
+        data=portable_name(data_path),
         reader=saved.progress.reader if saved else first_release.READER_VERSION,
     )
     class_names = recipe.display_names(progress.fingerprint)

@@ -11,10 +11,16 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from ..data import DataSet, ImageDataSet, ReadOptions, SequenceDataSet, SequenceOptions
+from ..data import DataSet, ImageDataSet, ImageOptions, SequenceDataSet, SequenceOptions
 from ..data.discovery import known_datasets
-from ..errors import InputError, suggestion
-from ..runs.recipe_files import Table, apply_override, keys, read_table, validated
+from ..errors import InputError, suggest_choice
+from ..runs.recipe_files import (
+    RecipeTable,
+    apply_override,
+    list_recipe_keys,
+    read_recipe_values,
+    validate_recipe,
+)
 from .recipe_tables import (
     Augment,
     ConvSpikeLearning,
@@ -37,7 +43,7 @@ KEYS_SET_FROM_DATA = ("image_size", "classes", "signal", "shape", "per_step", "c
 _DEFAULT_IMAGE_SIZE = (28, 28)
 
 
-class Recipe(Table):
+class Recipe(RecipeTable):
     """The keys that every training recipe has."""
 
     dataset_class: ClassVar[type[DataSet]]
@@ -66,9 +72,9 @@ class Recipe(Table):
     def is_for_garments(self, fingerprint: str = "") -> bool:
         """Whether the model labels clothes, as in Fashion-MNIST."""
         # --data overrides the recipe's data, so a known fingerprint takes precedence.
-        if fingerprint == known_datasets.FASHION:
+        if fingerprint == known_datasets.FASHION_FINGERPRINT:
             return True
-        return self.data == "fashion" and fingerprint not in known_datasets.DIGITS
+        return self.data == "fashion" and fingerprint not in known_datasets.MNIST_FINGERPRINTS
 
     def display_names(self, fingerprint: str) -> list[str] | None:
         """The class names for results and figures, or None if the classes have only numbers."""
@@ -87,18 +93,20 @@ class ImageRecipe(Recipe):
 
     model: ImageModel
 
-    def training_options(self, class_names: list[str] | None) -> ReadOptions:
+    def training_options(self, class_names: list[str] | None) -> ImageOptions:
         image_size = tuple(self.model.image_size) if self.model.image_size else None
-        return ReadOptions(class_names, image_size, self.is_for_garments())
+        return ImageOptions(class_names, image_size, self.is_for_garments())
 
-    def test_options(self, dataset: ImageDataSet, fingerprint: str) -> ReadOptions:
+    def test_options(self, dataset: ImageDataSet, fingerprint: str) -> ImageOptions:
         class_names = self.class_names
-        if not class_names and fingerprint == known_datasets.FASHION:
+        if not class_names and fingerprint == known_datasets.FASHION_FINGERPRINT:
             # Fashion-MNIST's files have no class names, but the user's folders may use them.
             names_in_data = dataset.class_names()
-            class_names = known_datasets.as_garments(names_in_data) if names_in_data else None
+            class_names = (
+                known_datasets.match_fashion_classes(names_in_data) if names_in_data else None
+            )
         image_size = tuple(self.model.image_size or _DEFAULT_IMAGE_SIZE)
-        return ReadOptions(class_names, image_size, self.is_for_garments(fingerprint))
+        return ImageOptions(class_names, image_size, self.is_for_garments(fingerprint))
 
 
 class NormADRecipe(ImageRecipe):
@@ -158,16 +166,16 @@ RECIPES: dict[str, type[Recipe]] = {
 
 def read_recipe(source: str | Path, overrides: Sequence[str] = ()) -> Recipe:
     """Read a recipe file or a shipped recipe, and apply overrides of the form "key=value"."""
-    values = read_table(source)
+    values = read_recipe_values(source)
     for override in overrides:
         # An override may change the method, and with it the keys that the next one may use.
-        apply_override(values, override, keys(_recipe_class(values, str(source))))
+        apply_override(values, override, list_recipe_keys(_recipe_class(values, str(source))))
     return build_recipe(values, f"{source} with --set" if overrides else str(source))
 
 
 def build_recipe(values: dict[str, Any], origin: str) -> Recipe:
     """Validate a recipe's values. Errors name `origin` as the place where they came from."""
-    return validated(_recipe_class(values, origin), values, origin)
+    return validate_recipe(_recipe_class(values, origin), values, origin)
 
 
 def _recipe_class(values: dict[str, Any], origin: str) -> type[Recipe]:
@@ -175,5 +183,7 @@ def _recipe_class(values: dict[str, Any], origin: str) -> type[Recipe]:
         raise InputError(f"{origin} is a simulation; run it with `snntorchlite simulate`")
     method = values.get("method", "normad")
     if not isinstance(method, str) or method not in RECIPES:
-        raise InputError(f"{origin}: unknown method {method!r}; {suggestion(str(method), RECIPES)}")
+        raise InputError(
+            f"{origin}: unknown method {method!r}; {suggest_choice(str(method), RECIPES)}"
+        )
     return RECIPES[method]

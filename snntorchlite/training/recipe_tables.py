@@ -4,14 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ..data import MOST_CLASSES
+from ..data import MAX_CLASSES
 from ..data.examples.sequences import Signal
-from ..runs.recipe_files import NonNegative, Positive, Table
+from ..runs.recipe_files import NonNegative, Positive, RecipeTable
 from ..sound import SoundEncoder
 
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
 ImageSide = Annotated[int, Field(ge=1, le=1024)]
-ClassCount = Annotated[int, Field(ge=1, le=MOST_CLASSES)]
+ClassCount = Annotated[int, Field(ge=1, le=MAX_CLASSES)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 PositiveRange = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 
@@ -19,7 +19,7 @@ PositiveRange = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 ENCODER_KEYS = {"bands", "low", "high", "window", "decibels"}
 
 
-class ImageModel(Table):
+class ImageModel(RecipeTable):
     """The keys that all image models have. If they are None, they are set from the data."""
 
     image_size: Annotated[list[ImageSide], Field(min_length=2, max_length=2)] | None = None
@@ -63,7 +63,7 @@ class STDPModel(ImageModel):
     inhibition: Annotated[float, Field(le=0)] = -100.0
 
 
-class SequenceModel(Table):
+class SequenceModel(RecipeTable):
     """The arguments of `SequenceNet` and, for sound, of `SoundEncoder`.
 
     If the first four are None, they are set from the data.
@@ -94,7 +94,7 @@ class SequenceModel(Table):
         return SoundEncoder(dt=self.dt, **self.model_dump(include=ENCODER_KEYS))
 
 
-class NormADLearning(Table):
+class NormADLearning(RecipeTable):
     """In epoch e, counted from 0, the rate is learning_rate · decay^(e // decay_every)."""
 
     learning_rate: Annotated[float, Field(gt=0, le=1e9)] = 200.0
@@ -104,7 +104,7 @@ class NormADLearning(Table):
     average_epochs: Annotated[int, Field(ge=0)] = 0
 
 
-class GradientLearning(Table):
+class GradientLearning(RecipeTable):
     """The keys that all surrogate-gradient methods have."""
 
     learning_rate: Positive = 0.003  # the peak of the schedule
@@ -134,7 +134,7 @@ class SequenceLearning(DeepLearning):
     delay_rate: Positive = 0.1  # the peak learning rate of the delays, in steps
 
 
-class STDPLearning(Table):
+class STDPLearning(RecipeTable):
     """The rate and the adaptation decay exponentially, to `fade` times their initial values."""
 
     learning_rate: Positive = 0.004
@@ -144,7 +144,7 @@ class STDPLearning(Table):
     naming_images: Count = 60_000  # how many labelled images assign a class to each neuron
 
 
-class Augment(Table):
+class Augment(RecipeTable):
     """Random affine distortions, drawn again in each epoch. Each is uniform within ± its value."""
 
     rotation: Annotated[float, Field(ge=0, le=180)] = 0.0  # degrees

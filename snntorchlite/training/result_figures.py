@@ -7,7 +7,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..runs.figures import MOST_LABELLED_CLASSES, caption, png
+from ..runs.figures import MAX_LABELLED_CLASSES, class_caption, render_png
 from .evaluation import describe_test_set
 
 _CURVES = {"train_accuracy": "training, while learning", "validation_accuracy": "validation"}
@@ -30,7 +30,7 @@ def draw_learning_curve(metrics: list[dict[str, float]]) -> bytes:
     else:  # An unsupervised run without a validation set has no accuracy to show.
         ax.plot(epochs, [row["spikes_per_image"] for row in metrics], "o-")
         ax.set(ylabel="spikes per image")
-    return png(figure)
+    return render_png(figure)
 
 
 def draw_confusion_matrix(report: dict[str, Any], class_names: list[str] | None) -> bytes:
@@ -40,8 +40,8 @@ def draw_confusion_matrix(report: dict[str, Any], class_names: list[str] | None)
     ax = figure.subplots()
     shade = PowerNorm(0.4, 0, counts.max())  # keeps a few errors visible beside the diagonal
     ax.imshow(counts, cmap="Blues", norm=shade)
-    if classes <= MOST_LABELLED_CLASSES:
-        captions = [caption(label, class_names) for label in range(classes)]
+    if classes <= MAX_LABELLED_CLASSES:
+        captions = [class_caption(label, class_names) for label in range(classes)]
         text_style = _SLANTED_TEXT if class_names else {}
         ax.set_xticks(range(classes + 1), [*captions, "silent"], **text_style)
         ax.set_yticks(range(classes), captions)
@@ -53,4 +53,4 @@ def draw_confusion_matrix(report: dict[str, Any], class_names: list[str] | None)
             )
     title = f"{report['accuracy']:.2%} of {describe_test_set(report)}"
     ax.set(xlabel="predicted class", ylabel="true class", title=title)
-    return png(figure)
+    return render_png(figure)

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .._files import discard, write_atomically
+from .._files import remove_if_possible, write_atomically
 from ..runs.recipe_files import to_toml
 from .recipe import Recipe
 
@@ -18,7 +18,7 @@ _CONFUSION_MATRIX = "confusion_matrix.png"
 def write_initial_files(folder: Path, recipe: Recipe, examples_png: bytes) -> None:
     """Write what is known before training, and delete the results of an overwritten run."""
     for name in (_REPORT, _LEARNING_CURVE, _CONFUSION_MATRIX):
-        discard(folder / name)
+        remove_if_possible(folder / name)
     write_atomically(folder / "recipe.toml", to_toml(recipe).encode())
     write_atomically(folder / "examples.png", examples_png)
 

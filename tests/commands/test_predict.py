@@ -10,10 +10,10 @@ from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageOps
 import snntorchlite as snn
 from snntorchlite import data
 from snntorchlite.data.discovery.known_datasets import FASHION_CLASSES
-from snntorchlite.data.photos.centring import centred, prepared
-from snntorchlite.data.photos.decoding import grey
-from snntorchlite.data.photos.ruled_lines import without_rulings
-from snntorchlite.data.photos.segmentation import characters
+from snntorchlite.data.photos.character_preparation import centre_character, prepare_character
+from snntorchlite.data.photos.decoding import to_grey
+from snntorchlite.data.photos.ruled_lines import remove_ruled_lines
+from snntorchlite.data.photos.segmentation import find_characters
 
 
 def saved(image, kind, **options):
@@ -85,7 +85,7 @@ WAYS = {
 def test_digits_saved_in_every_way_get_their_label(way, digits):
     pixels, labels = digits.take(slice(100))
     files = (WAYS[way](Image.fromarray(digit.numpy())) for digit in pixels)
-    seen = np.stack([prepared(grey(Image.open(io.BytesIO(file)))) for file in files])
+    seen = np.stack([prepare_character(to_grey(Image.open(io.BytesIO(file)))) for file in files])
     assert (snn.load("mnist").predict(torch.from_numpy(seen)) == labels).sum() >= 95
 
 
@@ -168,8 +168,8 @@ def test_what_surrounds_a_digit_is_no_ink(way, digits):
     for digit in pixels:
         page = SURROUNDINGS[way](Image.new("L", (110, 130), 255))
         page.paste(ImageChops.darker(page.crop((13, 23, 97, 107)), on_paper(digit)), (13, 23))
-        (found,) = characters(grey(page))
-        seen.append(centred(found.ink, (28, 28), is_digit=True))
+        (found,) = find_characters(to_grey(page))
+        seen.append(centre_character(found.ink, (28, 28), is_digit=True))
     assert (snn.load("deep").predict(torch.from_numpy(np.stack(seen))) == labels).sum() >= 39
 
 
@@ -286,5 +286,5 @@ def test_a_form_is_read_filled_in_and_blank_when_empty(form, run, digits):
 
 def test_no_stroke_of_a_digit_is_taken_for_a_ruling(digits):
     for pixels in digits.pixels[:200]:
-        ink = 1 - grey(on_paper(pixels))
-        assert np.array_equal(without_rulings(ink, 0.06), ink)
+        ink = 1 - to_grey(on_paper(pixels))
+        assert np.array_equal(remove_ruled_lines(ink, 0.06), ink)

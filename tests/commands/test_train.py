@@ -91,7 +91,7 @@ def test_resuming_after_a_kill(run, folder):
 
 
 def test_two_runs_cannot_share_a_folder(refused, tmp_path):
-    with run_folder.claimed(tmp_path / "busy"):
+    with run_folder.lock_folder(tmp_path / "busy"):
         assert "another run" in refused("train", "--out", "busy")
 
 

@@ -16,7 +16,7 @@ SIDES = st.tuples(st.integers(4, 11), st.integers(4, 11))
 @pytest.fixture(autouse=True, scope="module")
 def at_any_size():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(event_conv_pool, "_LEAST", 1)
+        patch.setattr(event_conv_pool, "_MIN_INPUT_ELEMENTS", 1)
         patch.setattr(event_conv_pool, "_DENSEST", 1)
         yield
 
@@ -28,7 +28,7 @@ def events(channels, sides, channels_last):
 
 
 def assert_as_torch(layer, x, **options):
-    assert event_conv_pool.faster_form(layer, x)
+    assert event_conv_pool.find_fast_replacement(layer, x)
     results = []
     for output in (snn.Sequential(layer)(x), snn.across_time(layer, x)):
         weights = torch.arange(output.numel()).view(output.shape).sin()
@@ -76,7 +76,7 @@ def test_what_stays_with_torch():
         *(nn.Conv2d(2, 2, 3).eval(), nn.Conv2d(2, 2, 3, stride=2), nn.Conv2d(2, 2, 3, padding=3)),
         *(nn.Conv2d(3, 2, 3), nn.MaxPool2d(3), nn.MaxPool2d(2, ceil_mode=True), hooked),
     ):
-        assert event_conv_pool.faster_form(layer, x) is None
+        assert event_conv_pool.find_fast_replacement(layer, x) is None
 
 
 def test_infinity_reaches_only_its_own_windows_and_a_wrong_bias_is_torchs_error():

@@ -10,10 +10,11 @@ from typing import Generic, Self, TypeVar
 
 from ...errors import InputError
 from ..discovery.file_names import Split
-from ..discovery.layouts import Search, Source, identify
+from ..discovery.layout_detection import LayoutSearch, detect_layout
+from ..discovery.parts import DataLayout
 from ..examples.base import ExamplesT
 from ..examples.labels import distinct_labels
-from ..formats import archive
+from ..formats import zip_archive
 
 OptionsT = TypeVar("OptionsT")
 
@@ -129,7 +130,7 @@ class DataSet(ABC, Generic[ExamplesT, OptionsT]):
         return []
 
     @abstractmethod
-    def _search(self) -> Search:
+    def _search(self) -> LayoutSearch:
         """Describe which files can hold this kind of data."""
 
     @abstractmethod
@@ -145,15 +146,15 @@ class DataSet(ABC, Generic[ExamplesT, OptionsT]):
         )
 
     @cached_property
-    def _source(self) -> Source:
+    def _source(self) -> DataLayout:
         """The format of the data, and the files of each split."""
         return self._find_files()
 
-    def _find_files(self) -> Source:
+    def _find_files(self) -> DataLayout:
         if self.path.exists():
-            source = identify(self.path, None, self._search())
+            source = detect_layout(self.path, None, self._search())
         else:  # the path ends in the name of one data set among several
-            source = identify(self.path.parent, self.path.name, self._search())
+            source = detect_layout(self.path.parent, self.path.name, self._search())
         self.remarks += source.remarks
         return source
 
@@ -174,5 +175,5 @@ class DataSet(ABC, Generic[ExamplesT, OptionsT]):
             folder = parent / zip_file.stem if len(zip_files) > 1 else parent
             folder.mkdir(parents=True, exist_ok=True)
             self.unpacked[zip_file] = folder
-            self._unpacked_bytes += archive.unpack(zip_file, folder, self._unpacked_bytes)
+            self._unpacked_bytes += zip_archive.unpack(zip_file, folder, self._unpacked_bytes)
         return parent

@@ -10,21 +10,22 @@ from ..._checks import check
 from ...errors import InputError
 from ..discovery import known_datasets
 from ..discovery.file_names import Split
-from ..discovery.layouts import Search, for_images
+from ..discovery.layout_detection import LayoutSearch, make_image_search
 from ..discovery.locations import SAMPLE
 from ..examples.images import Images, images_from_arrays
 from ..formats import parquet
 from ..formats.class_folders import read_class_folders, read_class_names
-from ..formats.columns import NoLabels, Table
-from ..formats.picture_pixels import ReadOptions
-from ..formats.table import read_table
+from ..formats.csv_table import read_csv
+from ..formats.picture_pixels import ImageOptions
+from ..formats.table_columns import NoLabelsError
+from ..formats.table_pixels import PixelTable
 from .base import DataSet
 from .stored_arrays import is_idx, missing_array_error, read_split_array
 
-_DEFAULT_OPTIONS = ReadOptions()
+_DEFAULT_OPTIONS = ImageOptions()
 
 
-class ImageDataSet(DataSet[Images, ReadOptions]):
+class ImageDataSet(DataSet[Images, ImageOptions]):
     """Labelled images, which are read as 8-bit grey pixels."""
 
     label_advice = " If the data is a CSV file, check that its column of labels is named `label`."
@@ -58,14 +59,14 @@ class ImageDataSet(DataSet[Images, ReadOptions]):
         if self.is_picture_folders:
             return read_class_names([part.path for part in parts])
         if self._source.kind == "parquet":
-            return parquet.class_names(parts[0].path)
-        return known_datasets.class_names(parts[0])
+            return parquet.read_class_names(parts[0].path)
+        return known_datasets.read_emnist_class_names(parts[0])
 
-    def read(self, split: Split, options: ReadOptions = _DEFAULT_OPTIONS) -> Images:
+    def read(self, split: Split, options: ImageOptions = _DEFAULT_OPTIONS) -> Images:
         """Read one split. Only picture files need options, so they may be left out."""
         return super().read(split, options)
 
-    def read_splits(self, splits: Sequence[Split], options: ReadOptions) -> dict[Split, Images]:
+    def read_splits(self, splits: Sequence[Split], options: ImageOptions) -> dict[Split, Images]:
         """Read several splits. Pictures in the later ones are resized to match the first."""
         images = {}
         for split in splits:
@@ -73,7 +74,7 @@ class ImageDataSet(DataSet[Images, ReadOptions]):
             options = options._replace(image_size=images[splits[0]].image_size)
         return images
 
-    def test_warnings(self, options: ReadOptions) -> list[str]:
+    def test_warnings(self, options: ImageOptions) -> list[str]:
         names = options.class_names
         # Folders are matched to the model's classes by name, but other formats store numbers.
         if not names or self.is_picture_folders or self.class_names() == names:
@@ -81,12 +82,12 @@ class ImageDataSet(DataSet[Images, ReadOptions]):
         first_labels = ", ".join(f"{label} for {name}" for label, name in enumerate(names[:3]))
         return [f"The data's labels must be numbered as the model's are: {first_labels}, ..."]
 
-    def _search(self) -> Search:
-        return for_images(self._unpack)
+    def _search(self) -> LayoutSearch:
+        return make_image_search(self._unpack)
 
-    def _read(self, split: Split, options: ReadOptions, remarks: list[str]) -> Images:
+    def _read(self, split: Split, options: ImageOptions, remarks: list[str]) -> Images:
         source = self._source
-        origin = (source.of(split, "images") or source.of(split))[0].path
+        origin = (source.parts_of(split, "images") or source.parts_of(split))[0].path
         if source.kind == "arrays":
             pixels = read_split_array(source, split, "images", self.path)
             labels = read_split_array(source, split, "labels", self.path)
@@ -104,12 +105,12 @@ class ImageDataSet(DataSet[Images, ReadOptions]):
         return images
 
     def _read_table(
-        self, split: Split, options: ReadOptions, max_blocks: int | None = None
-    ) -> Table:
-        paths = [part.path for part in self._source.of(split)]
+        self, split: Split, options: ImageOptions, max_blocks: int | None = None
+    ) -> PixelTable:
+        paths = [part.path for part in self._source.parts_of(split)]
         if self._source.kind == "parquet":
             return parquet.read_parquet(paths, options, max_blocks)
-        return read_table(paths[0], max_blocks)
+        return read_csv(paths[0], max_blocks)
 
     def _has_labels(self, split: Split) -> bool:
         """Competitions publish their test and validation tables without labels."""
@@ -118,8 +119,8 @@ class ImageDataSet(DataSet[Images, ReadOptions]):
             return True
         try:
             self._read_table(split, _DEFAULT_OPTIONS, max_blocks=1)
-        except NoLabels:
-            parts = source.of(split)
+        except NoLabelsError:
+            parts = source.parts_of(split)
             if len(parts) == len(source.parts):  # there is no other split to use
                 raise
             self.remarks.append(f"{parts[0].path.name} is left out: it has no labels")
@@ -135,7 +136,7 @@ class ImageDataSet(DataSet[Images, ReadOptions]):
 def read_split(path: Path, split: Split) -> Images:
     """Read one split of the images at `path`."""
     with ImageDataSet.open(path) as dataset:
-        return dataset.read(split, ReadOptions(dataset.class_names()))
+        return dataset.read(split, ImageOptions(dataset.class_names()))
 
 
 def mnist_sample(split: Literal["train", "test"] = "train") -> tuple[Tensor, Tensor]:

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from ...errors import InputError
 from ..discovery.file_names import Split
-from ..discovery.layouts import Kind, Part, Search, Source, arrays_among, parts_named
+from ..discovery.layout_detection import LayoutSearch, find_arrays, find_files_by_name
 from ..discovery.locations import SAMPLE
-from ..discovery.recording_labels import recordings_among
+from ..discovery.parts import DataKind, DataLayout, DataPart
+from ..discovery.recording_labels import label_recordings
 from ..examples.labels import labels_to_tensor
 from ..examples.sequence_arrays import sequences_from_arrays
 from ..examples.sequences import Sequences
-from ..formats import npz, sound, spikes
+from ..formats import array_files, event_files, sound
 from ..formats.class_names import label_for_class, sort_class_names
 from .base import DataSet
 from .sequence_files import ARRAY_SUFFIXES, HDF5_NAME, SequenceOptions, signal_of
@@ -54,10 +55,10 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
             "are used whole. If they are meant to be steady sounds, add --set model.trim=false."
         ]
 
-    def _search(self) -> Search:
-        return Search(_candidate_layouts, _SUPPORTED_LAYOUTS, self._unpack)
+    def _search(self) -> LayoutSearch:
+        return LayoutSearch(_candidate_layouts, _SUPPORTED_LAYOUTS, self._unpack)
 
-    def _find_files(self) -> Source:
+    def _find_files(self) -> DataLayout:
         kind, parts, _ = super()._find_files()
         if kind in ("table", "parquet"):  # the search takes any single unknown file for a table
             if not HDF5_NAME.search(self.path.name):
@@ -68,25 +69,25 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
         unused = [part.path for part in parts if not part.name.split]
         if unused:
             self.remarks.append(f"{unused[0].parent.name} is left out: it is no split with labels")
-        return Source(kind, [part for part in parts if part.name.split])
+        return DataLayout(kind, [part for part in parts if part.name.split])
 
     def _read(self, split: Split, options: SequenceOptions, remarks: list[str]) -> Sequences:
         source = self._source
-        parts = source.of(split)
+        parts = source.parts_of(split)
         origin = parts[0].path
         if source.kind == "arrays":
             x = read_split_array(source, split, "images", self.path)
             y = read_split_array(source, split, "labels", self.path)
             return sequences_from_arrays(x, y, origin, remarks)
         if source.kind == "spikes":
-            recordings, labels, sensor_size = spikes.read_heidelberg(origin)
+            recordings, labels, sensor_size = event_files.read_heidelberg(origin)
             to_frames = partial(options.events_to_frames, sensor_size)
             return Sequences(recordings, labels_to_tensor(labels, origin), "events", to_frames)
         if options.class_names:
             remarks.append(_list_classes(options.class_names))
         return self._read_recordings(parts, options)
 
-    def _read_recordings(self, parts: list[Part], options: SequenceOptions) -> Sequences:
+    def _read_recordings(self, parts: list[DataPart], options: SequenceOptions) -> Sequences:
         """Read a split that has one file for each recording."""
         paths = [part.path for part in parts]
         numbers = [
@@ -94,8 +95,8 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
         ]
         labels = labels_to_tensor(np.array(numbers), paths[0].parent)
         if signal_of(paths[0]) == "events":
-            to_frames = partial(options.events_to_frames, spikes.NMNIST_SENSOR)
-            recordings = [spikes.read_nmnist(path) for path in paths]
+            to_frames = partial(options.events_to_frames, event_files.NMNIST_SENSOR)
+            recordings = [event_files.read_nmnist(path) for path in paths]
             return Sequences(recordings, labels, "events", to_frames)
         return Sequences([self._read_sound(path, options) for path in paths], labels, "sound")
 
@@ -119,18 +120,20 @@ def speech_sample() -> tuple[Tensor, int]:
     return waveform, rate
 
 
-def _candidate_layouts(folder: Path, files: list[Path]) -> Iterator[tuple[Kind, list[Part]]]:
+def _candidate_layouts(
+    folder: Path, files: list[Path]
+) -> Iterator[tuple[DataKind, list[DataPart]]]:
     """Yield each format with the files that match it. The first that has any files is used."""
-    yield "spikes", parts_named(folder, files, HDF5_NAME)
+    yield "spikes", find_files_by_name(folder, files, HDF5_NAME)
     for suffix in ARRAY_SUFFIXES:
-        yield "arrays", arrays_among(folder, files, suffix)
+        yield "arrays", find_arrays(folder, files, suffix)
     sound_files = [file for file in files if signal_of(file) == "sound"]
-    yield "recordings", recordings_among(folder, sound_files)
+    yield "recordings", label_recordings(folder, sound_files)
     event_files = [file for file in files if file.suffix.lower() == ".bin"]
-    yield "recordings", recordings_among(folder, event_files)
+    yield "recordings", label_recordings(folder, event_files)
     unrecognised = [file for file in files if file.suffix.lower() in ARRAY_SUFFIXES]
     if unrecognised:
-        raise npz.unknown_arrays(unrecognised[0])
+        raise array_files.unnamed_arrays_error(unrecognised[0])
 
 
 def _list_classes(names: list[str]) -> str:

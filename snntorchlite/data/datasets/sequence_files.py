@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ...errors import InputError
 from ...sound import SoundEncoder
-from ..discovery.file_names import parsed
+from ..discovery.file_names import parse_name
 from ..examples.sequence_arrays import MAX_STEPS, split_into_sequences
 from ..examples.sequences import Sequences, Signal
-from ..formats import npz, sound, spikes
+from ..formats import array_files, event_files, sound
 from ..transforms.event_binning import bin_events
 
 HDF5_NAME = re.compile(r"\.(h5|hdf5)(\.gz)?$", re.I)
@@ -82,11 +82,11 @@ def read_unlabelled_file(
             )
         items = split_into_sequences(x, path, remarks=[])
     elif HDF5_NAME.search(path.name):
-        items, _, sensor_size = spikes.read_heidelberg(path)
+        items, _, sensor_size = event_files.read_heidelberg(path)
         to_dense = partial(options.events_to_frames, sensor_size)
     else:
-        items = [spikes.read_nmnist(path)]
-        to_dense = partial(options.events_to_frames, spikes.NMNIST_SENSOR)
+        items = [event_files.read_nmnist(path)]
+        to_dense = partial(options.events_to_frames, event_files.NMNIST_SENSOR)
     return Sequences(items, torch.zeros(len(items), dtype=torch.int64), signal, to_dense)
 
 
@@ -96,11 +96,11 @@ def _read_input_array(path: Path) -> np.ndarray:
     if suffix not in ARRAY_SUFFIXES:
         raise InputError(f"{path} is not an array; save [T, channels] as .npy, .npz or .mat")
     if suffix == ".npy":
-        return npz.read_array(path, None)
-    names = npz.members(path)
-    candidates = [name for name in names if parsed(name).role == "images"] or names
+        return array_files.read_array(path, None)
+    names = array_files.list_array_names(path)
+    candidates = [name for name in names if parse_name(name).role == "images"] or names
     if len(candidates) != 1:
         raise InputError(
             f"{path} holds {len(candidates)} arrays; keep only one, or name the input array x"
         )
-    return npz.read_array(path, candidates[0])
+    return array_files.read_array(path, candidates[0])

@@ -7,14 +7,14 @@ import numpy as np
 from ...errors import InputError
 from ..discovery import known_datasets
 from ..discovery.file_names import Role, Split
-from ..discovery.layouts import Part, Source
-from ..formats import npz
+from ..discovery.parts import DataLayout, DataPart
+from ..formats import array_files
 from ..formats.idx import read_idx
 
 
-def read_split_array(source: Source, split: Split, role: Role, origin: Path) -> np.ndarray:
+def read_split_array(source: DataLayout, split: Split, role: Role, origin: Path) -> np.ndarray:
     """Read one array of a split. If several files hold that array, they must be equal."""
-    copies = source.of(split, role)
+    copies = source.parts_of(split, role)
     if not copies:
         raise missing_array_error(source, split, role, origin)
     first, *others = copies
@@ -30,12 +30,12 @@ def read_split_array(source: Source, split: Split, role: Role, origin: Path) -> 
     return array
 
 
-def is_idx(source: Source) -> bool:
+def is_idx(source: DataLayout) -> bool:
     """Whether a data set of arrays consists of IDX files."""
     return _is_idx_file(source.parts[0])
 
 
-def missing_array_error(source: Source, split: Split, role: Role, origin: Path) -> InputError:
+def missing_array_error(source: DataLayout, split: Split, role: Role, origin: Path) -> InputError:
     """An error that gives the usual name of the missing file or array."""
     if is_idx(source):
         prefix = "t10k" if split == "test" else split
@@ -48,21 +48,21 @@ def missing_array_error(source: Source, split: Split, role: Role, origin: Path) 
     return InputError(f"{origin} has no array {name}, nor {split} {role} by another name; add it")
 
 
-def _is_idx_file(part: Part) -> bool:
+def _is_idx_file(part: DataPart) -> bool:
     return not part.member and part.path.suffix.lower() != ".npy"
 
 
-def _read_part(part: Part) -> np.ndarray:
+def _read_part(part: DataPart) -> np.ndarray:
     if not _is_idx_file(part):
-        return npz.read_array(part.path, part.member)
+        return array_files.read_array(part.path, part.member)
     array = read_idx(part.path)
-    return known_datasets.classes_of(array) if part.name.role == "labels" else array
+    return known_datasets.drop_qmnist_metadata(array) if part.name.role == "labels" else array
 
 
-def _is_gzipped_copy(part: Part, copies: list[Part]) -> bool:
+def _is_gzipped_copy(part: DataPart, copies: list[DataPart]) -> bool:
     """torchvision leaves each .gz file beside the file that it unpacked from it."""
     return part.path.suffix == ".gz" and part._replace(path=part.path.with_suffix("")) in copies
 
 
-def _describe_part(part: Part) -> str:
+def _describe_part(part: DataPart) -> str:
     return f"{part.path} ({part.member})" if part.member else str(part.path)

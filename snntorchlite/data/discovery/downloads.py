@@ -11,7 +11,7 @@ from urllib.request import urlopen
 
 from ..._files import cache_folder
 from ...errors import InputError
-from ..formats import archive
+from ..formats import zip_archive
 
 _TIMEOUT_SECONDS = 60  # how long a server may send nothing
 _MAX_DOWNLOAD_BYTES = 2**28
@@ -99,8 +99,8 @@ def _download_pinned(pinned: PinnedDownload, scratch: Path) -> Path:
         file = scratch / url.rpartition("/")[2]
         with urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
             file.write_bytes(response.read(_MAX_DOWNLOAD_BYTES))
-        if archive.is_zip(file):
-            archive.unpack(file, scratch, bytes_so_far=0)
+        if zip_archive.is_zip(file):
+            zip_archive.unpack(file, scratch, bytes_so_far=0)
     files = list(scratch.rglob(pinned.pattern))
     if _checksum(files) != pinned.checksum:
         raise ValueError("its checksum is wrong")

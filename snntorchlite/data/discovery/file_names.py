@@ -27,13 +27,13 @@ _COPY_NUMBER = re.compile(r" ?\(\d+\)")  # the " (1)" that a browser adds to a s
 _CAMEL_CASE_BOUNDARY = re.compile("(?<=[a-z])(?=[A-Z])")
 
 
-class Name(NamedTuple):
+class ParsedName(NamedTuple):
     split: Split | None
     role: Role | None
     stem: str  # the remaining words, which name the data set, such as "emnist-balanced"
 
 
-def parsed(name: str) -> Name:
+def parse_name(name: str) -> ParsedName:
     """For example, "emnist-digits-test-labels.gz" gives ("test", "labels", "emnist-digits")."""
     name = _COPY_NUMBER.sub("", name)
     words = _split_into_words(name)
@@ -45,7 +45,7 @@ def parsed(name: str) -> Name:
     role, role_word = _find_word(_ROLE_WORDS, words)
     remaining = [word for word in words if word not in (split_word, role_word)]
     stem = "-".join(word for word in remaining if not _IGNORED_WORD.fullmatch(word))
-    return Name(split, role, stem)
+    return ParsedName(split, role, stem)
 
 
 def _split_into_words(name: str) -> list[str]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .parts import Part
+from .parts import DataPart
 
 # Zalando's names, in the order of Fashion-MNIST's labels.
 FASHION_CLASSES = [
@@ -21,21 +21,21 @@ FASHION_CLASSES = [
     "Ankle boot",
 ]
 # A checkpoint stores the fingerprint of its training set, by which these are recognised.
-FASHION = "1f243a60b4b748a4"
-DIGITS = ("d18cfd466eb143ac", "6799765d24893922")  # MNIST, and the package's sample
+FASHION_FINGERPRINT = "1f243a60b4b748a4"
+MNIST_FINGERPRINTS = ("d18cfd466eb143ac", "6799765d24893922")  # MNIST, and the package's sample
 
 _QMNIST_LABEL_COLUMNS = 8  # the class, and then where the digit came from
 _MAX_MAPPING_LENGTH = 4096  # characters
 _MAX_MAPPED_LABEL = 99
 
 
-def is_emnist(part: Part) -> bool:
+def is_emnist(part: DataPart) -> bool:
     """True for EMNIST's IDX files and the CSV files made from them, whose images are transposed."""
     is_converted = part.member or part.path.suffix.lower() in (".npy", ".parquet")
     return not is_converted and part.path.is_file() and "emnist" in part.name.stem.split("-")
 
 
-def class_names(part: Part) -> list[str] | None:
+def read_emnist_class_names(part: DataPart) -> list[str] | None:
     """Return the characters that an EMNIST file's labels stand for, unless they are the digits."""
     if not is_emnist(part):
         return None
@@ -48,13 +48,13 @@ def class_names(part: Part) -> list[str] | None:
     return None
 
 
-def classes_of(labels: np.ndarray) -> np.ndarray:
+def drop_qmnist_metadata(labels: np.ndarray) -> np.ndarray:
     """Return the classes in an IDX file of labels. QMNIST's has a whole row for each image."""
     is_qmnist = labels.shape[1:] == (_QMNIST_LABEL_COLUMNS,) and labels.dtype == np.int32
     return labels[:, 0] if is_qmnist else labels
 
 
-def as_garments(folder_names: list[str]) -> list[str]:
+def match_fashion_classes(folder_names: list[str]) -> list[str]:
     """Return Fashion-MNIST's classes as the folders spell them, such as t-shirt or Ankle_Boot."""
     spellings = {_normalise_garment_name(name): name for name in folder_names}
     return [spellings.get(_normalise_garment_name(name), name) for name in FASHION_CLASSES]

@@ -36,7 +36,7 @@ def locate(given: str | None, default: str = "sample") -> Path:
     return path
 
 
-def name_of(path: Path) -> str:
+def portable_name(path: Path) -> str:
     """Return the string with which `locate` finds this path again from any working directory."""
     if path == SAMPLE:
         return "sample"

@@ -4,22 +4,24 @@ from pathlib import Path
 
 from ...errors import InputError
 from ..file_listing import is_picture
-from ..formats.class_folders import class_folders
-from .file_names import Name, parsed
-from .parts import Part, Source
+from ..formats.class_folders import list_class_folders
+from .file_names import ParsedName, parse_name
+from .parts import DataLayout, DataPart
 from .selection import ambiguity_error
 
 
-def find_picture_parts(folder: Path) -> list[Part]:
+def find_picture_parts(folder: Path) -> list[DataPart]:
     """Return a part for each split's folder, or one for all data, or none if there are no classes.
 
     A folder beside the splits gets a part without a split, so that the user can be told of it.
     """
-    subfolders = class_folders(folder)
-    named_as_splits = [path for path in subfolders if parsed(path.name).split]
+    subfolders = list_class_folders(folder)
+    named_as_splits = [path for path in subfolders if parse_name(path.name).split]
     others = [path for path in subfolders if path not in named_as_splits]
     if _are_splits(named_as_splits, others):
-        return [Part(_find_class_root(path) or path, parsed(path.name)) for path in subfolders]
+        return [
+            DataPart(_find_class_root(path) or path, parse_name(path.name)) for path in subfolders
+        ]
 
     with_splits = [path for path in subfolders if _holds_several_splits(path)]
     if len(with_splits) == 1:
@@ -30,14 +32,16 @@ def find_picture_parts(folder: Path) -> list[Part]:
         nested = find_picture_parts(subfolders[0])
         if nested:
             return nested
-    return [Part(folder, Name("all", None, ""))] if subfolders else []
+    return [DataPart(folder, ParsedName("all", None, ""))] if subfolders else []
 
 
-def has_one_class_only(parts: list[Part]) -> bool:
-    return len(parts) == 1 and len(class_folders(parts[0].path)) == 1
+def has_one_class_only(parts: list[DataPart]) -> bool:
+    return len(parts) == 1 and len(list_class_folders(parts[0].path)) == 1
 
 
-def select_picture_splits(parts: list[Part], set_name: str | None, location: Path) -> Source:
+def select_picture_splits(
+    parts: list[DataPart], set_name: str | None, location: Path
+) -> DataLayout:
     """Keep one folder for each split, and add a remark for each folder that is left out."""
     if set_name:
         raise InputError(f"there is no {location / set_name}; point --data at a folder that exists")
@@ -57,13 +61,13 @@ def select_picture_splits(parts: list[Part], set_name: str | None, location: Pat
             reason = "it is not a split" if part in labelled else "it has no folder for each class"
             remarks.append(f"{part.path.name} is left out: {reason}")
     if selected[0].name.split == "all":
-        folders = class_folders(selected[0].path)
+        folders = list_class_folders(selected[0].path)
         if _may_be_unrecognised_splits(folders):
             names = " and ".join(folder.name for folder in folders)
             remarks.append(
                 f"{names} are taken as classes; if they are splits, name them train, val or test"
             )
-    return Source("pictures", selected, tuple(remarks))
+    return DataLayout("pictures", selected, tuple(remarks))
 
 
 def _are_splits(named_as_splits: list[Path], others: list[Path]) -> bool:
@@ -77,7 +81,7 @@ def _are_splits(named_as_splits: list[Path], others: list[Path]) -> bool:
     if len(named_as_splits) > 1:
         return True
     # Beside car/ and ship/, train/ is a class if they have subfolders too, or if it has pictures.
-    if sum(bool(class_folders(path)) for path in others) > 1:
+    if sum(bool(list_class_folders(path)) for path in others) > 1:
         return False
     return len(others) < 2 or not _has_loose_pictures(first)
 
@@ -87,17 +91,17 @@ def _find_class_root(folder: Path) -> Path | None:
 
     That is the split's own folder, or one inside it as in train/train/ or train/images/.
     """
-    subfolders = class_folders(folder)
+    subfolders = list_class_folders(folder)
     if len(subfolders) == 1:
-        name = parsed(subfolders[0].name)
+        name = parse_name(subfolders[0].name)
         if name.split or name.role:
             return _find_class_root(subfolders[0])
     return folder if subfolders else None
 
 
 def _holds_several_splits(folder: Path) -> bool:
-    subfolders = class_folders(folder)
-    splits = [path for path in subfolders if parsed(path.name).split and _find_class_root(path)]
+    subfolders = list_class_folders(folder)
+    splits = [path for path in subfolders if parse_name(path.name).split and _find_class_root(path)]
     return len(splits) > 1
 
 
@@ -115,4 +119,4 @@ def _has_loose_pictures(folder: Path) -> bool:
 
 
 def _subfolder_names(folder: Path) -> set[str]:
-    return {path.name for path in class_folders(folder)}
+    return {path.name for path in list_class_folders(folder)}

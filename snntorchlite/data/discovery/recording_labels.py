@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError
-from .file_names import Name, Split, parsed
-from .parts import Part
+from .file_names import ParsedName, Split, parse_name
+from .parts import DataPart
 
 Folders = tuple[str, ...]  # the names of the folders above a file, the outermost first
 
@@ -24,7 +24,7 @@ class _Recording(NamedTuple):
     folders: Folders  # those below the split's folder, so that the first may be the class
 
 
-def recordings_among(root: Path, files: list[Path]) -> list[Part]:
+def label_recordings(root: Path, files: list[Path]) -> list[DataPart]:
     """Return a part for each file, whose stem is its class. One without a split is left out."""
     if not files:
         return []
@@ -45,13 +45,15 @@ def recordings_among(root: Path, files: list[Path]) -> list[Part]:
         unlabelled = [path for path in splits if path not in classes]
         if unlabelled:
             raise _no_label_error(unlabelled)
-    return [Part(file, Name(splits.get(file), None, classes.get(file, ""))) for file in files]
+    return [
+        DataPart(file, ParsedName(splits.get(file), None, classes.get(file, ""))) for file in files
+    ]
 
 
 def _assign_splits(root: Path, files: list[Path]) -> list[_Recording]:
     paths = _drop_common_folders([file.relative_to(root).parts[:-1] for file in files])
     top_folders = {folders[0] for folders in paths if folders}
-    split_by_folder = {folder: parsed(folder).split for folder in top_folders}
+    split_by_folder = {folder: parse_name(folder).split for folder in top_folders}
     if not _top_folders_are_splits(paths, split_by_folder):
         return [
             _Recording(file, "all", folders) for file, folders in zip(files, paths, strict=True)

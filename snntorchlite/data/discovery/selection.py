@@ -4,11 +4,13 @@ import filecmp
 from pathlib import Path
 
 from ...errors import InputError
-from .file_names import Role, Split, parsed
-from .parts import Kind, Part, Source
+from .file_names import Role, Split, parse_name
+from .parts import DataKind, DataLayout, DataPart
 
 
-def select_data_set(kind: Kind, parts: list[Part], set_name: str | None, location: Path) -> Source:
+def select_data_set(
+    kind: DataKind, parts: list[DataPart], set_name: str | None, location: Path
+) -> DataLayout:
     """Keep the parts of one data set, and give each a split.
 
     Files with different stems count as one data set, unless two of them would be the same part of
@@ -29,29 +31,29 @@ def select_data_set(kind: Kind, parts: list[Part], set_name: str | None, locatio
     parts = _resolve_conflicts(parts, location)
     if kind == "table":
         _check_one_table_per_split(parts)
-    return Source(kind, parts)
+    return DataLayout(kind, parts)
 
 
 def ambiguity_error(first: Path, second: Path) -> InputError:
     return InputError(f"both {first} and {second} could be the data; point --data at one")
 
 
-def _check_labels_are_not_separate(tables: list[Part]) -> None:
+def _check_labels_are_not_separate(tables: list[DataPart]) -> None:
     """Reject a pair such as X_train.csv and y_train.csv, unless a complete table is beside it."""
     roles = {table.name.role for table in tables}
     if "images" not in roles or "labels" not in roles:
         return
     labels_file = next(table.path for table in tables if table.name.role == "labels")
-    split = parsed(labels_file.name).split
+    split = parse_name(labels_file.name).split
     if all(table.name.role for table in tables if table.name.split == split):
         raise InputError(
             f"{labels_file} holds the labels in a separate file; join them to the pixels' table"
         )
 
 
-def _filter_by_name(parts: list[Part], set_name: str, location: Path) -> list[Part]:
+def _filter_by_name(parts: list[DataPart], set_name: str, location: Path) -> list[DataPart]:
     """Keep the parts whose stem is this name or, failing that, contains its words."""
-    stem = parsed(set_name).stem
+    stem = parse_name(set_name).stem
     matches = [part for part in parts if part.name.stem == stem]
     if not matches:
         matches = [part for part in parts if f"-{stem}-" in f"-{part.name.stem}-"]
@@ -62,7 +64,7 @@ def _filter_by_name(parts: list[Part], set_name: str, location: Path) -> list[Pa
     return matches
 
 
-def _assign_splits(kind: Kind, parts: list[Part]) -> list[Part]:
+def _assign_splits(kind: DataKind, parts: list[DataPart]) -> list[DataPart]:
     """Give a split to the parts whose names have none, or drop those parts."""
     with_split = [part for part in parts if part.name.split]
     has_training_split = any(part.name.split == "train" for part in parts)
@@ -75,7 +77,7 @@ def _assign_splits(kind: Kind, parts: list[Part]) -> list[Part]:
     ]
 
 
-def _resolve_conflicts(parts: list[Part], location: Path) -> list[Part]:
+def _resolve_conflicts(parts: list[DataPart], location: Path) -> list[DataPart]:
     """If two stems claim the same split and role, keep the only stem that is a whole data set."""
     distinct_names = {part.name for part in parts}
     if len(distinct_names) == len(_splits_and_roles(parts)):
@@ -86,7 +88,7 @@ def _resolve_conflicts(parts: list[Part], location: Path) -> list[Part]:
     return whole_sets[0]
 
 
-def _check_one_table_per_split(tables: list[Part]) -> None:
+def _check_one_table_per_split(tables: list[DataPart]) -> None:
     """Further tables of a split must be identical to the first one, or its compressed file."""
     for split in dict.fromkeys(table.name.split for table in tables):
         first, *others = [table.path for table in tables if table.name.split == split]
@@ -96,23 +98,23 @@ def _check_one_table_per_split(tables: list[Part]) -> None:
                 raise ambiguity_error(first, other)
 
 
-def _splits_and_roles(parts: list[Part]) -> set[tuple[Split | None, Role | None]]:
+def _splits_and_roles(parts: list[DataPart]) -> set[tuple[Split | None, Role | None]]:
     return {(part.name.split, part.name.role) for part in parts}
 
 
-def _is_whole_set(parts: list[Part]) -> bool:
+def _is_whole_set(parts: list[DataPart]) -> bool:
     """True if the parts have several splits or roles, and so are more than a stray file."""
     return len(_splits_and_roles(parts)) > 1
 
 
-def _group_by_stem(parts: list[Part]) -> dict[str, list[Part]]:
-    groups: dict[str, list[Part]] = {}
+def _group_by_stem(parts: list[DataPart]) -> dict[str, list[DataPart]]:
+    groups: dict[str, list[DataPart]] = {}
     for part in parts:
         groups.setdefault(part.name.stem, []).append(part)
     return groups
 
 
-def _list_choices(parts: list[Part], location: Path) -> str:
+def _list_choices(parts: list[DataPart], location: Path) -> str:
     """Return the end of an error message, with a value of --data for each data set."""
     choices = []
     for stem, group in sorted(_group_by_stem(parts).items()):

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...encoding import pixel_levels
+from ...encoding import to_pixel_levels
 from ...errors import InputError
-from .labels import MOST_CLASSES as MOST_CLASSES
 from .labels import labels_to_tensor
 
 _VALUES_PER_BLOCK = 1 << 22  # Converting block by block bounds the memory for float copies.
@@ -92,7 +91,7 @@ def images_from_arrays(
     return Images(torch.from_numpy(np.ascontiguousarray(pixels)), label_tensor)
 
 
-def levels_of(
+def scale_to_uint8(
     block: np.ndarray, low: float, high: float, origin: Path, remarks: list[str]
 ) -> np.ndarray:
     """Scale a block of pixels to uint8.
@@ -118,7 +117,7 @@ def levels_of(
     elif high > 1:
         values = values / 255
     try:
-        return pixel_levels(torch.from_numpy(np.ascontiguousarray(values))).numpy()
+        return to_pixel_levels(torch.from_numpy(np.ascontiguousarray(values))).numpy()
     except ValueError as error:
         raise InputError(f"{origin}: {error}") from None
 
@@ -154,7 +153,7 @@ def _to_grey_bytes(pixels: np.ndarray, origin: Path, remarks: list[str]) -> np.n
     low, high = (0, 255) if pixels.dtype == np.uint8 else (pixels.min(), pixels.max())
     blocks = []
     for block in np.array_split(pixels, math.ceil(pixels.size / _VALUES_PER_BLOCK)):
-        levels = levels_of(block, low, high, origin, remarks)
+        levels = scale_to_uint8(block, low, high, origin, remarks)
         if levels.ndim == 4:
             levels = np.round(levels @ _LUMA_WEIGHTS).astype(np.uint8)
         blocks.append(levels)

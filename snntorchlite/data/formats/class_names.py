@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ...errors import InputError
-from ..photos.decoding import natural_order
+from ..file_listing import natural_sort_key
 
 _LARGEST_NUMBER = 2**31  # A longer number must not overflow before its range is checked.
 
@@ -14,7 +14,7 @@ def sort_class_names(names: Iterable[str]) -> list[str] | None:
     distinct = set(names)
     if all(name.isdecimal() for name in distinct):
         return None
-    return sorted(distinct, key=lambda name: (natural_order(Path(name)), name))
+    return sorted(distinct, key=lambda name: (natural_sort_key(Path(name)), name))
 
 
 def label_for_class(name: str, class_names: list[str] | None, origin: Path) -> int:

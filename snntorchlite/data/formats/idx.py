@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from .limits import GZIP_MAGIC, check_size, damaged_file_error
+from .file_checks import GZIP_MAGIC, check_size, damaged_file_error
 
 _DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _CHUNK_BYTES = 2**24

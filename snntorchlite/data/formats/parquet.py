@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...errors import InputError
-from ..photos.decoding import opened
-from .class_folders import ReadOptions, as_pixels
-from .columns import Table, collect_table
-from .limits import check_size, damaged_file_error
-from .table_columns import LABEL_HEADING, NoLabels, columns_to_read, list_candidates
+from ..photos.decoding import open_picture
+from .file_checks import check_size, damaged_file_error
+from .picture_pixels import ImageOptions, decode_pictures
+from .table_columns import LABEL_HEADING, NoLabelsError, columns_to_read, list_candidates
+from .table_pixels import PixelTable, collect_table
 
 if TYPE_CHECKING:
     from pyarrow import Array, RecordBatch
@@ -46,7 +46,9 @@ class _Shards:
         return (block[0] for block in self.read_blocks([name]))
 
 
-def read_parquet(paths: list[Path], options: ReadOptions, max_blocks: int | None = None) -> Table:
+def read_parquet(
+    paths: list[Path], options: ImageOptions, max_blocks: int | None = None
+) -> PixelTable:
     """Read and join the shards of one table, or only their first `max_blocks` blocks of rows."""
     with _open_files(paths) as files:
         shards = _Shards(files, paths[0], max_blocks)
@@ -56,7 +58,7 @@ def read_parquet(paths: list[Path], options: ReadOptions, max_blocks: int | None
         return _read_pixel_columns(shards)
 
 
-def class_names(path: Path) -> list[str] | None:
+def read_class_names(path: Path) -> list[str] | None:
     """Return the class names in Hugging Face's metadata, unless they are only 0, 1, 2, ..."""
     with _open_files([path]) as (file,):
         schema = file.schema_arrow
@@ -105,7 +107,7 @@ def _check_shards(files: list["ParquetFile"], path: Path) -> None:
         raise InputError(f"{path} has no rows; give the file that holds the images")
 
 
-def _read_pixel_columns(shards: _Shards) -> Table:
+def _read_pixel_columns(shards: _Shards) -> PixelTable:
     header = shards.schema.names
     width = len(header)
     check_size(shards.row_count * width, shards.path)
@@ -118,7 +120,7 @@ def _read_pixel_columns(shards: _Shards) -> Table:
     return collect_table(blocks, candidates, header, width, shards.path)
 
 
-def _read_image_column(shards: _Shards, column: str, options: ReadOptions) -> Table:
+def _read_image_column(shards: _Shards, column: str, options: ImageOptions) -> PixelTable:
     check_size(shards.row_count * 28 * 28, shards.path)  # the real image size is not known yet
     label_column = _find_label_column(shards.schema.names)
     labels = _read_labels(shards, label_column)
@@ -126,7 +128,7 @@ def _read_image_column(shards: _Shards, column: str, options: ReadOptions) -> Ta
         pixels = _read_nested_lists(shards, column)
     else:
         pixels = _decode_pictures(shards, column, options)
-    return Table(pixels, labels, [f"labels from the column {label_column!r}"])
+    return PixelTable(pixels, labels, [f"labels from the column {label_column!r}"])
 
 
 def _find_label_column(names: list[str]) -> str | None:
@@ -136,7 +138,9 @@ def _find_label_column(names: list[str]) -> str | None:
 
 
 def _read_labels(shards: _Shards, column: str | None) -> np.ndarray:
-    missing = NoLabels(f"{shards.path} has no labels; it needs a column `label` of 0, 1, 2, ...")
+    missing = NoLabelsError(
+        f"{shards.path} has no labels; it needs a column `label` of 0, 1, 2, ..."
+    )
     if column is None:
         raise missing
     labels = np.concatenate([_to_numbers(chunk) for chunk in shards.read_column(column)])
@@ -168,7 +172,7 @@ def _read_nested_lists(shards: _Shards, column: str) -> np.ndarray:
         ) from None
 
 
-def _decode_pictures(shards: _Shards, column: str, options: ReadOptions) -> np.ndarray:
+def _decode_pictures(shards: _Shards, column: str, options: ImageOptions) -> np.ndarray:
     """Decode a column of picture files, which are bytes or Hugging Face's {"bytes", "path"}."""
     cells = []
     for chunk in shards.read_column(column):
@@ -180,5 +184,5 @@ def _decode_pictures(shards: _Shards, column: str, options: ReadOptions) -> np.n
             raise InputError(
                 f"{shards.path} has only the paths of some pictures; save it with them embedded"
             )
-        openers.append(partial(opened, f"{shards.path}, row {row}", content))
-    return as_pixels(openers, options, shards.path, any_ground=True)
+        openers.append(partial(open_picture, f"{shards.path}, row {row}", content))
+    return decode_pictures(openers, options, shards.path, any_background=True)

@@ -23,7 +23,7 @@ _MIN_PIXELS = 4
 _MAX_EXTRA_COLUMNS = 3  # besides the pixels, unless the header numbers the pixels
 
 
-class NoLabels(InputError):
+class NoLabelsError(InputError):
     """The table has only pixels, as a competition's test set does."""
 
 
@@ -62,7 +62,7 @@ def list_candidates(header: list[str], width: int, path: Path) -> list[ColumnRol
     # The only column besides the pixels may be a label whose heading is empty.
     if indices and not headings[indices[-1]] and len(pixel_choices[0]) == width - 1:
         return [ColumnRoles(tuple(pixel_choices[0]), indices[0], leftover=())]
-    raise NoLabels(
+    raise NoLabelsError(
         f"{path} has {width} columns, which hold a square image but no label; add a column of "
         "labels, or give the file that has them"
     )

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ..examples.images import MOST_CLASSES
-from .table_columns import NUMBERED_HEADING, ColumnRoles, NoLabels, clean_headings
+from ..examples.labels import MAX_CLASSES
+from .table_columns import NUMBERED_HEADING, ColumnRoles, NoLabelsError, clean_headings
 
 # The values in some of a table's columns, by column index. NaN stands for text.
 ColumnValues = dict[int, np.ndarray]
@@ -70,10 +70,10 @@ def _valid_candidates(
 
     causes = "; ".join(problems)
     # Row numbers beside the pixels are what an unlabelled test set looks like.
-    error_type = NoLabels if "row number" in causes else InputError
+    error_type = NoLabelsError if "row number" in causes else InputError
     raise error_type(
         f"{path} has no column that could be the label: {causes}. Number the classes from 0 to "
-        f"at most {MOST_CLASSES - 1}, and name their column `label`"
+        f"at most {MAX_CLASSES - 1}, and name their column `label`"
     )
 
 
@@ -86,7 +86,7 @@ def _find_problem(
     if not roles.label_has_heading and _looks_like_row_numbers(labels):
         return f"{label_name} differs in every row, as a row number does"
 
-    invalid = labels[~np.isin(labels, np.arange(MOST_CLASSES))]
+    invalid = labels[~np.isin(labels, np.arange(MAX_CLASSES))]
     if len(invalid):
         shown = "text" if np.isnan(invalid[0]) else f"{invalid[0]:g}"
         return f"{label_name} holds {shown}"

@@ -13,14 +13,8 @@ from PIL import Image, ImageOps, ImageSequence
 from torch import Tensor
 
 from ...errors import InputError
-from ..file_listing import (  # noqa: F401
-    files_in,
-    has_pictures,
-    is_hidden,
-    natural_order,
-    pictures_in,
-)
-from .pixel_arrays import border, reduced, resized  # noqa: F401
+from ..file_listing import list_pictures
+from .pixel_arrays import resize, shrink
 
 _MAX_PIXELS = 120_000_000
 _MAX_RGB_SIDE = 1000
@@ -29,7 +23,7 @@ _COLOUR_MODES = ("RGB", "CMYK", "YCbCr", "P")
 
 
 @contextmanager
-def opened(path: Path | str, content: bytes | None = None) -> Iterator[Image.Image]:
+def open_picture(path: Path | str, content: bytes | None = None) -> Iterator[Image.Image]:
     """Open a picture file, or the `content` of one, in which case `path` only names it in errors.
 
     Pillow decodes lazily, so any exception inside the `with` block becomes an `InputError` too.
@@ -55,7 +49,7 @@ def opened(path: Path | str, content: bytes | None = None) -> Iterator[Image.Ima
         raise InputError(f"{path} is truncated or damaged ({error}); copy it again") from None
 
 
-def grey(image: Image.Image) -> np.ndarray:
+def to_grey(image: Image.Image) -> np.ndarray:
     """Convert to float32 [H, W] in [0, 1], turned upright and with any transparency filled in."""
     image = ImageOps.exif_transpose(image)
     if image.mode in ("I", "F") or image.mode.startswith("I;"):
@@ -67,24 +61,24 @@ def grey(image: Image.Image) -> np.ndarray:
     return _to_floats(image.convert("L"))
 
 
-def colour(image: Image.Image) -> np.ndarray:
-    """Convert as `grey` does, but to RGB [H, W, 3] with at most 1,000 pixels a side."""
+def to_rgb(image: Image.Image) -> np.ndarray:
+    """Convert as `to_grey` does, but to RGB [H, W, 3] with at most 1,000 pixels a side."""
     factor = math.ceil(max(image.size) / _MAX_RGB_SIDE)
     if image.mode in _COLOUR_MODES and not image.has_transparency_data:
         upright = ImageOps.exif_transpose(image).convert("RGB")
         return _to_floats(upright.reduce(factor))
-    levels = reduced(grey(image), factor)
+    levels = shrink(to_grey(image), factor)
     return levels[..., None].repeat(3, axis=2)
 
 
 def read_frames(path: Path, shape: tuple[int, int]) -> Iterator[Tensor]:
     """Yield every frame of a picture, or of a folder's pictures, as uint8 of the given shape."""
-    files = pictures_in(path) if path.is_dir() else [path]
+    files = list_pictures(path) if path.is_dir() else [path]
     if not files:
         raise InputError(f"{path} holds no pictures; give a picture, or a folder of them")
     for file in files:
-        with opened(file) as image:
-            frames = [resized(grey(frame), shape) for frame in ImageSequence.Iterator(image)]
+        with open_picture(file) as image:
+            frames = [resize(to_grey(frame), shape) for frame in ImageSequence.Iterator(image)]
         for frame in frames:
             yield torch.from_numpy(frame * 255).round().byte()
 

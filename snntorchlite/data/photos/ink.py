@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from .pixel_arrays import reduced, resized, round_up_to_odd
-from .ruled_lines import without_rulings
+from .pixel_arrays import resize, round_up_to_odd, shrink
+from .ruled_lines import remove_ruled_lines
 
 _MIN_CONTRAST = 0.06
 _MIN_INKED_PIXELS = 4
@@ -40,7 +40,7 @@ def extract_ink(grey: np.ndarray) -> tuple[np.ndarray, float] | None:
     threshold = ink_threshold(noise)
     if np.count_nonzero(ink > threshold) < _MIN_INKED_PIXELS:
         return None
-    return without_rulings(ink, threshold), noise
+    return remove_ruled_lines(ink, threshold), noise
 
 
 def ink_threshold(noise: float) -> float:
@@ -50,11 +50,11 @@ def ink_threshold(noise: float) -> float:
 
 def _correct_lighting(grey: np.ndarray) -> np.ndarray:
     """Subtract the lighting's gradient, and choose the sign that makes ink brighter than paper."""
-    small = reduced(grey, math.ceil(max(grey.shape) / _PAPER_SIDE))
+    small = shrink(grey, math.ceil(max(grey.shape) / _PAPER_SIDE))
     window = round_up_to_odd(math.ceil(0.7 * max(small.shape)))
     paper = ndimage.median_filter(small, window, mode="mirror")
     evenly_lit = grey - _lighting_gradient(paper, grey.shape)
-    if _is_light_on_dark(grey - resized(paper, grey.shape)):
+    if _is_light_on_dark(grey - resize(paper, grey.shape)):
         return evenly_lit
     return -evenly_lit
 

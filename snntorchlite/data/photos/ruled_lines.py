@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .pixel_arrays import EIGHT_CONNECTED, reduced, round_up_to_odd
+from .pixel_arrays import EIGHT_CONNECTED, round_up_to_odd, shrink
 
 Box = tuple[slice, ...]
 
@@ -31,10 +31,10 @@ class _Component(NamedTuple):
     mask: np.ndarray  # cropped to the box
 
 
-def without_rulings(ink: np.ndarray, threshold: float) -> np.ndarray:
+def remove_ruled_lines(ink: np.ndarray, threshold: float) -> np.ndarray:
     """Erase ruled lines, but keep strokes that cross them. Ink under `threshold` forms no line."""
     factor = math.ceil(max(ink.shape) / _COARSE_SIDE)
-    inked = reduced(ink > max(threshold, 0.15 * ink.max()), factor) > 0
+    inked = shrink(ink > max(threshold, 0.15 * ink.max()), factor) > 0
     horizontal, vertical = _find_all_lines(inked)
     if not (horizontal.any() or vertical.any()):
         return ink

@@ -8,7 +8,7 @@ import numpy as np
 from .grouping import group_as_one_character, group_into_characters, sort_into_rows
 from .ink import extract_ink
 from .marks import Mark, dilated_mask, find_marks
-from .pixel_arrays import reduced
+from .pixel_arrays import shrink
 from .surroundings import remove_surroundings
 
 _WORKING_SIDE = 1000  # a larger picture is shrunk to this first
@@ -21,13 +21,13 @@ class Character(NamedTuple):
     row: int  # the line of writing, counted from 0
 
 
-def characters(grey: np.ndarray, as_one: bool = False) -> list[Character]:
+def find_characters(grey: np.ndarray, as_one: bool = False) -> list[Character]:
     """Return the characters in reading order, or an empty list if the picture is blank.
 
     With `as_one`, there is at most one character: the largest mark and those near it.
     """
     factor = _shrink_factor(grey.shape)
-    extracted = extract_ink(reduced(grey, factor))
+    extracted = extract_ink(shrink(grey, factor))
     if extracted is None:
         return []
     ink, noise = extracted

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
-Kind = Literal["matrix", "others"]
+CouplingKind = Literal["matrix", "others"]
 
 
 class Coupling(NamedTuple):
@@ -17,13 +17,15 @@ class Coupling(NamedTuple):
     Both act along the last axis.
     """
 
-    kind: Kind
+    kind: CouplingKind
     weight: Tensor
     bias: Tensor | None
     last: Tensor  # the output before the first step
 
 
-def feedback(kind: Kind, output: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+def compute_feedback(
+    kind: CouplingKind, output: Tensor, weight: Tensor, bias: Tensor | None = None
+) -> Tensor:
     """Compute in plain PyTorch what `output` adds to the next step's input."""
     if kind == "others":
         return weight * (output.sum(-1, keepdim=True) - output)
@@ -39,7 +41,7 @@ class FeedbackLoop(NamedTuple):
     a buffer for the input port, it stores those sums there.
     """
 
-    kind: Kind
+    kind: CouplingKind
     input_port: str
     output_port: str
     external: Tensor  # [T, ..., N]

@@ -19,7 +19,7 @@ from .supported_ops import COMPARISONS, COPIES, DECOMPOSITIONS, FILLS, PRIMITIVE
 T = TypeVar("T")
 
 
-class Recorder(DispatchModeWithoutDynamo):
+class GraphRecorder(DispatchModeWithoutDynamo):
     """Adds a node to `graph` for every operation that runs inside its `with` block.
 
     A tensor is identified by its storage, so views and in-place operations need no special care.

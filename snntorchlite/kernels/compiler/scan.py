@@ -13,19 +13,19 @@ import torch
 from torch import Tensor
 
 from ...backends import Unfusable, compiler_errors_as_unfusable
-from .coupling import Kind
+from .coupling import CouplingKind
 from .graph import Graph, Node
-from .lowering import Recorder, run_isolated
+from .lowering import GraphRecorder, run_isolated
 from .tape import Leaf, LeafRole, Tape
 
 T = TypeVar("T")
 Buffers = dict[str, Tensor]  # the tensors that scans read and write, by name
-PortRole = Literal["read", "write", "carry", "lane", "uniform"]
+PortRole = Literal["read", "write", "carry", "per_neuron", "uniform"]
 
 _PORT_ROLES: dict[LeafRole, PortRole] = {
     "stream": "read",
     "state": "carry",
-    "lane": "lane",
+    "per_neuron": "per_neuron",
     "uniform": "uniform",
 }
 
@@ -37,7 +37,7 @@ class Port(NamedTuple):
     - "write": an output [T, N].
     - "carry": a value [N] that is carried from each step to the next. It starts from its buffer,
       or from zeros if there is none. It ends in the buffer "final_<name>", if there is one.
-    - "lane": an input [N] that is constant over time.
+    - "per_neuron": an input [N] that is constant over time.
     - "uniform": an input that is one number for all neurons and steps.
     """
 
@@ -75,7 +75,7 @@ class Program(NamedTuple):
     record: tuple[int, ...]  # the indices of the state variables to return for every time step
     storage_dtype: torch.dtype  # of the input, and of floating-point outputs
     returns_state: bool = True  # whether the state after the last step is returned
-    coupling: Kind | None = None
+    coupling: CouplingKind | None = None
 
     @property
     def state_leaves(self) -> tuple[Leaf, ...]:
@@ -124,7 +124,7 @@ class ScanBuilder:
     def __init__(self, program: Program, differentiable: Collection[str] = ()) -> None:
         self.program = program
         self.state_names = program.state_names
-        self.recorder = Recorder()
+        self.recorder = GraphRecorder()
         self.graph: Graph = self.recorder.graph
         leaves = dict(zip(program.input_names, program.tape.leaves, strict=True))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 State = dict[str, Tensor]
 Step = Callable[[Tensor, State], tuple[Tensor, State]]
-LeafRole = Literal["stream", "state", "lane", "uniform"]
+LeafRole = Literal["stream", "state", "per_neuron", "uniform"]
 
 
 class Ref(NamedTuple):
@@ -38,7 +38,7 @@ class Leaf(NamedTuple):
 
     - "stream": it has a new value at every time step. These are the input and any noise.
     - "state": a state variable.
-    - "lane": it is constant over time, and has a value for each neuron.
+    - "per_neuron": it is constant over time, and has a value for each neuron.
     - "uniform": it is constant over time, and one number serves all neurons.
 
     The last two are called operands. They are neuron parameters, or are computed from them.

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...backends import Unfusable
-from .lowering import Recorder, run_isolated
+from .lowering import GraphRecorder, run_isolated
 from .tape import (
     Argument,
     Call,
@@ -164,7 +164,7 @@ class _Tracer(TorchFunctionMode):
         if tensor.dtype in (torch.half, torch.bfloat16):
             operand = self._handle_call(Tensor.float, (tensor,), {})
         ref = Ref(len(self.leaves) + len(self.calls), operand.dtype, tensor.dim() == 0)
-        role: LeafRole = "uniform" if tensor.numel() == 1 else "lane"
+        role: LeafRole = "uniform" if tensor.numel() == 1 else "per_neuron"
         self.leaves.append(Leaf(ref, role, f"p{len(self._operands)}"))
         self.sources.append(operand)
         self._operands[id(tensor)] = ref, tensor
@@ -350,7 +350,7 @@ def _infer_result_type(
     """
 
     def lower_call() -> Any:
-        recorder = Recorder()
+        recorder = GraphRecorder()
         values = {}
         for arg in (*args, *dict(kwargs).values()):
             if isinstance(arg, Ref):

@@ -23,7 +23,7 @@ from .intrinsics import (
     prefetch,
     restore_denormals,
 )
-from .jobs import (
+from .job_descriptor import (
     CACHE_LINE_BYTES,
     EXTRA,
     FIELD_BYTES,
@@ -43,7 +43,7 @@ from .jobs import (
     run_scan,
 )
 from .launcher import MIN_WORK_PER_THREAD
-from .tiles import TILE_ROWS
+from .matrix_intrinsics import TILE_ROWS
 
 # A block should be about this large, because its samples share the cost of each step's calls, and
 # of reading the weights.

@@ -15,8 +15,8 @@ from torch import Tensor
 from . import jit, memory_pool
 from .feedback_kernels import WORD_BITS, add_weighted_rows
 from .intrinsics import flush_denormals, pointer_to, restore_denormals, trailing_zeros
+from .matrix_intrinsics import VECTOR_BYTES
 from .threads import map_in_threads
-from .tiles import VECTOR_BYTES
 
 # The gradient is processed in windows of rows, which should stay in the L2 cache.
 _WINDOW_BYTES = 2**17

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from . import jit, memory_pool
 from .intrinsics import pointer, select, trailing_zeros, vectorise_freely
-from .tiles import (
+from .matrix_intrinsics import (
     TILE_ROWS,
     TILE_VECTORS,
     VECTOR_BYTES,

@@ -18,8 +18,10 @@ cgutils = import_from_numba("cgutils")
 
 I32 = ir.IntType(32)
 I64 = ir.IntType(64)
-VECTOR = 16  # the floats that `clear_vector`, `add_vector` and `add_positive_vector` handle at once
-_FLOAT_VECTOR = ir.VectorType(ir.FloatType(), VECTOR)
+VECTOR_FLOATS = (
+    16  # the floats that `clear_vector`, `add_vector` and `add_positive_vector` handle at once
+)
+_FLOAT_VECTOR = ir.VectorType(ir.FloatType(), VECTOR_FLOATS)
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO = 0x8000  # a bit of x86's floating-point control register, MXCSR
 
@@ -64,7 +66,7 @@ def pointer_to(typing_context: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def moved(typing_context: Any, base: Any, count: Any) -> Any:
+def offset_pointer(typing_context: Any, base: Any, count: Any) -> Any:
     """Return the pointer that is `count` elements after the pointer `base`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -264,7 +266,7 @@ def _make_vector_add(rectify: bool) -> Any:
             if rectify:
                 zero = _FLOAT_VECTOR(0.0)
                 term = builder.select(builder.fcmp_ordered(">", term, zero), term, zero)
-            scaled = builder.fmul(broadcast(builder, scale, VECTOR), term)
+            scaled = builder.fmul(broadcast(builder, scale, VECTOR_FLOATS), term)
             builder.store(builder.fadd(total, scaled), target_address, align=4)
             return context.get_dummy_value()
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..compiler.scan import Buffers, Scan
 from . import jit
 from .intrinsics import flush_denormals, pointer, restore_denormals
-from .jobs import (
+from .job_descriptor import (
     FIELD_BYTES,
     HEADER_FIELDS,
     SCAN_COUNT,

@@ -46,7 +46,7 @@ def map_in_threads(function: Callable[[T], object], tasks: Iterable[T]) -> None:
         raise cause
 
 
-def run_in_step(function: Callable[[int], R], threads: int, give_up: Callable[[], None]) -> R:
+def run_in_lockstep(function: Callable[[int], R], threads: int, give_up: Callable[[], None]) -> R:
     """Run `function(thread)` in exactly that many threads, and return the result of thread 0.
 
     The threads may wait for each other. If one of them fails or is interrupted, `give_up` is
@@ -85,7 +85,7 @@ def run_in_threads(function: Any, argument: int, threads: int) -> None:
     """
     if threads == 1:
         function(argument)
-    elif run_with_openmp := borrowed_threads():
+    elif run_with_openmp := find_openmp_runner():
         run_with_openmp(function, argument, threads, 0)
     else:
         futures = []
@@ -97,7 +97,7 @@ def run_in_threads(function: Any, argument: int, threads: int) -> None:
             _wait_for_all([future for future in futures if not future.cancel()])
 
 
-def borrowed_threads() -> Any:
+def find_openmp_runner() -> Any:
     """The C function that runs work on torch's OpenMP threads, or None if that is not possible."""
     return None if is_fork() else _openmp_parallel()  # those threads do not survive a fork
 

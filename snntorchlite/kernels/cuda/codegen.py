@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..compiler.coupling import Kind
+from ..compiler.coupling import CouplingKind
 from ..compiler.graph import Node
 from ..compiler.scan import Port, Scan
 from ..compiler.supported_ops import DTYPES, MATH_FUNCTIONS, OPERATORS
@@ -107,7 +107,7 @@ def add_inhibition(
 class FeedbackPorts(NamedTuple):
     """The fields of a `FeedbackLoop` that change the generated code."""
 
-    kind: Kind
+    kind: CouplingKind
     input_port: str
     output_port: str
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.coupling import FeedbackLoop, Kind
+from ..compiler.coupling import CouplingKind, FeedbackLoop
 from ..compiler.scan import Buffers, Scan
 from ..disk_cache import import_source
 from . import launcher
@@ -23,7 +23,7 @@ OPTIONS = launcher.OPTIONS | {"num_warps": 8}
 _MIN_BLOCK = 16
 
 
-def block_size_for(kind: Kind, size: int) -> int | None:
+def block_size_for(kind: CouplingKind, size: int) -> int | None:
     """The width of a program that holds a sample of `size` neurons, or None if none can."""
     if size > MAX_BLOCK[kind]:
         return None

@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..cpu import jit
-from ..cpu.intrinsics import VECTOR
+from ..cpu.intrinsics import VECTOR_FLOATS
 
 CACHE_LINE_BYTES = 64
 FLOAT32_BYTES = 4
 
 
 def round_up_to_vectors(count: int) -> int:
-    """The smallest multiple of `VECTOR` that is at least `count`."""
-    return (count + VECTOR - 1) // VECTOR * VECTOR
+    """The smallest multiple of `VECTOR_FLOATS` that is at least `count`."""
+    return (count + VECTOR_FLOATS - 1) // VECTOR_FLOATS * VECTOR_FLOATS
 
 
 def aligned_zeros(count: int, dtype: type) -> np.ndarray:
@@ -26,8 +26,8 @@ def aligned_zeros(count: int, dtype: type) -> np.ndarray:
 def aligned_view(array: np.ndarray) -> np.ndarray:
     """A view that starts on a cache line, for use in compiled code.
 
-    The items must have four bytes. The view is `VECTOR` items shorter than the array, so allocate
-    that many more.
+    The items must have four bytes. The view is `VECTOR_FLOATS` items shorter than the array, so
+    allocate that many more.
     """
     start = -np.int64(array.ctypes.data) % CACHE_LINE_BYTES // FLOAT32_BYTES
-    return array[start : start + len(array) - VECTOR]
+    return array[start : start + len(array) - VECTOR_FLOATS]

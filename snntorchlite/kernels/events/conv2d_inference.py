@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..cpu import jit
-from ..cpu.intrinsics import moved, pointer_to
+from ..cpu.intrinsics import offset_pointer, pointer_to
+from ..cpu.matrix_intrinsics import VECTOR_BYTES, list_spike_indices, make_row_sum
 from ..cpu.memory_pool import empty
 from ..cpu.threads import map_in_threads
-from ..cpu.tiles import VECTOR_BYTES, list_ones, summing
 from .aligned_arrays import FLOAT32_BYTES
 
 _LANES = VECTOR_BYTES // FLOAT32_BYTES
@@ -113,8 +113,12 @@ def _list_spikes(
         frame_offset = reads[3 * n]
         weight_offset = reads[3 * n + 1]
         length = reads[3 * n + 2]
-        found, is_binary = list_ones(
-            moved(spikes, total), moved(frame, frame_offset), length, weight_offset, padded_filters
+        found, is_binary = list_spike_indices(
+            offset_pointer(spikes, total),
+            offset_pointer(frame, frame_offset),
+            length,
+            weight_offset,
+            padded_filters,
         )
         total += found
         all_binary &= is_binary
@@ -124,7 +128,7 @@ def _list_spikes(
 
 def _make_row_summer(vectors: int) -> Any:
     """Make the function that computes one output row, for this many vectors of filters."""
-    sum_weights = summing(vectors)
+    sum_weights = make_row_sum(vectors)
 
     @jit.helper
     def sum_row(
@@ -139,13 +143,13 @@ def _make_row_summer(vectors: int) -> Any:
         columns, filters, filters_in_last_vector = sizes
         for column in range(columns):
             first_spike = read_starts[windows[3 * column]]
-            shifted_weights = moved(weights, -windows[3 * column + 2])
+            shifted_weights = offset_pointer(weights, -windows[3 * column + 2])
             spike_count = read_starts[windows[3 * column + 1]] - first_spike
             sum_weights(
-                moved(output, column * filters),
+                offset_pointer(output, column * filters),
                 bias,
                 shifted_weights,
-                moved(spikes, first_spike),
+                offset_pointer(spikes, first_spike),
                 spike_count,
                 filters_in_last_vector,
             )

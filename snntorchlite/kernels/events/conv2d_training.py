@@ -16,16 +16,16 @@ from torch.nn.functional import pad
 
 from ..cpu import jit
 from ..cpu.intrinsics import (
-    VECTOR,
+    VECTOR_FLOATS,
     add_vector,
     copy_bytes,
     pointer_to,
     trailing_zeros,
     vectorise_freely,
 )
+from ..cpu.matrix_intrinsics import VECTOR_BYTES, nonzero_bits
 from ..cpu.memory_pool import empty
 from ..cpu.threads import map_in_threads
-from ..cpu.tiles import VECTOR_BYTES, nonzero_bits
 from .aligned_arrays import FLOAT32_BYTES, round_up_to_vectors
 
 # The frames are split into a fixed number of tasks, so the thread count cannot change any sum.
@@ -45,7 +45,7 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int,
     output = empty((len(x), rows, columns, filters), x.dtype)
     # The layout is [channels, kernel rows, kernel columns × filters padded to whole vectors].
     flipped = weight.detach().flip(2, 3).permute(1, 2, 3, 0).flatten(2)
-    flipped = pad(flipped, (0, -flipped.shape[2] % VECTOR)).contiguous().view(1, -1)
+    flipped = pad(flipped, (0, -flipped.shape[2] % VECTOR_FLOATS)).contiguous().view(1, -1)
     if bias is None:
         bias_row = x.new_zeros(1, columns * filters)
     else:
@@ -88,7 +88,7 @@ def _run_in_threads(
     row_length = kernel_width * filters
     padded_row_length = task_weights.shape[1] // (channels * kernel_height)
     canvas_stride = (width + kernel_width - 1) * filters
-    canvas_size = (height + kernel_height - 1) * canvas_stride + VECTOR
+    canvas_size = (height + kernel_height - 1) * canvas_stride + VECTOR_FLOATS
     top_margin = kernel_height - 1 - padding[0]
     left_margin = kernel_width - 1 - padding[1]
     output_start = top_margin * canvas_stride + left_margin * filters
@@ -192,7 +192,7 @@ def _process_frames(
                 for _ in range(kernel_height):
                     for i in range(0 if vector_length else row_length):
                         canvas[canvas_at + i] += value * weights[weight_at + i]
-                    for i in range(0, vector_length, VECTOR):
+                    for i in range(0, vector_length, VECTOR_FLOATS):
                         if backward:
                             add_vector(weights, weight_at + i, canvas, canvas_at + i, value)
                         else:

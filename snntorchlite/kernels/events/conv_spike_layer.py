@@ -14,7 +14,7 @@ from torch import Tensor
 from ..compiler.tape import State, Step
 from ..cpu import jit
 from ..cpu.intrinsics import (
-    VECTOR,
+    VECTOR_FLOATS,
     add_positive_vector,
     add_vector,
     clear_vector,
@@ -26,9 +26,9 @@ from .aligned_arrays import FLOAT32_BYTES, aligned_view, round_up_to_vectors
 from .neuron_stepper import NeuronStepper, Workspace, reset_state, step_neurons
 
 TILE_SIZE = 512  # neurons are simulated in tiles of this many, whose state fits the L1 cache
-_TILE_ROUNDING = 2 * VECTOR  # a partly filled tile is simulated up to a multiple of this
+_TILE_ROUNDING = 2 * VECTOR_FLOATS  # a partly filled tile is simulated up to a multiple of this
 # A tile's arrays have rows of an odd number of cache lines, so that columns spread over the cache.
-_ROW_STRIDE = TILE_SIZE + VECTOR
+_ROW_STRIDE = TILE_SIZE + VECTOR_FLOATS
 _STEPS_PER_WORD = 32  # a neuron's spikes are packed into words, one bit for each step
 _WORD_BYTES = _STEPS_PER_WORD // 8
 _MAX_FILTERS = 1 << 32  # a candidate neuron is stored as position * _MAX_FILTERS + filter
@@ -146,10 +146,10 @@ def _find_candidates(
                     slot_start = (first_slot + slot) * width
                     if slot == slots:
                         patch_trains[position, slot] = train
-                        for f in range(0, width, VECTOR):
+                        for f in range(0, width, VECTOR_FLOATS):
                             clear_vector(merged, slot_start + f)
                         slots += 1
-                    for f in range(0, width, VECTOR):
+                    for f in range(0, width, VECTOR_FLOATS):
                         tap = (row * columns + column) * width + f
                         amplitude = layer.amplitude[level]
                         add_vector(merged, slot_start + f, filter_weights, tap, amplitude)
@@ -157,7 +157,7 @@ def _find_candidates(
 
             # Bound each filter's rise. A blank patch matters only if neurons fire without input.
             if slots or layer.rise_to_fire <= 0:
-                for f in range(0, width, VECTOR):
+                for f in range(0, width, VECTOR_FLOATS):
                     clear_vector(rise, f)
                     clear_vector(rise, width + f)
                     for slot in range(slots):
@@ -205,7 +205,7 @@ def _simulate_tile(
             if input_row == zero_row:
                 input_row = train
                 continue
-            for lane in range(0, lanes, VECTOR):
+            for lane in range(0, lanes, VECTOR_FLOATS):
                 sum_at = sum_start + lane
                 if input_row != sum_row:
                     clear_vector(tile_weights, sum_at)
@@ -266,10 +266,10 @@ def find_events(
     candidates = np.empty(positions * layer.filters + 1, np.uint64)
 
     # These describe one tile; see `_simulate_tile`.
-    tile_weights = aligned_view(np.zeros((trains + 2) * _ROW_STRIDE + VECTOR, np.float32))
+    tile_weights = aligned_view(np.zeros((trains + 2) * _ROW_STRIDE + VECTOR_FLOATS, np.float32))
     is_in_tile = np.zeros(trains, np.bool_)
     word_count = (steps + _STEPS_PER_WORD - 1) // _STEPS_PER_WORD
-    flat_words = aligned_view(np.zeros(word_count * _ROW_STRIDE + VECTOR, np.uint32))
+    flat_words = aligned_view(np.zeros(word_count * _ROW_STRIDE + VECTOR_FLOATS, np.uint32))
     words = flat_words.reshape(word_count, _ROW_STRIDE)
     neuron_ids = np.empty(TILE_SIZE, np.int32)
 
@@ -296,7 +296,7 @@ def find_events(
             for train in range(len(is_in_tile)):
                 if is_in_tile[train]:
                     is_in_tile[train] = False
-                    for lane in range(0, lanes, VECTOR):
+                    for lane in range(0, lanes, VECTOR_FLOATS):
                         clear_vector(tile_weights, train * _ROW_STRIDE + lane)
 
             # Make room for a spike at every step. Memory pages that stay unused cost nothing.

@@ -14,10 +14,10 @@ from torch import Tensor
 from ...backends import Unfusable
 from ..compiler.graph import is_binary
 from ..compiler.tape import State, Step
-from ..cpu import jit, jobs
+from ..cpu import jit, job_descriptor
 from ..cpu.intrinsics import call_native, copy_bytes
 from ..fused import why_unfusable
-from ..program_cache import prepare
+from ..program_cache import trace_to_passes
 from .aligned_arrays import aligned_zeros
 
 
@@ -50,7 +50,7 @@ class NeuronStepper:
         if reason := why_unfusable(example_input):
             raise Unfusable(reason)
         with torch.no_grad():
-            passes, traced = prepare(step, example_input, state, (), torch.float32)
+            passes, traced = trace_to_passes(step, example_input, state, (), torch.float32)
         # The first leaf is the input. Any other leaf that changes at each step is random noise.
         if any(leaf.role == "stream" for leaf in traced.tape.leaves[1:]):
             raise Unfusable("its neurons draw random numbers of their own")
@@ -90,7 +90,7 @@ class NeuronStepper:
         """A copy of the neurons, repeated until there are `size` of them."""
         per_neuron_bytes = {}
         for port in self.scan.ports:
-            if port.role in ("carry", "lane"):  # state variables and per-neuron parameters
+            if port.role in ("carry", "per_neuron"):  # state variables and per-neuron parameters
                 repeated = np.resize(self._buffers[port.name].numpy(), size)
                 per_neuron_bytes[port.name] = repeated.view(np.uint8)
         # The empty array is there for a neuron with no such buffer.
@@ -119,7 +119,7 @@ class NeuronStepper:
         ]
         names = [port.name for port in ports]
         return Population(
-            jobs.compiled(self.scan).address,
+            job_descriptor.compile_scan(self.scan).address,
             table,
             bytes_per_neuron,
             input_entry=2 * names.index("x"),

@@ -10,7 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cpu import jit
-from ..cpu.intrinsics import VECTOR, add_vector, clear_vector, flush_denormals, restore_denormals
+from ..cpu.intrinsics import (
+    VECTOR_FLOATS,
+    add_vector,
+    clear_vector,
+    flush_denormals,
+    restore_denormals,
+)
 from .aligned_arrays import FLOAT32_BYTES, aligned_view
 from .neuron_stepper import Workspace, reset_state, step_neurons
 from .spike_events import SpikeEvents
@@ -52,8 +58,8 @@ def simulate(
     width = weights.shape[1]
     flat_weights = weights.ravel()
     # Both are [T, width], flattened. The last step's inhibition goes into an extra row of input.
-    current = aligned_view(np.empty((steps + 1) * width + VECTOR, np.float32))
-    fired = aligned_view(np.empty(steps * width + VECTOR, np.float32))
+    current = aligned_view(np.empty((steps + 1) * width + VECTOR_FLOATS, np.float32))
+    fired = aligned_view(np.empty(steps * width + VECTOR_FLOATS, np.float32))
     float_mode = flush_denormals()
     for sample in range(len(events.starts) - 1):
         start = events.starts[sample]
@@ -61,14 +67,16 @@ def simulate(
         sources = events.neurons[start:stop]
         times = events.steps[start:stop]
 
-        for i in range(0, len(current), VECTOR):
+        for i in range(0, len(current), VECTOR_FLOATS):
             clear_vector(current, i)
-        if width == VECTOR:  # as with ten classes, where an inner loop would double the cost
+        if width == VECTOR_FLOATS:  # as with ten classes, where an inner loop would double the cost
             for i in range(len(sources)):
-                add_vector(current, times[i] * VECTOR, flat_weights, sources[i] * VECTOR, 1)
+                add_vector(
+                    current, times[i] * VECTOR_FLOATS, flat_weights, sources[i] * VECTOR_FLOATS, 1
+                )
         else:
             for i in range(len(sources)):
-                for j in range(0, width, VECTOR):
+                for j in range(0, width, VECTOR_FLOATS):
                     weight_at = sources[i] * width + j
                     add_vector(current, times[i] * width + j, flat_weights, weight_at, 1)
 
@@ -129,33 +137,35 @@ def _update_weights(
         event_slots[i] = slots - 1
         slot_sources[slots - 1] = sources[i]
 
-    change = aligned_view(np.zeros(slots * width + VECTOR, np.float32))
+    change = aligned_view(np.zeros(slots * width + VECTOR_FLOATS, np.float32))
     # The error steps are taken in groups, with one in each lane of a vector.
-    for first in range(0, error_count, VECTOR):
-        group = error_steps[first : min(first + VECTOR, error_count)]
+    for first in range(0, error_count, VECTOR_FLOATS):
+        group = error_steps[first : min(first + VECTOR_FLOATS, error_count)]
         # Vector t holds what an input spike at step t adds to d at each step of the group.
-        responses = aligned_view(np.zeros((steps + 1) * VECTOR, np.float32))
+        responses = aligned_view(np.zeros((steps + 1) * VECTOR_FLOATS, np.float32))
         for lane in range(len(group)):
             for t in range(group[lane] + 1):
                 lag = np.uint64(group[lane] - t)
-                responses[np.uint64(t * VECTOR + lane)] = target.impulse_response[lag]
-        traces = aligned_view(np.zeros((slots + 1) * VECTOR, np.float32))
+                responses[np.uint64(t * VECTOR_FLOATS + lane)] = target.impulse_response[lag]
+        traces = aligned_view(np.zeros((slots + 1) * VECTOR_FLOATS, np.float32))
         for i in range(len(sources)):
-            add_vector(traces, event_slots[i] * VECTOR, responses, times[i] * VECTOR, 1)
-        squared_norms = np.zeros(VECTOR, np.float32)
+            add_vector(
+                traces, event_slots[i] * VECTOR_FLOATS, responses, times[i] * VECTOR_FLOATS, 1
+            )
+        squared_norms = np.zeros(VECTOR_FLOATS, np.float32)
         for slot in range(slots):
-            for lane in range(VECTOR):
-                trace = traces[np.uint64(slot * VECTOR + lane)]
+            for lane in range(VECTOR_FLOATS):
+                trace = traces[np.uint64(slot * VECTOR_FLOATS + lane)]
                 squared_norms[lane] += trace * trace
         for lane in range(len(group)):
             if squared_norms[lane] > 0:
                 scale = np.float32(-target.learning_rate) / np.sqrt(squared_norms[lane])
                 step_error = error[group[lane]]
-                for j in range(0, width, VECTOR):
+                for j in range(0, width, VECTOR_FLOATS):
                     for slot in range(slots):
-                        trace = traces[np.uint64(slot * VECTOR + lane)]
+                        trace = traces[np.uint64(slot * VECTOR_FLOATS + lane)]
                         add_vector(change, slot * width + j, step_error, j, scale * trace)
 
-    for j in range(0, width, VECTOR):
+    for j in range(0, width, VECTOR_FLOATS):
         for slot in range(slots):
             add_vector(flat_weights, slot_sources[slot] * width + j, change, slot * width + j, 1)

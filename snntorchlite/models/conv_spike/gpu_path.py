@@ -14,7 +14,8 @@ from torch import Tensor
 from ..._memory import available_bytes
 from ..._unmodified import is_unmodified
 from ...containers import Sequential
-from ...core.neuron import Neuron, bind_kernel, is_plain_elementwise
+from ...core.fusion import bind_kernel, is_plain_elementwise
+from ...core.neuron import Neuron
 from ...core.state import working_dtype
 from ...encoding import PixelEncoder
 from ...kernels.compiler.coupling import Coupling

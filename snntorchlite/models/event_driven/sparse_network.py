@@ -10,11 +10,11 @@ from torch import Tensor
 from ...backends import Unfusable
 from ...core.neuron import Neuron
 from ...core.state import State
-from ...kernels.cpu.threads import run_in_step
+from ...kernels.cpu.threads import run_in_lockstep
 from ...kernels.events import sparse_network as kernel
 from ...kernels.events.counter_random import key_from_seed, normal_quantiles
 from ...kernels.events.neuron_stepper import make_spike_flag_stepper
-from ...learning.stdp import STDP, decays, heights
+from ...learning.stdp import STDP, pair_amplitudes, trace_decays
 from ...synapses.sparse_connections import SparseConnections
 from ..recording import Recording, concatenate_events, merge_by_step
 
@@ -88,7 +88,7 @@ def run_event_driven(
         run_thread = partial(
             kernel.simulate, neurons, synapses, external_input, rule, probes, group, clock + done
         )
-        steps_run = run_in_step(run_thread, threads, partial(kernel.abort, group))
+        steps_run = run_in_lockstep(run_thread, threads, partial(kernel.abort, group))
         events.append(_collect_events(group, steps_run, clock + done))
         done += steps_run
 
@@ -132,7 +132,9 @@ def _lay_out_plasticity(net: SparseNetworkSpec, state: State, threads: int) -> k
         incoming_synapses = order.numpy()
         incoming_sources = connections.source[order].numpy()
     return kernel.Plasticity(
-        parameters=np.array([*heights(rule), rule.w_min, rule.w_max, *decays(rule)], np.float32),
+        parameters=np.array(
+            [*pair_amplitudes(rule), rule.w_min, rule.w_max, *trace_decays(rule)], np.float32
+        ),
         is_learning=rule.is_learning,
         soft_bounds=rule.bounds == "soft",
         nearest_pairing=rule.pairing == "nearest",

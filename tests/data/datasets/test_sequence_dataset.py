@@ -190,7 +190,7 @@ def test_downloads_are_checked_and_whole_or_absent(mock_github, external, tmp_pa
     assert list((tmp_path / "cache" / "data").iterdir()) == []
     for file in (external / "data" / "ECG").iterdir():
         shutil.copyfile(file, mock_github / file.name)
-    assert data.name_of(data.locate(None, "ecg")) == "ecg"
+    assert data.portable_name(data.locate(None, "ecg")) == "ecg"
 
     commit = downloads.PINNED["FSDD"].urls[0].rpartition("/")[2]
     with zipfile.ZipFile(mock_github / commit, "w") as archive:
@@ -200,4 +200,4 @@ def test_downloads_are_checked_and_whole_or_absent(mock_github, external, tmp_pa
     (tmp_path / "speech").mkdir()  # the user's own counts only where they name it
     assert data.locate("speech").resolve() == tmp_path / "speech"
     with data.SequenceDataSet.open(data.locate(None, "speech")) as source:
-        assert [len(source._source.of(split)) for split in ("train", "test")] == [2700, 300]
+        assert [len(source._source.parts_of(split)) for split in ("train", "test")] == [2700, 300]

@@ -220,7 +220,7 @@ def test_bad_zips(parts, refused, monkeypatch):
     assert not Path("outside.csv").exists()
     Path("cut.zip").write_bytes(Path("a.zip").read_bytes()[:999])
     assert "truncated" in refused("train", "--data", "cut.zip")
-    monkeypatch.setattr(data.formats.limits, "LARGEST_ARRAY", 9999)
+    monkeypatch.setattr(data.formats.file_checks, "LARGEST_ARRAY", 9999)
     assert "over the limit" in refused("train", "--data", "a.zip")
 
 

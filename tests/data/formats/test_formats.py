@@ -143,7 +143,7 @@ SAVED = {
 @pytest.mark.parametrize("way", SAVED)
 @pytest.mark.parametrize("rows", [12, 40])
 def test_csv_as_people_save_it(way, rows, tmp_path, digits, monkeypatch):
-    monkeypatch.setattr(data.formats.table, "_BLOCK_VALUES", 785 * 15)
+    monkeypatch.setattr(data.formats.csv_table, "_BLOCK_VALUES", 785 * 15)
     some = digits.take(slice(rows))
     (tmp_path / "digits.csv").write_bytes(SAVED[way](table(some)))
     assert_reads(tmp_path / "digits.csv", "test", some)
@@ -243,7 +243,7 @@ def test_scikit_learns_and_mlxtends_files(name, shape, external):
 
 @pytest.mark.parametrize("ending", ["", ".0"])
 def test_a_csv_takes_little_more_memory_than_its_images(ending, tmp_path, digits, monkeypatch):
-    monkeypatch.setattr(data.formats.table, "_BLOCK_VALUES", 785 * 20)
+    monkeypatch.setattr(data.formats.csv_table, "_BLOCK_VALUES", 785 * 20)
     (path := tmp_path / "t.csv").write_text(table(digits).replace(",", f"{ending},"))
     tracemalloc.start()
     assert_reads(path, "all", digits)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 import snntorchlite as snn
-from snntorchlite.data.formats.spikes import read_nmnist
+from snntorchlite.data.formats.event_files import read_nmnist
 
 SENSOR = (5, 3, 2)
 

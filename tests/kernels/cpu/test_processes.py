@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import snntorchlite as snn
-from snntorchlite.kernels.cpu import jobs
+from snntorchlite.kernels.cpu import job_descriptor
 from snntorchlite.kernels.cpu import threads as cpu_threads
 
 # Each child is new to numba and the cache, but is spared the seconds that importing torch takes.
@@ -85,8 +85,10 @@ def test_loader_workers_after_the_parent_ran_a_kernel(threads):
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_torchs_thread_count_is_respected(count, threads, monkeypatch):
-    teams, run = [], jobs.run_in_threads
-    monkeypatch.setattr(jobs, "run_in_threads", lambda *args: (teams.append(args[2]), run(*args)))
+    teams, run = [], job_descriptor.run_in_threads
+    monkeypatch.setattr(
+        job_descriptor, "run_in_threads", lambda *args: (teams.append(args[2]), run(*args))
+    )
     threads(count)
     snn.LIF.from_decay(0.9)(torch.rand(30, 8, 5000))
     assert teams == [count]

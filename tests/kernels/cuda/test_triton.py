@@ -5,7 +5,7 @@ import torch
 
 import snntorchlite as snn
 from scripts.benchmarks.cuda_route import counting
-from snntorchlite.core.neuron import bind_kernel
+from snntorchlite.core.fusion import bind_kernel
 from snntorchlite.kernels import program_cache
 from snntorchlite.kernels.cuda import coupled_launcher
 from snntorchlite.kernels.cuda import launcher as cuda
@@ -104,7 +104,9 @@ def test_a_bad_kernel_is_caught_on_first_use(broken, fault, interpreted, monkeyp
 
 def test_the_launcher_keeps_every_buffer_on_the_gpu(monkeypatch, fake_cuda):
     lif, first, seen = snn.LIF(), torch.zeros(6), []
-    both, _ = program_cache.prepare(lif.step, first, lif.initial_state(first), ["v"], first.dtype)
+    both, _ = program_cache.trace_to_passes(
+        lif.step, first, lif.initial_state(first), ["v"], first.dtype
+    )
     both.backward_scans(frozenset("x"), frozenset(["output"]))
 
     class Spy:

@@ -3,19 +3,19 @@
 import numpy as np
 
 from .pixel_arrays import resize_to_fit
-from .segmentation import characters
+from .segmentation import find_characters
 from .strokes import WORKING_SIDE, remove_upstroke, thicken_strokes
 
 _INKED = 0.2  # a pixel counts as ink above this fraction of the brightest one
 
 
-def prepared(grey: np.ndarray, shape: tuple[int, int] = (28, 28)) -> np.ndarray | None:
+def prepare_character(grey: np.ndarray, shape: tuple[int, int] = (28, 28)) -> np.ndarray | None:
     """Turn grey levels in [0, 1] that show one character into a uint8 image, or None if blank."""
-    found = characters(grey, as_one=True)
-    return centred(found[0].ink, shape) if found else None
+    found = find_characters(grey, as_one=True)
+    return centre_character(found[0].ink, shape) if found else None
 
 
-def centred(ink: np.ndarray, shape: tuple[int, int], is_digit: bool = False) -> np.ndarray:
+def centre_character(ink: np.ndarray, shape: tuple[int, int], is_digit: bool = False) -> np.ndarray:
     """Turn a character's ink into a uint8 image. With `is_digit`, a 1 loses its long upstroke."""
     character = resize_to_fit(_crop_to_ink(ink), (WORKING_SIDE, WORKING_SIDE))
     full_ink = np.percentile(character[character > _INKED * character.max()], 75)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from .limits import check_size
+from .file_checks import check_size
 
 # A sensor is (width, height, polarities), as `bin_events` takes it. Event times are in µs.
 NMNIST_SENSOR = (34, 34, 2)
@@ -28,7 +28,7 @@ _BYTES_PER_EMPTY_RECORDING = 100  # roughly what an array takes without any data
 _CHUNK_BYTES = 2**24
 
 
-class Spikes(NamedTuple):
+class EventRecordings(NamedTuple):
     recordings: list[np.ndarray]  # each is a structured array of events
     labels: np.ndarray
     sensor: tuple[int, int, int]
@@ -64,7 +64,7 @@ def read_nmnist(path: Path) -> np.ndarray:
     return events
 
 
-def read_heidelberg(path: Path) -> Spikes:
+def read_heidelberg(path: Path) -> EventRecordings:
     """Read the recordings of an HDF5 file, which may be gzipped, as events with the fields t and x.
 
     The file has `labels`, and the ragged arrays `spikes/times` in seconds and `spikes/units`.
@@ -102,7 +102,7 @@ def read_heidelberg(path: Path) -> Spikes:
     if labels.dtype.kind not in "uif":  # unsigned, signed or floating-point numbers
         raise InputError(f"{path} has text for labels; number the classes from 0")
     channels_used = max(int(events["x"].max(initial=0)) for events in recordings) + 1
-    return Spikes(recordings, labels, (max(channels_used, _HEIDELBERG_CHANNELS), 1, 1))
+    return EventRecordings(recordings, labels, (max(channels_used, _HEIDELBERG_CHANNELS), 1, 1))
 
 
 def _gunzip(path: Path) -> io.BytesIO:

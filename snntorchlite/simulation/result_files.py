@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from .. import plot
-from .._files import discard, replacing, spare_for, write_atomically
+from .._files import fallback_path, remove_if_possible, replace_atomically, write_atomically
 from ..models import PatchNetwork
-from ..runs.figures import png
-from .networks import Result
+from ..runs.figures import render_png
+from .run import SimulationResult
 
 _FILE_NAMES = ("spikes.npz", "raster.png", "spectrum.png", "weights.png", "network.safetensors")
 _MAX_RASTER_MS = 1000  # the raster shows only the start of a longer run
@@ -21,20 +21,20 @@ _SPECTRUM_WINDOW = 1000  # steps, which is one second of the cortex model
 _ALPHA_BAND_HZ = (8, 12)
 
 
-def write_results(out: Path, result: Result) -> None:
+def write_results(out: Path, result: SimulationResult) -> None:
     for name in _FILE_NAMES:  # an overwritten run may have left files that this one does not write
-        discard(out / name)
+        remove_if_possible(out / name)
     _write_spikes(out / "spikes.npz", result)
-    write_atomically(out / "raster.png", png(_draw_raster(result)))
+    write_atomically(out / "raster.png", render_png(_draw_raster(result)))
     if result.network is None:
-        write_atomically(out / "spectrum.png", png(_draw_spectrum(result)))
+        write_atomically(out / "spectrum.png", render_png(_draw_spectrum(result)))
     else:
         _write_network(out / "network.safetensors", result.network)
-        write_atomically(out / "weights.png", png(_draw_weights(result.network)))
+        write_atomically(out / "weights.png", render_png(_draw_weights(result.network)))
 
 
-def _write_spikes(path: Path, result: Result) -> None:
-    with replacing(path, spare_for(path)) as temporary, temporary.open("wb") as file:
+def _write_spikes(path: Path, result: SimulationResult) -> None:
+    with replace_atomically(path, fallback_path(path)) as temporary, temporary.open("wb") as file:
         np.savez(
             file,
             time_ms=result.steps.numpy() * result.dt,
@@ -44,11 +44,11 @@ def _write_spikes(path: Path, result: Result) -> None:
 
 
 def _write_network(path: Path, network: PatchNetwork) -> None:
-    with replacing(path, spare_for(path)) as temporary:
+    with replace_atomically(path, fallback_path(path)) as temporary:
         network.save(temporary)
 
 
-def _draw_raster(result: Result) -> Figure:
+def _draw_raster(result: SimulationResult) -> Figure:
     length = min(result.length, round(_MAX_RASTER_MS / result.dt))
     is_shown = result.steps < length
     neuron_stride = int(is_shown.sum()) // _MAX_RASTER_SPIKES + 1
@@ -74,7 +74,7 @@ def _draw_weights(network: PatchNetwork) -> Figure:
     return figure
 
 
-def _draw_spectrum(result: Result) -> Figure:
+def _draw_spectrum(result: SimulationResult) -> Figure:
     frequencies, power = _rate_spectrum(result)
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     ax = figure.subplots()
@@ -86,7 +86,7 @@ def _draw_spectrum(result: Result) -> Figure:
     return figure
 
 
-def _rate_spectrum(result: Result) -> tuple[Tensor, Tensor]:
+def _rate_spectrum(result: SimulationResult) -> tuple[Tensor, Tensor]:
     """Return the frequencies (Hz) and power (Hz²) of the population rate, by Welch's method."""
     spikes_per_step = result.steps.bincount(minlength=result.length).double()
     rate = spikes_per_step * 1000 / result.starts[-1]  # Hz, since a step of the cortex is 1 ms

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from .pixel_arrays import border, reduced, resize_to_fit, resized
+from .pixel_arrays import border_pixels, resize, resize_to_fit, shrink
 
 _WORKING_SIDE = 280  # a larger photo is shrunk to this first
 _MIN_CONTRAST = 0.04
@@ -18,13 +18,13 @@ _MAX_FILLED_HOLE_AREA = 0.015  # as a fraction of the garment
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
-def prepared_garment(rgb: np.ndarray, shape: tuple[int, int]) -> np.ndarray | None:
+def prepare_garment(rgb: np.ndarray, shape: tuple[int, int]) -> np.ndarray | None:
     """Turn RGB [H, W, 3] in [0, 1] into a uint8 image. Return None if there is no garment."""
     factor = math.ceil(max(rgb.shape[:2]) / _WORKING_SIDE)
-    rgb = np.stack([reduced(rgb[..., channel], factor) for channel in range(3)], axis=2)
+    rgb = np.stack([shrink(rgb[..., channel], factor) for channel in range(3)], axis=2)
     grey = rgb @ _LUMA
     if _is_already_prepared(rgb, grey, shape):
-        return np.round(resized(grey, shape) * 255).astype(np.uint8)
+        return np.round(resize(grey, shape) * 255).astype(np.uint8)
     mask = _find_garment(rgb)
     if mask is None:
         return None
@@ -49,7 +49,7 @@ def _is_already_prepared(rgb: np.ndarray, grey: np.ndarray, shape: tuple[int, in
     corners = [grey[0, 0], grey[0, -1], grey[-1, 0], grey[-1, -1]]
     if not (is_grey and np.median(corners) < 0.1):
         return False
-    return bool(grey.shape == shape or np.median(border(grey)) < 0.02)
+    return bool(grey.shape == shape or np.median(border_pixels(grey)) < 0.02)
 
 
 def _sharpen(values: np.ndarray) -> np.ndarray:

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..examples.images import levels_of
-from .limits import check_size
-from .table_columns import ColumnRoles, NoLabels, certain_pixels, columns_to_read  # noqa: F401
+from ..examples.images import scale_to_uint8
+from .file_checks import check_size
+from .table_columns import ColumnRoles, certain_pixels, columns_to_read
 from .table_labels import choose_candidate
 
 _ROUNDING_TOLERANCE = 0.02  # grey levels; a file may have rounded level / 255 to four digits
 
 
-class Table(NamedTuple):
+class PixelTable(NamedTuple):
     pixels: np.ndarray  # [rows, ...]
     labels: np.ndarray  # [rows]
     remarks: list[str]  # for the user, on how the table was interpreted
@@ -38,7 +38,7 @@ def collect_table(
     header: list[str],
     width: int,
     path: Path,
-) -> Table:
+) -> PixelTable:
     """Join blocks of rows that hold the candidates' `columns_to_read`, with NaN for any text."""
     columns = columns_to_read(candidates)
     edge_columns = _edge_columns(candidates)
@@ -64,9 +64,9 @@ def collect_table(
     while stored:
         block = _restore(stored.popleft(), is_edge)  # this frees each block once it is copied
         stop = start + len(block)
-        pixels[start:stop] = levels_of(block[:, pixel_positions], low, high, path, remarks)
+        pixels[start:stop] = scale_to_uint8(block[:, pixel_positions], low, high, path, remarks)
         start = stop
-    return Table(pixels, edge_values[roles.label], remarks)
+    return PixelTable(pixels, edge_values[roles.label], remarks)
 
 
 def _edge_columns(candidates: list[ColumnRoles]) -> list[int]:

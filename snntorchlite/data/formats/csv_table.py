@@ -21,8 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from .columns import Table, collect_table
-from .limits import GZIP_MAGIC, check_size, damaged_file_error
+from .file_checks import GZIP_MAGIC, check_size, damaged_file_error
 from .table_columns import (
     LABEL_HEADING,
     ColumnRoles,
@@ -31,6 +30,7 @@ from .table_columns import (
     is_square,
     list_candidates,
 )
+from .table_pixels import PixelTable, collect_table
 from .text_encoding import detect_encoding
 
 _MAX_LINE_LENGTH = 2**24
@@ -65,7 +65,7 @@ class _CsvFormat(NamedTuple):
     text_columns: set[int]  # those of them that hold text, such as file names, and are read as NaN
 
 
-def read_table(path: Path, max_blocks: int | None = None) -> Table:
+def read_csv(path: Path, max_blocks: int | None = None) -> PixelTable:
     """Read a whole CSV file, or only its first `max_blocks` blocks of rows."""
     check_size(path.stat().st_size, path)
     lines = _read_lines(path)

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 
 from ...errors import InputError
-from .limits import check_size, damaged_file_error
+from .file_checks import check_size, damaged_file_error
 
 _NUMBER_KINDS = "buif"  # numpy's codes for bool, unsigned, signed and floating-point dtypes
 _TEXT_KIND = "U"
@@ -19,7 +19,7 @@ _MAX_NAMES_IN_ERROR = 8
 _SAVE_NUMBERS = "save real numbers, and pad sequences of different lengths with NaN"
 
 
-def members(path: Path) -> list[str]:
+def list_array_names(path: Path) -> list[str]:
     """List the names of the arrays in an .npz or a .mat file, as `read_array` takes them."""
     if _is_matlab(path):
         return list(_matlab_sizes(path))
@@ -29,13 +29,13 @@ def members(path: Path) -> list[str]:
 
 def is_npz(path: Path) -> bool:
     """True if a zip file holds nothing but .npy files at its top level, whatever its suffix."""
-    names = members(path)
+    names = list_array_names(path)
     return bool(names) and all(name.lower().endswith(".npy") and "/" not in name for name in names)
 
 
-def unknown_arrays(path: Path) -> InputError:
+def unnamed_arrays_error(path: Path) -> InputError:
     """Return the error for a file whose array names do not say which are images and labels."""
-    names = [path.name] if path.suffix.lower() == ".npy" else members(path)
+    names = [path.name] if path.suffix.lower() == ".npy" else list_array_names(path)
     listed = ", ".join(name.removesuffix(".npy") for name in names[:_MAX_NAMES_IN_ERROR])
     return InputError(
         f"{path} holds {listed}, which does not name both images and labels; call the arrays "

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from ..file_listing import is_hidden
-from .limits import check_size, damaged_file_error, starts_with
+from .file_checks import check_size, damaged_file_error, starts_with
 
 _MAX_FILES = 1_000_000
 _ZIP_MAGIC = b"PK\3\4"

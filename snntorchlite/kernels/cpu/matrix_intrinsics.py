@@ -123,7 +123,7 @@ def nonzero_bits(typing_context: Any, values: Any, start: Any, count: Any) -> An
 
 
 @intrinsic
-def list_ones(
+def list_spike_indices(
     typing_context: Any, target: Any, values: Any, count: Any, first: Any, step: Any
 ) -> Any:
     """For each n at which `values[n]` is 1, append `first + n · step` to the int32 `target`.
@@ -159,7 +159,7 @@ def list_ones(
     return result_type(target, values, types.int64, types.int64, types.int64), generate
 
 
-def summing(vector_count: int) -> Any:
+def make_row_sum(vector_count: int) -> Any:
     """Make an intrinsic for target[c] = bias[c] + Σ_k matrix[starts[k] + c].
 
     It covers `vector_count` vectors of columns c. The matrix is flat, with padded rows.

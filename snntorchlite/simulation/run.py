@@ -20,7 +20,7 @@ from .recipe import CortexRecipe, PatchRecipe, SheetTable
 _STEPS_PER_CHUNK = 500  # progress is reported, and spikes are moved to the CPU, after each chunk
 
 
-class Result(NamedTuple):
+class SimulationResult(NamedTuple):
     steps: Tensor  # [spikes]: the step of each spike
     neurons: Tensor  # [spikes]: the neuron that fired it
     length: int  # the number of steps that were simulated
@@ -31,7 +31,7 @@ class Result(NamedTuple):
     network: PatchNetwork | None = None  # a patch network, with the weights that it has learned
 
 
-def run_cortex(recipe: CortexRecipe, device: torch.device, observer: Observer) -> Result:
+def run_cortex(recipe: CortexRecipe, device: torch.device, observer: Observer) -> SimulationResult:
     net = Cortex(recipe.neurons, recipe.fan_out, recipe.weight_scale, recipe.seed).to(device)
     state = None
     chunks = []
@@ -41,7 +41,7 @@ def run_cortex(recipe: CortexRecipe, device: torch.device, observer: Observer) -
             chunks.append(torch.stack([steps, neurons]).cpu())
             advance(length)
     steps, neurons = torch.cat(chunks, dim=1)
-    return Result(
+    return SimulationResult(
         steps,
         neurons,
         length=recipe.duration,
@@ -52,7 +52,7 @@ def run_cortex(recipe: CortexRecipe, device: torch.device, observer: Observer) -
     )
 
 
-def build_patch(recipe: PatchRecipe) -> PatchNetwork:
+def build_patch_network(recipe: PatchRecipe) -> PatchNetwork:
     rows, columns = recipe.input_shape
     return PatchNetwork(
         (rows, columns),
@@ -63,8 +63,8 @@ def build_patch(recipe: PatchRecipe) -> PatchNetwork:
     )
 
 
-def run_patch(recipe: PatchRecipe, device: torch.device, observer: Observer) -> Result:
-    net = build_patch(recipe).to(device)
+def run_patch(recipe: PatchRecipe, device: torch.device, observer: Observer) -> SimulationResult:
+    net = build_patch_network(recipe).to(device)
     shows_bars = recipe.input == "bars"
     if shows_bars:
         selectivity_before = orientation_selectivity(net, recipe.steps).mean()
@@ -79,7 +79,7 @@ def run_patch(recipe: PatchRecipe, device: torch.device, observer: Observer) -> 
             f"{selectivity_after:.2f} after"
         )
     assert isinstance(net.neuron, LIF)
-    return Result(
+    return SimulationResult(
         steps,
         neurons,
         length=len(frames) * recipe.steps,

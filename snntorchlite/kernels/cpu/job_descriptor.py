@@ -65,7 +65,7 @@ _PORT_FIELDS = 7
 
 @lru_cache(maxsize=1024)
 @compiler_errors_as_unfusable("numba")
-def compiled(scan: Scan) -> Any:
+def compile_scan(scan: Scan) -> Any:
     """Compile a scan to the C function `scan(port_table, start, stop, steps, neurons)`."""
     return import_source(generate_source(scan)).scan
 
@@ -112,7 +112,7 @@ def make_job_template(
     scratch_offsets: dict[str, int] = {}  # by name, so that one scan reads what another wrote
 
     for scan in scans:
-        job += [compiled(scan).address, len(scan.ports)]
+        job += [compile_scan(scan).address, len(scan.ports)]
         for name, role, dtype, _, _ in scan.ports:
             port = len(job)
             job += [0] * _PORT_FIELDS
