@@ -17,7 +17,7 @@ from .measuring import Figure, check_same, in_ms, race
 
 
 class Peer(nn.Module):
-    """Our layers and weights with a peer's neurons. Held input passes the first layers once."""
+    """Our layers and weights with a peer's neurons. Constant input takes the first layers once."""
 
     def __init__(self, layers: snn.Sequential, library: str, device: torch.device) -> None:
         super().__init__()

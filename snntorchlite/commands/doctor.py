@@ -42,7 +42,7 @@ def doctor(device_name: str) -> bool:
             f"\n{failures} of the checks did not pass; please paste all of this into a report."
         )
     else:
-        _print_line("\nEvery kernel agrees with the plain loop.")
+        _print_line("\nEvery kernel agrees with the reference loop.")
     return not failures
 
 
@@ -82,7 +82,7 @@ def _describe_devices(gpus: list[torch.device]) -> Iterator[str]:
     if not gpus:
         yield "cuda: no GPU is available to torch"
     if torch.backends.mps.is_available():
-        yield "mps: available; it has no kernels, so neurons run the plain loop there"
+        yield "mps: available; it has no kernels, so neurons run the reference loop there"
 
 
 def _describe_cache() -> str:
@@ -100,7 +100,9 @@ def _describe_cache() -> str:
 
 def _check_device(device: torch.device) -> int:
     """Print the table of checks for one device, and return how many did not pass."""
-    header = _TABLE_ROW.format(f"Kernels on {device}", "result", "first", "fused", "plain", "gain")
+    header = _TABLE_ROW.format(
+        f"Kernels on {device}", "result", "first", "fused", "reference", "gain"
+    )
     _print_line(f"\n{header}")
     checks = ON_ANY_DEVICE | ON_THE_CPU if device.type == "cpu" else ON_ANY_DEVICE
     failures = 0
