@@ -58,6 +58,10 @@ def read_training_data(
     if validation is not None:
         observer.note("The data has no test set, so the validation split serves as one too.")
         return TrainingData(training, validation, validation, class_names)
+    if saved and dataset.splits == ["validation"] and saved.fingerprint == training.fingerprint():
+        # An earlier release held nothing out of such data. Its run can only end as it began.
+        observer.note("This run is tested on its own training data, so its accuracy is too high.")
+        return TrainingData(training, training, training, class_names)
     if len(training.labels) < _MIN_UNSPLIT_EXAMPLES:
         raise InputError(
             f"{path} has too few {noun}s to train and test on; give at least "

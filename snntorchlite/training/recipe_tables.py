@@ -6,6 +6,7 @@ from pydantic import Field
 
 from ..data import MAX_CLASSES
 from ..data.examples.sequences import Signal
+from ..errors import InputError
 from ..runs.recipe_files import NonNegative, Positive, RecipeTable
 from ..sound import SoundEncoder
 
@@ -91,7 +92,10 @@ class SequenceModel(RecipeTable):
     trim: bool = True  # whether each sound is a word, to be cut out of the silence around it
 
     def build_encoder(self) -> SoundEncoder:
-        return SoundEncoder(dt=self.dt, **self.model_dump(include=ENCODER_KEYS))
+        try:
+            return SoundEncoder(dt=self.dt, **self.model_dump(include=ENCODER_KEYS))
+        except ValueError as error:
+            raise InputError(f"in the recipe's [model], {error}") from None
 
 
 class NormADLearning(RecipeTable):

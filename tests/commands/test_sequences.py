@@ -132,3 +132,7 @@ def test_silence_is_blank_and_a_bad_file_stops_no_other(run):
     ]
     assert code == 1
     assert all(part in line for part, line in zip(expected, out.splitlines(), strict=True)), out
+
+
+def test_a_band_that_ends_below_its_start_is_refused(refused, tones):
+    assert "low" in refused("train", "speech", "--data", tones, *settings("low=5000"))

@@ -41,11 +41,6 @@ class ImageDataSet(DataSet[Images, ImageOptions]):
         return self.splits == ["train"] and not is_idx(self._source)
 
     @property
-    def has_validation_split(self) -> bool:
-        """Also true if that is the only split."""
-        return "validation" in self.splits
-
-    @property
     def is_picture_folders(self) -> bool:
         return self._source.kind == "pictures"
 

@@ -54,6 +54,10 @@ def select_picture_splits(
         if len(matches) > 1:
             raise ambiguity_error(matches[0].path, matches[1].path)
         selected += matches
+    if not selected:
+        raise InputError(
+            f"the pictures in {location} have no labels; put them in a folder for each class"
+        )
 
     remarks = []
     for part in parts:

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import shutil
 import zipfile
 from pathlib import Path
@@ -295,3 +296,20 @@ def test_arrays_in_one_piece_that_overshoot_a_little(parts):
     pixels, labels = parts["train"]
     np.savez("a.npz", x_train=(pixels / 255).where(pixels < 255, 1.04), y_train=labels)
     assert_reads(Path("a.npz"), "all", parts["train"])
+
+
+def test_a_lone_validation_folder_is_not_both_trained_and_tested_on(parts, run):
+    in_folders("set/val", parts["train"])
+    outcome = run("train", "--data", "set", *ONCE)
+    assert outcome.code == 0
+    held_out = int(re.search(r"(\d+) of its images are held out", outcome.err)[1])
+    assert 0 < held_out < 30
+    assert f"on {held_out} test images" in outcome.out
+
+
+@pytest.mark.parametrize("name", ["images", "data", "test"])
+def test_one_folder_of_loose_pictures_is_refused(name, parts, refused):
+    Path("set", name).mkdir()
+    for number, pixels in enumerate(parts["test"].pixels[:3]):
+        Image.fromarray(pixels.numpy()).save(Path("set", name, f"{number}.png"))
+    assert "folder for each class" in refused("train", "--data", "set", *ONCE)
