@@ -6,11 +6,12 @@ starts without torch. Start reading at `core/neuron.py`; docs/development.md has
 
 import lazy_loader
 
-from . import _aliases, _fork_detection  # noqa: F401 - it must see the parent process
+# `_fork_detection` is imported now, so that it sees the parent process.
+from . import _fork_detection, _old_module_paths  # noqa: F401
 
 __version__ = "0.1.0"
 
-_aliases.install()
+_old_module_paths.install()
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__.remove("nir")  # an extra, which `from snntorchlite import *` must not need

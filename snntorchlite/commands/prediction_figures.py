@@ -13,7 +13,13 @@ from .. import plot
 from ..data.photos.pixel_arrays import shrink
 from ..models.classifier import Response
 from ..models.sequence import SequenceNet
-from ..runs.figures import MAX_LABELLED_CLASSES, class_caption, draw_input, draw_labels, render_png
+from ..runs.figure_helpers import (
+    MAX_LABELLED_CLASSES,
+    class_caption,
+    draw_input,
+    draw_labels,
+    render_png,
+)
 from .prediction_results import Result, format_digit
 
 _MAX_COLUMNS = 4

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from ..errors import escape_unprintable
-from ..runs.progress import Observer
+from ..runs.progress_observer import Observer
 from ..training import distributed
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.call_context import context, set_context
-from ..core.nested_steps import contains_neurons, input_dtype
+from ..core.layer_step import contains_neurons, input_dtype
 from ..synapses.weight_access import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS
 
 _SEQUENCE_LAYERS = (nn.RNNBase, nn.MultiheadAttention)

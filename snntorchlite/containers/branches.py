@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import has_values
-from .._unmodified import is_unmodified
+from .._modification_checks import is_unmodified
 from ..synapses.scale_and_rearrange import Scale
 from .sequential import Sequential
 

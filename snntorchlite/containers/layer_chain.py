@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import HALF_PRECISION, has_values
+from .._modification_checks import is_unmodified
 from .._private_api import named_layers
-from .._unmodified import is_unmodified
 from ..core.call_context import context, set_context
-from ..core.nested_steps import (
+from ..core.layer_step import (
     contains_neurons,
     input_dtype,
     must_call_forward,
@@ -15,14 +15,14 @@ from ..core.nested_steps import (
     shape_trial,
     step_layer,
 )
+from ..core.method_overrides import has_custom_forward
 from ..core.neuron import Neuron
-from ..core.overrides import has_custom_forward
 from ..core.state import State, add_prefix, strip_prefix
 from ..synapses.event_conv_pool import find_fast_replacement
 from ..synapses.event_linear import EventLinear
 from ..synapses.scale_and_rearrange import Scale
 from .across_time import across_time
-from .constant_input import apply_once, is_constant_over_time
+from .constant_input_shortcut import apply_once, is_constant_over_time
 
 Layers = list[tuple[str, nn.Module]]
 

@@ -13,7 +13,7 @@ from torch import Tensor, fx, nn
 from .._private_api import forward_pre_hooks, map_tensors, named_layers
 from .._torch_utils import copy_module
 from ..core.call_context import context, set_context
-from ..core.nested_steps import contains_neurons, input_dtype
+from ..core.layer_step import contains_neurons, input_dtype
 from ..synapses.dropout import Dropout
 
 Model = TypeVar("Model", bound=nn.Module)

@@ -6,9 +6,9 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from .._private_api import named_layers, set_named_layers
-from ..core import custom_forward
+from ..core import overridden_forward
+from ..core.method_overrides import default_implementation
 from ..core.neuron import Neuron
-from ..core.overrides import default_implementation
 from ..core.state import Output, State
 from ..core.state_routing import run_with_state
 from .layer_chain import Layers, chain_forward, chain_initial_state, chain_step
@@ -65,8 +65,8 @@ class Sequential(Neuron):
     @default_implementation
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
         """As `Neuron.run`. Each layer takes the whole sequence in turn, so each neuron fuses."""
-        if custom_forward.applies(self, x, batch_axis=1):
-            return custom_forward.run(self, x, state, record)
+        if overridden_forward.applies(self, x, batch_axis=1):
+            return overridden_forward.run(self, x, state, record)
         if self.runs_whole:
             return self._prepare_and_run(x, state, record)
         return run_with_state(self, self._chain_forward, x, state, record)

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from ..core.nested_steps import contains_neurons
+from ..core.layer_step import contains_neurons
 from ..graph.errors import TraceError
 from ..graph.nodes import Node, count_uses
 from ..graph.tracing import trace

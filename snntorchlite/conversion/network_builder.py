@@ -17,10 +17,11 @@ from ..containers import Sequential
 from ..graph.nodes import Kind, Node, count_uses
 from ..neurons.leaky_integrator import LeakyIntegrator
 from ..neurons.lif import LIF
-from ..synapses.cumulative import Difference, FromMean, RunningMean
 from ..synapses.event_conv_pool import TAKES_SPIKES
+from ..synapses.running_totals import Difference, FromMean, RunningMean
 from ..synapses.scale_and_rearrange import Rearrange, Scale
-from .affine_values import (
+from .channels import reshape_to_broadcast
+from .scale_folding import (
     AffineValue,
     Term,
     fold_into_weights,
@@ -28,8 +29,7 @@ from .affine_values import (
     materialise,
     reduce_to_axis,
 )
-from .channels import reshape_to_broadcast
-from .segments import Segment, assemble
+from .snn_segments import Segment, assemble
 
 # A layer has the name of its node. Any extra layers for that node have one of these suffixes.
 _EXTRA_LAYER_SUFFIXES = ("_scale", "_sum", "_sign", "_mean", "_change")

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from .call_context import context
-from .overrides import has_custom_forward
+from .method_overrides import has_custom_forward
 
 
 @contextmanager

@@ -4,10 +4,10 @@ This file holds the whole common path. `forward` and `run` check the input and t
 run a fused kernel or else the reference loop, which defines the right result. The wrappers at the
 end let a model's `step` be the bare equation. Everything else is in a side module:
 
-- `custom_forward`, for a class that overrides `forward`;
+- `overridden_forward`, for a class that overrides `forward`;
 - `state_routing`, for a neuron inside `snn.run`, where `context.router` supplies the state;
-- `step_recorder`, for recording the layers inside a `step`;
-- `fusion` and `call_cache`, for the kernels.
+- `sublayer_recorder`, for recording the layers inside a `step`;
+- `kernel_dispatch` and `kernel_reuse`, for the kernels.
 """
 
 import inspect
@@ -18,20 +18,20 @@ import torch
 from torch import Tensor
 
 from .._checks import HALF_PRECISION, check, has_values, in_torch_compile
+from .._modification_checks import remember_class
 from .._torch_utils import quiet_jit_tracer
-from .._unmodified import remember_class
 from ..backends import report_fallback, selected_backend
 from ..kernels.compiler.scan import output_dtype
-from . import custom_forward, fusion
-from .call_cache import cached_kernel
+from . import kernel_dispatch, overridden_forward
 from .call_context import context, set_context
-from .fusion import RunArguments
+from .kernel_dispatch import RunArguments
+from .kernel_reuse import cached_kernel
+from .method_overrides import default_implementation, overrides, wrap_method
 from .migration_hints import reject_tensor_as_state
-from .overrides import default_implementation, overrides, wrap_method
 from .parameters.module import ParameterModule
 from .starting_state import starting_state, warn_if_other_batch
 from .state import Output, State, Step, as_names, clone_state, working_dtype
-from .step_recorder import StepRecorder, step_with_recording
+from .sublayer_recorder import SublayerRecorder, step_with_recording
 from .surrogate import ArcTan, Surrogate, spike
 
 
@@ -92,7 +92,7 @@ class Neuron(ParameterModule):
         super().__init_subclass__(**options)
         wrap_method(cls, "step", _wrap_step)
         wrap_method(cls, "initial_state", _wrap_initial_state)
-        custom_forward.prepare_class(cls)
+        overridden_forward.prepare_class(cls)
         # A subclass may override any method that `step` calls, so it has to declare this anew.
         cls.step_is_pure = vars(cls).get("step_is_pure", False)
         if cls.step_is_pure:
@@ -149,14 +149,14 @@ class Neuron(ParameterModule):
         With no `state`, it starts from the initial state. There is a trace for each name in
         `record`. Spikes and traces have x's dtype. Half-precision input is integrated in float32.
         """
-        if custom_forward.applies(self, x, batch_axis=1):
-            return custom_forward.run(self, x, state, record)
+        if overridden_forward.applies(self, x, batch_axis=1):
+            return overridden_forward.run(self, x, state, record)
         return self._prepare_and_run(x, state, record)
 
     def kernel_source(self, x: Tensor, device: Literal["cpu", "cuda"] = "cpu") -> str:
         """The numba ("cpu") or Triton ("cuda") code that is generated for input like x [T, ...]."""
         check("device", device, ("cpu", "cuda"))
-        return fusion.kernel_source(self, self._first_step(x), device)
+        return kernel_dispatch.kernel_source(self, self._first_step(x), device)
 
     def _prepare_and_run(
         self, x: Tensor, state: State | None, record: Sequence[str], keep_state: bool = True
@@ -170,7 +170,7 @@ class Neuron(ParameterModule):
             if all(name in state for name in names):
                 return self._run_fastest_path(RunArguments(x, first, state, names, keep_state))
             # Some names are not state variables, so the recorder makes state variables of them.
-            recorder = StepRecorder(self, names, first, state)
+            recorder = SublayerRecorder(self, names, first, state)
             needed = recorder if recorder.sources else None  # "spikes" alone needs no variable
             run = RunArguments(x, first, recorder.state, recorder.variables, recorder=needed)
             return recorder.restore(self._run_fastest_path(run))
@@ -192,11 +192,11 @@ class Neuron(ParameterModule):
             report_fallback(self, why_not_fused)
         return output
 
-    def _run_fused_kernels(self, run: RunArguments) -> fusion.Results | str:
+    def _run_fused_kernels(self, run: RunArguments) -> kernel_dispatch.Results | str:
         """The kernels' results, or the reason why no kernel can run."""
         if not self.is_elementwise:
             return "its neurons are coupled to each other"
-        return fusion.run_fused(self, self, run)
+        return kernel_dispatch.run_fused(self, self, run)
 
     def _find_cached_kernel(self, x: Tensor) -> Callable[[Tensor], Tensor] | None:
         return cached_kernel(self, x)
@@ -279,8 +279,8 @@ def _wrap_step(step: Callable[..., Any]) -> Callable[..., Any]:
 
         is_outermost = type(self).step is wrapper  # False in a call of super().step
         has_more_arguments = len(args) > 2 or bool(kwargs)
-        if is_outermost and not has_more_arguments and custom_forward.applies(self, x):
-            return custom_forward.step(self, given, state)
+        if is_outermost and not has_more_arguments and overridden_forward.applies(self, x):
+            return overridden_forward.step(self, given, state)
 
         if state is None and not handles_none_itself:
             state = self.initial_state(x)
@@ -312,8 +312,8 @@ def _wrap_initial_state(initial_state: Callable[..., State]) -> Callable[..., St
         if args and isinstance(args[0], Tensor):
             x = _cast_step_input(self, args[0])
             args = (x, *args[1:])
-            if type(self).initial_state is wrapper and custom_forward.applies(self, x):
-                return custom_forward.initial_state(self, x)
+            if type(self).initial_state is wrapper and overridden_forward.applies(self, x):
+                return overridden_forward.initial_state(self, x)
         router = context.router
         if router is None:
             return initial_state(self, *args, **kwargs)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._private_api import named_layers
 from .call_context import set_context
-from .overrides import Method
+from .method_overrides import Method
 from .parameters.module import per_neuron_parameters
 from .state import State, checked_state
 

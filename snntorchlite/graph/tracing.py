@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from .._private_api import is_compile_wrapper
 from .._torch_utils import copy_module, no_autocast
-from .call_recorder import CallRecorder
 from .errors import TraceError
 from .nodes import Node, evaluate
+from .torch_call_recorder import CallRecorder
 
 # Neither size is 1, which `squeeze` would remove. They differ, so that verification catches a
 # module that depends on the batch size.

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ..backends import Unfusable
-from .compiler.coupling import CouplingKind
+from .compiler.call_tape import State, Step
+from .compiler.feedback_coupling import CouplingKind
 from .compiler.scan import Program
-from .compiler.tape import State, Step
-from .compiler.tracer import ParameterLog, Trace, trace
-from .coupled_forward_backward import CoupledPasses
+from .compiler.step_tracer import ParameterLog, Trace, trace
+from .coupled_pass_runner import CoupledPasses
 from .cpu import codegen as cpu_codegen
 from .cuda import codegen as cuda_codegen
-from .forward_backward import ONLY_OUTPUT, ONLY_X, Passes
+from .pass_runner import ONLY_OUTPUT, ONLY_X, Passes
 
 _MAX_CACHED_PROGRAMS = 1024
 _passes: OrderedDict[Program, Passes] = OrderedDict()

@@ -19,13 +19,13 @@ from torch.overrides import TorchFunctionMode
 
 from .._private_api import as_compiling, import_guard_scalar
 from ..backends import Unfusable, fallback_reporter, report_fallback
-from . import fused
-from .compiler.coupling import Coupling, CouplingKind
-from .compiler.parameter_calls import ParameterCalls, extract_parameter_calls
+from . import fused_autograd
+from .compiler.call_tape import State
+from .compiler.feedback_coupling import Coupling, CouplingKind
+from .compiler.parameter_replay import ParameterCalls, extract_parameter_calls
 from .compiler.scan import Buffers
-from .compiler.tape import State
-from .compiler.tracer import ParameterLog
-from .forward_backward import FallBack, Names, Passes, with_contiguous_steps
+from .compiler.step_tracer import ParameterLog
+from .pass_runner import FallBack, Names, Passes, with_contiguous_steps
 from .program_cache import trace_to_passes
 
 
@@ -48,14 +48,14 @@ def run(
     record: Sequence[str],
     final: bool,
     coupling: Coupling | None,
-) -> fused.Results | None:
+) -> fused_autograd.Results | None:
     """Do what `fused.run` does while `torch.compile` is tracing. Returns None if it cannot.
 
     `stepping` is the module whose `step` is run, and `owner` is the module that warnings name.
     """
     if any(value.shape != first.shape for value in state.values()):
         return None
-    x = fused.to_storage_dtype(x, first.dtype, coupling)
+    x = fused_autograd.to_storage_dtype(x, first.dtype, coupling)
     signature = (  # the arguments of `_trace_program`
         first.dtype,
         x.dtype,
@@ -77,7 +77,7 @@ def run(
     module_tensors = [_get_attribute(stepping, path) for path in paths]
     coupling_tensors = [] if coupling is None else [coupling.weight, coupling.bias, coupling.last]
     results = _run_program(key, x, list(state.values()), module_tensors, coupling_tensors)
-    return fused.split_results(results, state, record)
+    return fused_autograd.split_results(results, state, record)
 
 
 class _GuardNumbers(TorchFunctionMode):
@@ -161,7 +161,7 @@ def _run_program(
     kind = program.passes.program.coupling
     coupling = Coupling(kind, *coupling_tensors) if kind else None
     # There is no `fall_back` to pass, because the operators use the one in `_programs`.
-    results = fused.run_passes(_OperatorPasses(key), None, x, sources, coupling)  # type: ignore[arg-type]
+    results = fused_autograd.run_passes(_OperatorPasses(key), None, x, sources, coupling)  # type: ignore[arg-type]
     return list(results)
 
 

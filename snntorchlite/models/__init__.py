@@ -3,12 +3,12 @@
 from ..synapses.patch_connections import Sheet
 from .classifier import Classifier, Response
 from .conv_spike.network import ConvSpikeNet
-from .cortex import Cortex
 from .deep import DeepNet
-from .patch import PatchNetwork
+from .izhikevich_cortex import Cortex
+from .locally_connected_network import PatchNetwork
 from .recording import Recording
 from .sequence import SequenceNet
-from .sparse import SparseNetwork
+from .sparse_network import SparseNetwork
 from .stdp_net import STDPNet
 
 __all__ = [

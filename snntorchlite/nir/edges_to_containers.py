@@ -16,7 +16,7 @@ from torch import nn
 from ..containers import Sequential
 from ..containers.branches import Branches
 from ..containers.residual import Residual
-from ..core.nested_steps import contains_neurons
+from ..core.layer_step import contains_neurons
 from ..synapses.delay import Delay
 from ..synapses.recurrent import Recurrent
 

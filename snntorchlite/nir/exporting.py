@@ -17,9 +17,9 @@ from ..neurons.leaky_integrator import LeakyIntegrator
 from ..neurons.lif import LIF
 from ..neurons.mcculloch_pitts import McCullochPitts
 from ..neurons.membrane import Membrane
-from ..synapses.cumulative import RunningMean
 from ..synapses.dropout import Dropout
 from ..synapses.recurrent import Recurrent
+from ..synapses.running_totals import RunningMean
 from ..synapses.scale_and_rearrange import Scale
 from .layers_to_nodes import make_node
 

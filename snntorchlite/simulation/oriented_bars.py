@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._torch_utils import eval_mode
-from ..models.patch import PatchNetwork
+from ..models.locally_connected_network import PatchNetwork
 
 _CELL_SIDE = 7  # pixels; an image is a grid of cells, and each cell has its own bar
 _ORIENTATIONS = 4  # 0°, 45°, 90° and 135°

@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import plot
 from .._files import fallback_path, remove_if_possible, replace_atomically, write_atomically
 from ..models import PatchNetwork
-from ..runs.figures import render_png
+from ..runs.figure_helpers import render_png
 from .run import SimulationResult
 
 _FILE_NAMES = ("spikes.npz", "raster.png", "spectrum.png", "weights.png", "network.safetensors")

@@ -13,7 +13,7 @@ from ..data.photos.decoding import read_frames
 from ..errors import InputError
 from ..models import Cortex, PatchNetwork, Sheet
 from ..neurons.lif import LIF
-from ..runs.progress import Observer
+from ..runs.progress_observer import Observer
 from .oriented_bars import orientation_selectivity, random_bars
 from .recipe import CortexRecipe, PatchRecipe, SheetTable
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import NON_NEGATIVE, POSITIVE, Range, Value, check, has_values
-from ..core.fusion import RunArguments
+from ..core.kernel_dispatch import RunArguments
+from ..core.method_overrides import overrides
 from ..core.neuron import Neuron
-from ..core.overrides import overrides
 from ..core.state import Output, State, working_dtype
 
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .._checks import FRACTION, check
-from ..core.fusion import RunArguments
+from ..core.kernel_dispatch import RunArguments
+from ..core.method_overrides import overrides
 from ..core.neuron import Neuron
-from ..core.overrides import overrides
 from ..core.state import Output, State, filled_like
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._modification_checks import is_unmodified
 from .._private_api import has_storage, in_forward_mode_ad, in_func_transform
-from .._unmodified import is_unmodified
 from ..backends import fall_back_on_failure, fallback_reporter, on_cpu_route, selected_backend
 
 _MIN_INPUT_ELEMENTS = 1 << 18  # smaller input is not worth compiling a kernel for

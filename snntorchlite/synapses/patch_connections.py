@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._checks import NUMBER, check, check_count
 from ..core.parameters.serialization import IntegerBufferModule
 from ..kernels.events.counter_random import random_bits
-from ..kernels.events.long_rule import (
+from ..kernels.events.int8_hebbian_rule import (
     DRAWS_PER_UPDATE,
     FRACTION_BITS,
     MAX_PATCH_SYNAPSES,
@@ -185,7 +185,7 @@ class PatchConnections(IntegerBufferModule):
         random_key: int,
         first_counter: int,
     ) -> None:
-        """Apply Long's rule; kernels/events/long_rule.py explains the arithmetic.
+        """Apply Long's rule; kernels/events/int8_hebbian_rule.py explains the arithmetic.
 
         Args:
             fired: the indices, within this layer, of the neurons that fired in this step.

@@ -10,15 +10,15 @@ from torch.nn.utils.parametrize import is_parametrized
 from torch.nn.utils.prune import BasePruningMethod
 
 from .._checks import Value, has_values
-from .._unmodified import is_unmodified
-from ..core.call_cache import cached_kernel
-from ..core.fusion import Results, RunArguments, run_fused
-from ..core.nested_steps import contains_neurons, input_dtype, probe_layer, step_layer
+from .._modification_checks import is_unmodified
+from ..core.kernel_dispatch import Results, RunArguments, run_fused
+from ..core.kernel_reuse import cached_kernel
+from ..core.layer_step import contains_neurons, input_dtype, probe_layer, step_layer
+from ..core.method_overrides import has_custom_forward, overrides
 from ..core.neuron import Neuron
-from ..core.overrides import has_custom_forward, overrides
 from ..core.parameters.module import per_neuron_parameters
 from ..core.state import State, filled_like, working_dtype
-from ..kernels.compiler.coupling import Coupling, CouplingKind, compute_feedback
+from ..kernels.compiler.feedback_coupling import Coupling, CouplingKind, compute_feedback
 from .event_linear import EventLinear
 from .weight_access import effective_weight
 

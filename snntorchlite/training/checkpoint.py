@@ -35,7 +35,7 @@ class Progress(BaseModel):
     finished: bool = False
     fingerprint: str = ""  # a hash of the training data
     data: str | None = None  # the data's name or path; None once the run has finished
-    reader: int = 1  # the version of the rules that read the data; see first_release.py
+    reader: int = 1  # the version of the rules that read the data; see legacy_data_reading.py
 
 
 class Checkpoint(NamedTuple):

@@ -7,7 +7,13 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from ..data import Images, Sequences
-from ..runs.figures import class_caption, draw_input, draw_labels, render_png, sequence_to_image
+from ..runs.figure_helpers import (
+    class_caption,
+    draw_input,
+    draw_labels,
+    render_png,
+    sequence_to_image,
+)
 
 _MAX_CLASSES = 30
 _EXAMPLES_PER_CLASS = 8

@@ -12,8 +12,8 @@ import torch
 
 from ..data import Examples, portable_name
 from ..errors import InputError
-from ..runs.progress import Observer
-from . import distributed, first_release, result_files
+from ..runs.progress_observer import Observer
+from . import distributed, legacy_data_reading, result_files
 from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
 from .evaluation import check_model_fits, evaluate
 from .learners import LEARNERS, build_model
@@ -50,7 +50,7 @@ def train(
         metrics=saved.progress.metrics if saved else [],
         fingerprint=data.training.fingerprint(),
         data=portable_name(data_path),
-        reader=saved.progress.reader if saved else first_release.READER_VERSION,
+        reader=saved.progress.reader if saved else legacy_data_reading.READER_VERSION,
     )
     class_names = recipe.display_names(progress.fingerprint)
 

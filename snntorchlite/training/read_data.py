@@ -7,8 +7,8 @@ from ..data import Examples, hold_out
 from ..data.discovery.file_names import Split
 from ..data.examples.labels import distinct_labels
 from ..errors import InputError
-from ..runs.progress import Observer
-from . import first_release
+from ..runs.progress_observer import Observer
+from . import legacy_data_reading
 from .checkpoint import Progress
 from .recipe import Recipe
 
@@ -33,13 +33,13 @@ def read_training_data(
     with recipe.dataset_class.open(path) as dataset:
         class_names = recipe.class_names or dataset.class_names()
         split_names: list[Split] = ["train"]
-        if dataset.has_validation_split and not first_release.started_run(saved):
+        if dataset.has_validation_split and not legacy_data_reading.started_run(saved):
             split_names.append("validation")
         if dataset.test_split == "test":
             split_names.append("test")
-        options = first_release.adapt_recipe(recipe, saved).training_options(class_names)
+        options = legacy_data_reading.adapt_recipe(recipe, saved).training_options(class_names)
         splits = dataset.read_splits(split_names, options)
-        if saved and first_release.trained_on_transposed(saved, dataset, splits["train"]):
+        if saved and legacy_data_reading.trained_on_transposed(saved, dataset, splits["train"]):
             splits = {name: images.transposed() for name, images in splits.items()}
         for message in (dataset.summarize(splits), *dataset.training_warnings()):
             observer.note(message)
@@ -78,11 +78,13 @@ def read_test_data(path: Path, recipe: Recipe, saved: Progress, observer: Observ
     """Read the examples at `path` on which to test the model of a checkpoint."""
     with recipe.dataset_class.open(path) as dataset:
         split = dataset.test_split or "all"
-        options = first_release.adapt_recipe(recipe, saved).test_options(dataset, saved.fingerprint)
+        options = legacy_data_reading.adapt_recipe(recipe, saved).test_options(
+            dataset, saved.fingerprint
+        )
         examples = dataset.read(split, options)
         for message in (*dataset.test_warnings(options), dataset.summarize({split: examples})):
             observer.note(message)
-        if first_release.trained_on_transposed(saved, dataset):
+        if legacy_data_reading.trained_on_transposed(saved, dataset):
             observer.note(
                 "This model was trained on EMNIST's images as they are stored, transposed, so it "
                 "is tested on them that way too."
@@ -111,4 +113,4 @@ def was_trained_on(saved: Progress, training: Examples, path: Path) -> bool:
     """Whether the saved run used these training examples, which were read from `path`."""
     if saved.fingerprint == training.fingerprint():
         return True
-    return first_release.trained_on_picture_folders(saved, path)
+    return legacy_data_reading.trained_on_picture_folders(saved, path)

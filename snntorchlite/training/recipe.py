@@ -12,7 +12,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from ..data import DataSet, ImageDataSet, ImageOptions, SequenceDataSet, SequenceOptions
-from ..data.discovery import known_datasets
+from ..data.discovery import mnist_quirks
 from ..errors import InputError, suggest_choice
 from ..runs.recipe_files import (
     RecipeTable,
@@ -21,7 +21,7 @@ from ..runs.recipe_files import (
     read_recipe_values,
     validate_recipe,
 )
-from .recipe_tables import (
+from .recipe_sections import (
     Augment,
     ConvSpikeLearning,
     ConvSpikeModel,
@@ -72,15 +72,15 @@ class Recipe(RecipeTable):
     def is_for_garments(self, fingerprint: str = "") -> bool:
         """Whether the model labels clothes, as in Fashion-MNIST."""
         # --data overrides the recipe's data, so a known fingerprint takes precedence.
-        if fingerprint == known_datasets.FASHION_FINGERPRINT:
+        if fingerprint == mnist_quirks.FASHION_FINGERPRINT:
             return True
-        return self.data == "fashion" and fingerprint not in known_datasets.MNIST_FINGERPRINTS
+        return self.data == "fashion" and fingerprint not in mnist_quirks.MNIST_FINGERPRINTS
 
     def display_names(self, fingerprint: str) -> list[str] | None:
         """The class names for results and figures, or None if the classes have only numbers."""
         if self.class_names:
             return self.class_names
-        garments = known_datasets.FASHION_CLASSES
+        garments = mnist_quirks.FASHION_CLASSES
         if self.is_for_garments(fingerprint) and self.model.classes == len(garments):
             return garments
         return None
@@ -99,11 +99,11 @@ class ImageRecipe(Recipe):
 
     def test_options(self, dataset: ImageDataSet, fingerprint: str) -> ImageOptions:
         class_names = self.class_names
-        if not class_names and fingerprint == known_datasets.FASHION_FINGERPRINT:
+        if not class_names and fingerprint == mnist_quirks.FASHION_FINGERPRINT:
             # Fashion-MNIST's files have no class names, but the user's folders may use them.
             names_in_data = dataset.class_names()
             class_names = (
-                known_datasets.match_fashion_classes(names_in_data) if names_in_data else None
+                mnist_quirks.match_fashion_classes(names_in_data) if names_in_data else None
             )
         image_size = tuple(self.model.image_size or _DEFAULT_IMAGE_SIZE)
         return ImageOptions(class_names, image_size, self.is_for_garments(fingerprint))

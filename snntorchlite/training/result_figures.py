@@ -7,7 +7,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..runs.figures import MAX_LABELLED_CLASSES, class_caption, render_png
+from ..runs.figure_helpers import MAX_LABELLED_CLASSES, class_caption, render_png
 from .evaluation import describe_test_set
 
 _CURVES = {"train_accuracy": "training, while learning", "validation_accuracy": "validation"}

@@ -9,7 +9,7 @@ from PIL import Image, ImageChops, ImageDraw, ImageFilter, ImageOps
 
 import snntorchlite as snn
 from snntorchlite import data
-from snntorchlite.data.discovery.known_datasets import FASHION_CLASSES
+from snntorchlite.data.discovery.mnist_quirks import FASHION_CLASSES
 from snntorchlite.data.photos.character_preparation import centre_character, prepare_character
 from snntorchlite.data.photos.decoding import to_grey
 from snntorchlite.data.photos.ruled_lines import remove_ruled_lines

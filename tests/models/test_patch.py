@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import snntorchlite as snn
 from snntorchlite.models import PatchNetwork, Sheet
-from snntorchlite.models.event_driven import patch_network
+from snntorchlite.models.event_driven import patch_cpu_path
 from tests.zoo import QIF
 
 
@@ -41,8 +41,8 @@ def sums(net, number):
     "options", [{}, {"feedback": True}, {"neuron": QIF(), "rate": 1.0}], ids=str
 )
 def test_the_kernel_equals_the_plain_path_and_sums_stay_exact(options, threads, monkeypatch):
-    monkeypatch.setattr(patch_network, "_MIN_WORK_PER_TASK", 1)
-    monkeypatch.setattr(patch_network, "_MAX_WINDOW_STEPS", 17)
+    monkeypatch.setattr(patch_cpu_path, "_MIN_WORK_PER_TASK", 1)
+    monkeypatch.setattr(patch_cpu_path, "_MAX_WINDOW_STEPS", 17)
     threads(3)
     fast, frames = network(**options), torch.rand(4, 25, 30)
     plain, untrained = copy.deepcopy(fast), copy.deepcopy(fast)

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import snntorchlite as snn
 from snntorchlite.kernels.events import counter_random
 from snntorchlite.models import Cortex, SparseNetwork
-from snntorchlite.models.event_driven import sparse_network
+from snntorchlite.models.event_driven import sparse_cpu_path
 from tests.zoo import QIF
 
 
@@ -36,8 +36,8 @@ def dense(recording, steps, size):
 )
 @pytest.mark.parametrize("count", [1, 3])
 def test_the_kernel_equals_the_plain_path(options, count, threads, monkeypatch):
-    monkeypatch.setattr(sparse_network, "_MIN_NEURONS_PER_THREAD", 50)
-    monkeypatch.setattr(sparse_network, "_SPIKES_PER_CALL", 100)
+    monkeypatch.setattr(sparse_cpu_path, "_MIN_NEURONS_PER_THREAD", 50)
+    monkeypatch.setattr(sparse_cpu_path, "_SPIKES_PER_CALL", 100)
     threads(count)
     fast, x = network(**options), torch.rand(80, 203) * 0.6
     plain = copy.deepcopy(fast)
@@ -110,7 +110,7 @@ def test_the_small_cortex_has_an_alpha_rhythm():
 
 
 def test_the_large_cortex_fires_at_brian2s_rate_at_any_thread_count(threads, monkeypatch):
-    monkeypatch.setattr(sparse_network, "_MIN_NEURONS_PER_THREAD", 2000)
+    monkeypatch.setattr(sparse_cpu_path, "_MIN_NEURONS_PER_THREAD", 2000)
     net, runs = Cortex(10_000, 100, 3.0), []
     for count in (1, 2):
         threads(count)

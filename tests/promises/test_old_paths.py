@@ -8,7 +8,7 @@ from importlib import import_module
 
 import pytest
 
-from snntorchlite._aliases import MOVED_MODULES
+from snntorchlite._old_module_paths import MOVED_MODULES
 from tests.promises.pin_release import STORED, public_objects
 
 
@@ -31,7 +31,7 @@ def test_each_public_name_is_found_at_its_released_path(file):
             found = None
         if found is not today[name]:
             lost[name] = path
-    assert not lost, "add these paths to snntorchlite/_aliases.py"
+    assert not lost, "add these paths to snntorchlite/_old_module_paths.py"
 
 
 @pytest.mark.parametrize(("old", "new"), MOVED_MODULES.items())

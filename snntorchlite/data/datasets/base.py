@@ -11,7 +11,7 @@ from typing import Generic, Self, TypeVar
 from ...errors import InputError
 from ..discovery.file_names import Split
 from ..discovery.layout_detection import LayoutSearch, detect_layout
-from ..discovery.parts import DataLayout
+from ..discovery.layout_types import DataLayout
 from ..examples.base import ExamplesT
 from ..examples.labels import distinct_labels
 from ..formats import zip_archive

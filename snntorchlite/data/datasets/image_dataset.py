@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._checks import check
 from ...errors import InputError
-from ..discovery import known_datasets
+from ..discovery import mnist_quirks
 from ..discovery.file_names import Split
 from ..discovery.layout_detection import LayoutSearch, make_image_search
 from ..discovery.locations import SAMPLE
@@ -20,7 +20,7 @@ from ..formats.picture_pixels import ImageOptions
 from ..formats.table_columns import NoLabelsError
 from ..formats.table_pixels import PixelTable
 from .base import DataSet
-from .stored_arrays import is_idx, missing_array_error, read_split_array
+from .split_array_reader import is_idx, missing_array_error, read_split_array
 
 _DEFAULT_OPTIONS = ImageOptions()
 
@@ -47,7 +47,7 @@ class ImageDataSet(DataSet[Images, ImageOptions]):
     @property
     def is_transposed(self) -> bool:
         """Whether the files store each image transposed. `read` turns such images upright."""
-        return known_datasets.is_emnist(self._source.parts[0])
+        return mnist_quirks.is_emnist(self._source.parts[0])
 
     def class_names(self) -> list[str] | None:
         parts = self._source.parts
@@ -55,7 +55,7 @@ class ImageDataSet(DataSet[Images, ImageOptions]):
             return read_class_names([part.path for part in parts])
         if self._source.kind == "parquet":
             return parquet.read_class_names(parts[0].path)
-        return known_datasets.read_emnist_class_names(parts[0])
+        return mnist_quirks.read_emnist_class_names(parts[0])
 
     def read(self, split: Split, options: ImageOptions = _DEFAULT_OPTIONS) -> Images:
         """Read one split. Only picture files need options, so they may be left out."""

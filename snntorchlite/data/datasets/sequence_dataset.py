@@ -11,17 +11,17 @@ from torch import Tensor
 from ...errors import InputError
 from ..discovery.file_names import Split
 from ..discovery.layout_detection import LayoutSearch, find_arrays, find_files_by_name
+from ..discovery.layout_types import DataKind, DataLayout, DataPart
 from ..discovery.locations import SAMPLE
-from ..discovery.parts import DataKind, DataLayout, DataPart
 from ..discovery.recording_labels import label_recordings
 from ..examples.labels import labels_to_tensor
 from ..examples.sequence_arrays import sequences_from_arrays
 from ..examples.sequences import Sequences
 from ..formats import array_files, event_files, sound
-from ..formats.class_names import label_for_class, sort_class_names
+from ..formats.class_to_index import label_for_class, sort_class_names
 from .base import DataSet
 from .sequence_files import ARRAY_SUFFIXES, HDF5_NAME, SequenceOptions, signal_of
-from .stored_arrays import read_split_array
+from .split_array_reader import read_split_array
 
 _SUPPORTED_LAYOUTS = (
     "sound files or N-MNIST's .bin files in a folder for each class, sound files named like "

@@ -12,9 +12,9 @@ from ..formats import array_files
 from ..formats.file_checks import starts_with
 from ..formats.zip_archive import is_zip
 from .file_names import ParsedName, parse_name
-from .parts import DataKind, DataLayout, DataPart
-from .picture_folders import find_picture_parts, has_one_class_only, select_picture_splits
-from .selection import ambiguity_error, select_data_set
+from .file_selection import ambiguity_error, select_data_set
+from .layout_types import DataKind, DataLayout, DataPart
+from .picture_split_folders import find_picture_parts, has_one_class_only, select_picture_splits
 
 _MAX_DEPTH = 3  # how many folders below the given one are searched
 _MAX_FOLDERS = 2000

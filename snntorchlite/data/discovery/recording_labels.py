@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ...errors import InputError
 from .file_names import ParsedName, Split, parse_name
-from .parts import DataPart
+from .layout_types import DataPart
 
 Folders = tuple[str, ...]  # the names of the folders above a file, the outermost first
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..file_listing import has_pictures, is_hidden, list_pictures, natural_sort_key
 from ..photos.decoding import open_picture
-from .class_names import label_for_class, sort_class_names
+from .class_to_index import label_for_class, sort_class_names
 from .picture_pixels import ImageOptions, decode_pictures
 
 

@@ -1,6 +1,7 @@
 """Listing the ways in which a table's columns could be a label and the pixels of a square image.
 
-This uses only the header and the number of columns. `table_labels` then chooses by the values.
+This uses only the header and the number of columns. `label_column_choice` then chooses by the
+values.
 """
 
 import math

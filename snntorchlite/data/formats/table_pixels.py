@@ -14,8 +14,8 @@ import numpy as np
 
 from ..examples.images import scale_to_uint8
 from .file_checks import check_size
+from .label_column_choice import choose_candidate
 from .table_columns import ColumnRoles, certain_pixels, columns_to_read
-from .table_labels import choose_candidate
 
 _ROUNDING_TOLERANCE = 0.02  # grey levels; a file may have rounded level / 255 to four digits
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .marks import Mark, largest_first
+from .connected_components import Mark, largest_first
 
 
 def group_as_one_character(marks: list[Mark]) -> Mark:

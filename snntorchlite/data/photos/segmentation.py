@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .connected_components import Mark, dilated_mask, find_marks
 from .grouping import group_as_one_character, group_into_characters, sort_into_rows
 from .ink import extract_ink
-from .marks import Mark, dilated_mask, find_marks
 from .pixel_arrays import shrink
 from .surroundings import remove_surroundings
 

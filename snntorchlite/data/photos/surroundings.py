@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .marks import Mark, dilated_mask, find_marks
+from .connected_components import Mark, dilated_mask, find_marks
 
 _MAX_FRAME_CANDIDATES = 8  # only this many of the largest marks are examined
 

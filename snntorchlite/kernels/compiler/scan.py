@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from ...backends import Unfusable, compiler_errors_as_unfusable
-from .coupling import CouplingKind
+from .call_tape import Leaf, LeafRole, Tape
+from .feedback_coupling import CouplingKind
 from .graph import Graph, Node
 from .lowering import GraphRecorder, run_isolated
-from .tape import Leaf, LeafRole, Tape
 
 T = TypeVar("T")
 Buffers = dict[str, Tensor]  # the tensors that scans read and write, by name

@@ -11,7 +11,7 @@ import torch
 from numba import int64, uint8
 from torch import Tensor
 
-from ..compiler.coupling import FeedbackLoop
+from ..compiler.feedback_coupling import FeedbackLoop
 from ..compiler.scan import Buffers, Scan
 from . import jit
 from .feedback_kernels import WORD_BITS, Method, compile_feedback, pack_panels, pack_rows

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..compiler.coupling import CouplingKind
+from ..compiler.feedback_coupling import CouplingKind
 from ..compiler.graph import Node
 from ..compiler.scan import Port, Scan
 from ..compiler.supported_ops import DTYPES, MATH_FUNCTIONS, OPERATORS

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.coupling import CouplingKind, FeedbackLoop
+from ..compiler.feedback_coupling import CouplingKind, FeedbackLoop
 from ..compiler.scan import Buffers, Scan
 from ..disk_cache import import_source
 from . import launcher

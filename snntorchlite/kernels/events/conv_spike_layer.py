@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compiler.tape import State, Step
+from ..compiler.call_tape import State, Step
 from ..cpu import jit
 from ..cpu.intrinsics import (
     VECTOR_FLOATS,

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ...backends import Unfusable
+from ..compiler.call_tape import State, Step
 from ..compiler.graph import is_binary
-from ..compiler.tape import State, Step
 from ..cpu import jit, job_descriptor
 from ..cpu.intrinsics import call_native, copy_bytes
-from ..fused import why_unfusable
+from ..fused_autograd import why_unfusable
 from ..program_cache import trace_to_passes
 from .aligned_arrays import aligned_zeros
 

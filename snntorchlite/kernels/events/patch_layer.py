@@ -22,7 +22,7 @@ from ..cpu.intrinsics import (
 )
 from .aligned_arrays import CACHE_LINE_BYTES
 from .counter_random import random_bits
-from .long_rule import (
+from .int8_hebbian_rule import (
     DRAWS_PER_UPDATE,
     FRACTION_BITS,
     MAX_AGE,
@@ -168,7 +168,7 @@ def _apply_long_rule(
     counter: int,
     lane_totals: np.ndarray,
 ) -> None:
-    """Update the weights of one neuron that fired; `long_rule.py` explains the arithmetic.
+    """Update the weights of one neuron that fired; `int8_hebbian_rule.py` explains the arithmetic.
 
     `is_recent` flags the synapses whose source has fired since the neuron's previous spike.
     `lane_totals` [2, SAMPLING_LANES] is scratch space for the gains and the losses.

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from ..._memory import available_bytes
-from ..._unmodified import is_unmodified
+from ..._modification_checks import is_unmodified
 from ...containers import Sequential
-from ...core.fusion import bind_kernel, is_plain_elementwise
+from ...core.kernel_dispatch import bind_kernel, is_plain_elementwise
 from ...core.neuron import Neuron
 from ...core.state import working_dtype
 from ...encoding import PixelEncoder
-from ...kernels.compiler.coupling import Coupling
+from ...kernels.compiler.feedback_coupling import Coupling
 from ...learning.normad import NormAD, step_sizes, weight_change
 from ...synapses.recurrent import LateralInhibition
 from ..classifier import Response

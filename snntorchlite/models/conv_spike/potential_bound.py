@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._unmodified import is_unmodified
+from ..._modification_checks import is_unmodified
 from ...containers import Sequential
 from ...core.neuron import Neuron
 from ...neurons.lif import LIF

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._unmodified import is_unmodified
+from ..._modification_checks import is_unmodified
 from ...backends import Unfusable
 from ...kernels.cpu import memory_pool
 from ...kernels.cpu.threads import map_in_threads

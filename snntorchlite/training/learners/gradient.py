@@ -17,7 +17,7 @@ from ...models.deep import DeepNet
 from ...neurons.lif import LIF
 from .. import distributed
 from ..recipe import ConvSpikeGradientRecipe, DeepRecipe
-from ..recipe_tables import ConvSpikeLearning, GradientLearning
+from ..recipe_sections import ConvSpikeLearning, GradientLearning
 from .base import Learner, Network
 from .normad import NormADLearner
 

@@ -14,7 +14,7 @@ from ...models.sequence import SequenceNet
 from ...neurons.symplectic_lif import SymplecticLIF
 from ...synapses.delay import LearnedDelay
 from ..recipe import SequenceRecipe
-from ..recipe_tables import ENCODER_KEYS
+from ..recipe_sections import ENCODER_KEYS
 from .gradient import GradientLearner, Objective, parameter_group
 
 _STATISTICS_SEQUENCES = 512  # This many sequences give the input's mean and standard deviation.

@@ -15,7 +15,7 @@ import torch
 from PIL import Image
 
 from snntorchlite import data
-from snntorchlite.training import checkpoint, first_release, loop
+from snntorchlite.training import checkpoint, legacy_data_reading, loop
 from tests.conftest import idx
 from tests.data.formats.test_formats import HEADER, assert_reads, lines, table
 
@@ -240,7 +240,7 @@ def test_a_run_of_the_first_release_goes_on_with_its_own_reading(parts, run, mon
     command = "train", "--data", "set", "--set", "epochs=2", "--out"
     epoch = loop._epoch
     with monkeypatch.context() as patch:
-        patch.setattr(first_release, "READER_VERSION", 1)
+        patch.setattr(legacy_data_reading, "READER_VERSION", 1)
         patch.setattr(data.ImageDataSet, "is_transposed", False)
         patch.setattr(data.ImageDataSet, "splits", ["train", "test"])
         run(*command, "whole")

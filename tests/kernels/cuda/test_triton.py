@@ -5,7 +5,7 @@ import torch
 
 import snntorchlite as snn
 from scripts.benchmarks.cuda_route import counting
-from snntorchlite.core.fusion import bind_kernel
+from snntorchlite.core.kernel_dispatch import bind_kernel
 from snntorchlite.kernels import program_cache
 from snntorchlite.kernels.cuda import coupled_launcher
 from snntorchlite.kernels.cuda import launcher as cuda

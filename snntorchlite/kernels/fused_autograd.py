@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .._private_api import has_storage, in_forward_mode_ad, in_func_transform, missing_names
 from ..backends import ROUTES, Unfusable, on_cpu_route, with_current_backend
-from .compiler.coupling import Coupling, CouplingKind
-from .compiler.tape import State, Step
-from .compiler.tracer import Source
-from .forward_backward import ONLY_OUTPUT, ONLY_X, FallBack, Passes, with_contiguous_steps
+from .compiler.call_tape import State, Step
+from .compiler.feedback_coupling import Coupling, CouplingKind
+from .compiler.step_tracer import Source
+from .pass_runner import ONLY_OUTPUT, ONLY_X, FallBack, Passes, with_contiguous_steps
 from .program_cache import trace_to_passes
 
 Results = tuple[Tensor, State, State]  # the output, the final state and the recorded variables

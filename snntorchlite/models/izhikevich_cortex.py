@@ -6,7 +6,7 @@ from torch import Tensor
 from .._checks import NON_NEGATIVE, check
 from ..neurons.izhikevich import Izhikevich
 from ..synapses.sparse_connections import SparseConnections, check_network_size
-from .sparse import SparseNetwork
+from .sparse_network import SparseNetwork
 
 
 class Cortex(SparseNetwork):

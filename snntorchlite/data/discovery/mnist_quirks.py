@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .parts import DataPart
+from .layout_types import DataPart
 
 # Zalando's names, in the order of Fashion-MNIST's labels.
 FASHION_CLASSES = [

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from .._torch_utils import eval_mode
 from ..backends import backend
 from .call_context import probing, set_context
-from .custom_forward import preserves_time_axis
+from .method_overrides import has_custom_forward
 from .migration_hints import is_built_in
 from .neuron import Neuron
-from .overrides import has_custom_forward
+from .overridden_forward import preserves_time_axis
 from .state import State, clone_state
 from .state_routing import StateRouter
 

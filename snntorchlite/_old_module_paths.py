@@ -22,6 +22,9 @@ MOVED_MODULES = {
     "data.signals": "data.datasets.sequence_dataset",
     "learning.surrogate": "core.surrogate",
     "metrics": "activity_report",
+    "models.cortex": "models.izhikevich_cortex",
+    "models.patch": "models.locally_connected_network",
+    "models.sparse": "models.sparse_network",
     "neurons.adaptive": "neurons.adaptive_lif",
     "neurons.base": "",  # it was split, and the package itself has all its public names
     "neurons.constants": "_checks",
@@ -35,7 +38,7 @@ MOVED_MODULES = {
     "synapses.filters": "synapses.filter_bank",
     "synapses.fixed": "synapses.scale_and_rearrange",
     "synapses.patches": "synapses.patch_connections",
-    "synapses.running": "synapses.cumulative",
+    "synapses.running": "synapses.running_totals",
     "synapses.sparse": "synapses.sparse_connections",
     "training.data": "data.datasets.image_dataset",
 }

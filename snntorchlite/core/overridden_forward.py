@@ -19,7 +19,7 @@ from .._checks import has_values
 from .._torch_utils import eval_mode
 from ..backends import backend
 from .call_context import context, probing, set_context
-from .overrides import is_default, needs_wrapping, wrap_method
+from .method_overrides import is_default, needs_wrapping, wrap_method
 from .state import Output, State
 from .state_routing import StateRouter, run_with_state
 

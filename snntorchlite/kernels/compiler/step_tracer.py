@@ -15,8 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...backends import Unfusable
-from .lowering import GraphRecorder, run_isolated
-from .tape import (
+from .call_tape import (
     Argument,
     Call,
     Constant,
@@ -29,6 +28,7 @@ from .tape import (
     Tape,
     replay_call,
 )
+from .lowering import GraphRecorder, run_isolated
 
 # What a leaf stands for in one run: a tensor, or a function that draws one time step's noise.
 Source = Tensor | Callable[[], Tensor]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from .file_names import Role, Split, parse_name
-from .parts import DataKind, DataLayout, DataPart
+from .layout_types import DataKind, DataLayout, DataPart
 
 
 def select_data_set(

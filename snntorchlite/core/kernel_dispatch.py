@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from ..backends import FusionError, Unfusable, fallback_reporter
-from ..kernels import fused, program_cache
-from ..kernels.compiler.coupling import Coupling, CouplingKind
+from ..kernels import fused_autograd, program_cache
+from ..kernels.compiler.feedback_coupling import Coupling, CouplingKind
 from .call_context import context
-from .overrides import has_custom_forward, is_default
+from .method_overrides import has_custom_forward, is_default
 from .starting_state import starting_state
 from .state import State, working_dtype
-from .step_recorder import StepRecorder, step_with_recording
+from .sublayer_recorder import SublayerRecorder, step_with_recording
 
-Results = fused.Results  # the output, the last state and the traces
+Results = fused_autograd.Results  # the output, the last state and the traces
 BoundKernel = Callable[..., Tensor]
 
 
@@ -27,7 +27,7 @@ class RunArguments(NamedTuple):
     state: State
     record: Sequence[str]  # names of state variables
     keep_state: bool = True  # if False, the result may leave out the last state
-    recorder: StepRecorder | None = None  # if layers inside the step are recorded
+    recorder: SublayerRecorder | None = None  # if layers inside the step are recorded
 
 
 def run_fused(
@@ -40,7 +40,7 @@ def run_fused(
     if torch.compiler.is_compiling():
         return _run_under_torch_compile(owner, neuron, run, coupling)
     try:
-        return fused.run(
+        return fused_autograd.run(
             step_with_recording(neuron, run.recorder),
             run.x,
             run.first,
@@ -61,7 +61,7 @@ def _run_under_torch_compile(
     from ..kernels import torch_compile  # importing it loads the compiler
 
     results = None
-    if run.recorder is None and not fused.why_unfusable(run.x):
+    if run.recorder is None and not fused_autograd.why_unfusable(run.x):
         results = torch_compile.run(
             owner, neuron, run.x, run.first, run.state, run.record, run.keep_state, coupling
         )
@@ -85,7 +85,9 @@ def bind_kernel(neuron: Any, x: Tensor, coupling_kind: CouplingKind | None) -> B
         return None
     first = x.detach()[0].to(working_dtype(x))
     state = starting_state(neuron, first, may_expand=True)
-    return fused.bind_kernel(neuron.step, x, first, state, fallback_reporter(neuron), coupling_kind)
+    return fused_autograd.bind_kernel(
+        neuron.step, x, first, state, fallback_reporter(neuron), coupling_kind
+    )
 
 
 def kernel_source(neuron: Any, first: Tensor, device: str) -> str:

@@ -6,8 +6,8 @@ from ...errors import InputError
 from ..file_listing import is_picture
 from ..formats.class_folders import list_class_folders
 from .file_names import ParsedName, parse_name
-from .parts import DataLayout, DataPart
-from .selection import ambiguity_error
+from .file_selection import ambiguity_error
+from .layout_types import DataLayout, DataPart
 
 
 def find_picture_parts(folder: Path) -> list[DataPart]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ...backends import Unfusable
-from .tracer import LoggedCall, ParameterLog, Source
+from .step_tracer import LoggedCall, ParameterLog, Source
 
 
 class _Slot(NamedTuple):

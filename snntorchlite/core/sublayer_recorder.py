@@ -17,7 +17,7 @@ from .call_observer import watch_calls
 from .state import Output, State, Step, clone_state
 
 
-class StepRecorder:
+class SublayerRecorder:
     """Records `names` in one run of `neuron`, whose first input is `first`, from `state`.
 
     Attributes:
@@ -94,7 +94,7 @@ class StepRecorder:
         return {name: torch.zeros_like(found[name]) for name in self.sources}
 
 
-def step_with_recording(neuron: Any, recorder: StepRecorder | None) -> Step:
+def step_with_recording(neuron: Any, recorder: SublayerRecorder | None) -> Step:
     return neuron.step if recorder is None else recorder.wrap(neuron.step)
 
 

@@ -23,7 +23,7 @@ from ..core.starting_state import starting_state
 from ..core.state import State, checked_state, working_dtype
 from ..encoding import ConstantEncoder, to_pixel_levels
 from ..kernels.events.counter_random import key_from_seed
-from ..kernels.events.long_rule import MAX_AGE, MAX_WEIGHT
+from ..kernels.events.int8_hebbian_rule import MAX_AGE, MAX_WEIGHT
 from ..neurons.lif import LIF
 from ..synapses.patch_connections import (
     PatchConnections,
@@ -245,9 +245,9 @@ class PatchNetwork(ParameterModule):
     def _run_event_driven(
         self, steps: int, currents: Tensor, layer_states: list[State], ages: Tensor, clock: int
     ) -> list[Tensor]:
-        from .event_driven import patch_network  # loads numba
+        from .event_driven import patch_cpu_path  # loads numba
 
-        spec = patch_network.PatchNetworkSpec(
+        spec = patch_cpu_path.PatchNetworkSpec(
             neuron=self.neuron,
             shapes=self.shapes,
             starts=self.starts,
@@ -256,7 +256,7 @@ class PatchNetwork(ParameterModule):
             learning_rate=self.learning_rate if self.training else 0.0,
             seed=int(self.seed),
         )
-        return patch_network.run_event_driven(spec, steps, currents, layer_states, ages, clock)
+        return patch_cpu_path.run_event_driven(spec, steps, currents, layer_states, ages, clock)
 
     def _run_reference(
         self, steps: int, currents: Tensor, layer_states: list[State], ages: Tensor, clock: int

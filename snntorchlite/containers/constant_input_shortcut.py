@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._modification_checks import is_unmodified
 from .._private_api import in_forward_mode_ad, in_func_transform
-from .._unmodified import is_unmodified
 from ..synapses.event_linear import EventLinear
 from ..synapses.scale_and_rearrange import Scale
 from .across_time import across_time

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ..discovery import known_datasets
+from ..discovery import mnist_quirks
 from ..discovery.file_names import Role, Split
-from ..discovery.parts import DataLayout, DataPart
+from ..discovery.layout_types import DataLayout, DataPart
 from ..formats import array_files
 from ..formats.idx import read_idx
 
@@ -56,7 +56,7 @@ def _read_part(part: DataPart) -> np.ndarray:
     if not _is_idx_file(part):
         return array_files.read_array(part.path, part.member)
     array = read_idx(part.path)
-    return known_datasets.drop_qmnist_metadata(array) if part.name.role == "labels" else array
+    return mnist_quirks.drop_qmnist_metadata(array) if part.name.role == "labels" else array
 
 
 def _is_gzipped_copy(part: DataPart, copies: list[DataPart]) -> bool:

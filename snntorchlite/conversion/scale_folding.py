@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..synapses.scale_and_rearrange import Scale
-from .segments import Segment
+from .snn_segments import Segment
 
 
 class Term(NamedTuple):

@@ -121,12 +121,12 @@ class SparseNetwork(ParameterModule):
         arguments = list(neuron_state), steps, external, state, traces, traced_neurons
         if use_event_kernels(self, example_input):
             with fall_back_on_failure(fallback_reporter(self)):
-                from .event_driven import sparse_network  # loads numba
+                from .event_driven import sparse_cpu_path  # loads numba
 
-                spec = sparse_network.SparseNetworkSpec(
+                spec = sparse_cpu_path.SparseNetworkSpec(
                     self.neuron, self.connections, self.noise, self.stdp, int(self.seed)
                 )
-                return sparse_network.run_event_driven(spec, *arguments)
+                return sparse_cpu_path.run_event_driven(spec, *arguments)
         return self._run_reference(*arguments)
 
     def fan_outs(self) -> dict[str, Tensor]:

@@ -13,14 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import has_values
+from .._modification_checks import has_unmodified_class
 from .._torch_utils import preserve_random_state
-from .._unmodified import has_unmodified_class
 from ..backends import on_cpu_route, selected_backend
-from ..kernels.compiler.coupling import CouplingKind
-from ..kernels.fused import why_unfusable
+from ..kernels.compiler.feedback_coupling import CouplingKind
+from ..kernels.fused_autograd import why_unfusable
 from . import surrogate
 from .call_context import context
-from .fusion import BoundKernel, bind_kernel
+from .kernel_dispatch import BoundKernel, bind_kernel
 from .starting_state import has_uniform_initial_state, starting_state
 from .state import working_dtype
 
