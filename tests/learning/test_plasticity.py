@@ -155,8 +155,8 @@ def test_rules_run_on_fake_cuda_tensors(rule, fake_cuda):
 
 
 @torch.no_grad()
-def test_stdp_finds_a_pattern_repeated_in_noise():
-    """Whether one neuron locks on depends on its first weights, so 24 try, each alone."""
+def neurons_that_find_a_pattern():
+    """How many of twelve, each learning alone, end up firing at a new pattern and not at noise."""
 
     def noise(steps, batch=1):
         return (torch.rand(steps, batch, 800) < 0.02).float()
@@ -167,7 +167,7 @@ def test_stdp_finds_a_pattern_repeated_in_noise():
     def selective():
         return (responses(pattern.expand(-1, 50, -1)) > 0.95) & (responses(noise(30, 50)) < 0.05)
 
-    pattern, layer = noise(30), linear(800, 24, torch.rand(24, 800) * 0.4 + 0.5)
+    pattern, layer = noise(30), linear(800, 12, torch.rand(12, 800) * 0.4 + 0.5)
     # Under a lower threshold, many neurons settle into firing at the noise between the patterns.
     neuron = snn.LIF.from_decay(0.75, v_threshold=36.0, refractory=5.0)
     rule = snn.STDP(layer, 0.06, 0.033, 5.0, 25.0, w_min=0.0, bounds="hard")
@@ -175,7 +175,12 @@ def test_stdp_finds_a_pattern_repeated_in_noise():
     for _ in range(200):
         x = torch.cat([noise(30), pattern, noise(30)])
         rule(x, neuron(layer(x)))
-    assert selective().sum() >= 4
+    return selective().sum().item()
+
+
+def test_stdp_finds_a_pattern_repeated_in_noise():
+    """Whether a neuron locks on depends on its first weights and on the pattern, so both vary."""
+    assert sum(neurons_that_find_a_pattern() for _ in range(3)) >= 6
 
 
 def test_longs_rule_by_hand():
