@@ -1,17 +1,24 @@
 """The code in the README, the docs and the notebooks runs, on the bundled sample."""
 
+import doctest
+import importlib
 import re
 import shlex
 from pathlib import Path
 
 import pytest
+import torch
 
+import snntorchlite as snn
 from snntorchlite.commands import cli
 
 pytestmark = pytest.mark.examples
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FILES_WITH_EXAMPLES = [
+    path for path in sorted(ROOT.glob("snntorchlite/**/*.py")) if ">>> " in path.read_text()
+]
 
 
 def blocks(page, language):
@@ -25,6 +32,14 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), scope)
     assert "snn" in scope
+
+
+@pytest.mark.parametrize("path", FILES_WITH_EXAMPLES, ids=lambda p: p.stem)
+def test_docstring_examples_run(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    result = doctest.testmod(module, globs={"snn": snn, "torch": torch, "nn": torch.nn})
+    assert result.attempted and not result.failed
 
 
 def test_every_command_parses():

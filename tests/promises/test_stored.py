@@ -98,7 +98,9 @@ def test_a_stored_module_has_every_attribute_of_a_new_one(path, name):
     for place, stored in modules_in(load(path)).items():
         # A later release may arrange the layers that it makes in another way.
         if type(new := new_modules.get(place)) is type(stored):
-            missing = [attribute for attribute in vars(new) if not hasattr(stored, attribute)]
+            missing = {attribute for attribute in vars(new) if not hasattr(stored, attribute)}
+            # These two are caches, which a module fills when it first needs them.
+            missing -= {"_forward_guess", "_has_warned_of_forward"}
             assert not missing, f"{type(stored).__name__} at {place}"
 
 

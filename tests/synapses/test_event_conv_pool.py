@@ -17,7 +17,7 @@ SIDES = st.tuples(st.integers(4, 11), st.integers(4, 11))
 def at_any_size():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(event_conv_pool, "_MIN_INPUT_ELEMENTS", 1)
-        patch.setattr(event_conv_pool, "_DENSEST", 1)
+        patch.setattr(event_conv_pool, "_MAX_DENSITY", 1)
         yield
 
 

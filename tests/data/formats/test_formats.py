@@ -209,13 +209,11 @@ def test_picture_folders_keep_their_class_names(run, tmp_path, digits):
 def test_the_label_is_found_where_corners_are_not_black(is_last, has_index, classes, white, seed):
     """As in photos: every pixel varies, and a corner holds small whole numbers too."""
     generator = np.random.default_rng(seed)
-    pixels = (
-        (generator.random((200, 1)) * white + generator.normal(0, 1, (200, 16)))
-        .clip(0, white)
-        .astype(int)
-    )
-    labels = generator.integers(classes, size=200)
-    columns = [generator.permutation(200)] * has_index + [labels, pixels][:: -1 if is_last else 1]
+    rows = 900  # with few rows, 25 classes can be distributed like 17 grey levels by chance
+    brightness = generator.random((rows, 1)) * white
+    pixels = (brightness + generator.normal(0, 1, (rows, 16))).clip(0, white).astype(int)
+    labels = generator.integers(classes, size=rows)
+    columns = [generator.permutation(rows)] * has_index + [labels, pixels][:: -1 if is_last else 1]
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(path := Path(folder, "t.csv"), np.column_stack(columns), "%d", ",")
         found = data.read_split(path, "all")
