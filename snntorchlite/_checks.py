@@ -97,6 +97,14 @@ def check_count(name: str, value: int, least: int = 1) -> int:
     return value
 
 
+def check_sequence(x: object) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(
+            f"the input must be a tensor [T, batch, ...], got {type(x).__name__}; convert an array "
+            "with torch.as_tensor"
+        )
+
+
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, and while a graph is traced: no value can be read then."""
     is_tracing = torch.compiler.is_compiling() or torch.jit.is_tracing()

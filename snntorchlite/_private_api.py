@@ -205,9 +205,24 @@ def forward_pre_hooks(module: nn.Module) -> list[Any]:
     return list(module._forward_pre_hooks.values())
 
 
+def remove_forward_hooks(module: nn.Module) -> None:
+    module._forward_pre_hooks.clear()
+    module._forward_hooks.clear()
+
+
+def uses_batch_statistics(module: nn.Module) -> bool:
+    """True for a batch norm that has no running statistics to use in `eval()` mode."""
+    return isinstance(module, nn.modules.batchnorm._BatchNorm) and module.running_mean is None
+
+
 def map_tensors(function: Callable[[Tensor], Any], nested: Any) -> Any:
     """The same tuples, lists and dicts, with the function applied to each tensor in them."""
     return torch.utils._pytree.tree_map_only(Tensor, function, nested)
+
+
+def tensors_in(nested: Any) -> list[Tensor]:
+    """The tensors in nested tuples, lists and dicts."""
+    return [leaf for leaf in torch.utils._pytree.tree_leaves(nested) if isinstance(leaf, Tensor)]
 
 
 def is_compile_wrapper(module: nn.Module) -> bool:

@@ -7,9 +7,11 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
+from torch.nn.parameter import is_lazy
 
 from ._checks import has_values
+from ._private_api import in_func_transform, is_compile_wrapper, remove_forward_hooks
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -52,10 +54,47 @@ def quiet_jit_tracer() -> AbstractContextManager[Any]:
 
 
 def copy_module(model: Model) -> Model:
-    """A deep copy that also works after pruning, whose computed weight `deepcopy` rejects."""
+    """A deep copy that also works where a tensor was computed, as a pruned weight is."""
     copies_by_id = {}
     for module in model.modules():
-        for value in vars(module).values():
+        for value in (*vars(module).values(), *module.buffers(recurse=False)):
             if isinstance(value, Tensor) and not value.is_leaf:
                 copies_by_id[id(value)] = value.detach().clone()
-    return copy.deepcopy(model, copies_by_id)
+    duplicate = copy.deepcopy(model, copies_by_id)
+    if isinstance(model, fx.GraphModule):  # its copy is always in training mode
+        duplicate.train(model.training)
+        for path, module in duplicate.named_modules():
+            module.training = model.get_submodule(path).training
+    return duplicate
+
+
+def can_copy_for_trial(model: nn.Module) -> bool:
+    """False if a copy would have to be compiled, or would initialise its lazy layers anew."""
+    if in_func_transform() or any(is_lazy(parameter) for parameter in model.parameters()):
+        return False
+    return not any(is_compile_wrapper(module) for module in model.modules())
+
+
+def copy_for_trial(model: Model) -> Model:
+    """A copy in `eval()` mode, whose calls neither change the original nor reach its hooks."""
+    duplicate = copy_module(model)
+    for module in duplicate.modules():
+        remove_forward_hooks(module)
+        module.training = False
+    return duplicate
+
+
+def unwrap_compiled(model: nn.Module) -> nn.Module:
+    """The module that was given to `torch.compile`, or else the module itself."""
+    while is_compile_wrapper(model):
+        model = next(model.children())
+    return model
+
+
+def is_nearly_equal(a: Tensor, b: Tensor) -> bool:
+    """True if two results differ by no more than the order of a sum can make them."""
+    if a.shape != b.shape or a.numel() == 0:
+        return a.shape == b.shape
+    precision = torch.finfo(a.dtype).eps if a.is_floating_point() else 0.0
+    a, b = (values.float().nan_to_num(0, 0, 0) for values in (a, b))
+    return bool((a - b).abs().max() <= max(1e-4, 8 * precision) * a.abs().max())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .._checks import HALF_PRECISION, has_values
+from .._checks import HALF_PRECISION, check_sequence, has_values
 from .._modification_checks import is_unmodified
 from .._private_api import named_layers
 from ..core.call_context import context, set_context
@@ -28,6 +28,7 @@ Layers = list[tuple[str, nn.Module]]
 
 _TORCH_LAYERS = {value for value in vars(nn).values() if isinstance(value, type)}
 _KNOWN_LAYERS = {EventLinear, Scale, *_TORCH_LAYERS}
+_LEAF_LAYERS = _KNOWN_LAYERS - {nn.Sequential}  # they need no search for a user's layer inside
 
 
 def chain_forward(layers: Layers, x: Tensor) -> Tensor:
@@ -36,8 +37,10 @@ def chain_forward(layers: Layers, x: Tensor) -> Tensor:
     Between layers that are known not to mind, x may stay expanded over time, or channels-last. It
     is made contiguous again before the user's own code sees it, which might call `view`.
     """
-    if not isinstance(x, Tensor):
-        raise TypeError(f"the input must be a tensor [T, batch, ...], got {type(x).__name__}")
+    for index, (_, layer) in enumerate(layers):
+        if _declares_sequence(layer):
+            before, after = layers[:index], layers[index + 1 :]
+            return _forward_from(layer, chain_forward(before, x).contiguous(), after)
     if not has_values(x):  # a traced graph takes no shortcuts, since it must serve other input too
         for _, layer in layers:
             x = _call_layer(layer, x)
@@ -96,6 +99,36 @@ def chain_step(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
     return x, new_state
 
 
+def _declares_sequence(layer: nn.Module) -> bool:
+    """True for a layer with no neurons that asks for [T, batch, ...], or has a part that does."""
+    if type(layer) in _LEAF_LAYERS:
+        return layer.__dict__.get("takes_sequence", False)
+    if contains_neurons(layer):
+        return False
+    return any(getattr(part, "takes_sequence", False) for part in layer.modules())
+
+
+def _forward_from(sequence_layer: nn.Module, x: Tensor, later_layers: Layers) -> Tensor:
+    """Call a layer that takes the whole sequence x, and then the layers after it."""
+    output = sequence_layer(x)
+    if isinstance(sequence_layer, nn.RNNBase):
+        output, _ = output
+    if not later_layers:
+        return output
+    check_sequence(output)
+    keeps_time_and_batch = output.dim() >= 3 and output.shape[:2] == x.shape[:2]
+    if keeps_time_and_batch or output.dim() >= x.dim():
+        return chain_forward(later_layers, output)
+    for name, layer in later_layers:
+        if contains_neurons(layer):
+            raise ValueError(
+                f"layer {name} contains neurons, but {type(sequence_layer).__name__} before it has "
+                f"removed the time axis, and gives {list(output.shape)}; move the neurons before it"
+            )
+        output = layer(output)
+    return output
+
+
 def _call_layer(layer: nn.Module, x: Tensor) -> Tensor:
     if not contains_neurons(layer):
         return across_time(layer, x)
@@ -106,6 +139,11 @@ def _call_layer(layer: nn.Module, x: Tensor) -> Tensor:
 
 
 def _step_ordinary_layer(layer: nn.Module, x: Tensor) -> Tensor:
+    if _declares_sequence(layer):
+        raise ValueError(
+            f"{type(layer).__name__} takes a whole sequence, so the network cannot run one step at "
+            "a time; call it on the sequence, or use `run` for chunks"
+        )
     # Spikes may come as bool, and the loop over time keeps half precision as float32.
     if x.dtype in (torch.bool, torch.float32):
         dtype = input_dtype(layer, x)

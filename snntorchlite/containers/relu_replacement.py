@@ -3,18 +3,20 @@
 import copy
 import warnings
 from collections.abc import Callable
-from functools import cache
 from itertools import chain
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, fx, nn
 
-from .._private_api import forward_pre_hooks, map_tensors, named_layers
-from .._torch_utils import copy_module
-from ..core.call_context import context, set_context
-from ..core.layer_step import contains_neurons, input_dtype
+from .._checks import has_values
+from .._private_api import named_layers
+from .._torch_utils import copy_module, unwrap_compiled
+from ..core.call_context import context
+from ..core.layer_step import contains_neurons
 from ..synapses.dropout import Dropout
+from .folded_axis_search import FOLDED_AXIS, is_in_place_of_a_layer
+from .time_folding_network import make_blank, make_fold_time
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -36,10 +38,10 @@ _ACTIVATION_FUNCTIONS = {"relu", "relu_", "relu6", "leaky_relu", "gelu", "silu"}
 def spiking(ann: Model, make_neuron: Callable[[], nn.Module]) -> Model:
     """A copy of `ann` with a neuron for each `nn.ReLU`, from [T, batch, ...] to [T, batch, ...].
 
-    The network's own `forward` runs with time folded into the batch, and `nn.Dropout` becomes
-    `snn.Dropout`. Every layer keeps its path, so the ANN's state_dict loads into it. It is a
-    starting point for training by surrogate gradients, and does not give the ANN's answers. A
-    warning names the activations that stay analogue.
+    The network's own `forward` runs with time folded into the batch of every input that is
+    [T, batch, features...], and `nn.Dropout` becomes `snn.Dropout`. Every layer keeps its path, so
+    the ANN's state_dict loads into it. It is a starting point for training by surrogate gradients,
+    and does not give the ANN's answers. A warning names the activations that stay analogue.
 
     Args:
         ann: such as torchvision's ResNets and VGGs.
@@ -50,14 +52,8 @@ def spiking(ann: Model, make_neuron: Callable[[], nn.Module]) -> Model:
             "snn.spiking takes a module, and a function that makes a neuron; write "
             "snn.spiking(ann, lambda: snn.LIF.from_decay(0.9))"
         )
-    if contains_neurons(ann):
-        raise ValueError(f"this {type(ann).__name__} contains neurons already; pass the ANN")
-    if not any(isinstance(layer, _RELUS) and layer is not ann for layer in ann.modules()):
-        raise ValueError(
-            f"this {type(ann).__name__} has no nn.ReLU module to replace; write self.relu = "
-            "nn.ReLU() in place of the function"
-        )
-    net = copy_module(ann)
+    net: Any = copy_module(unwrap_compiled(ann))
+    _check_ann(net)
     analogue = _find_analogue_activations(net)
     if analogue:
         warnings.warn(
@@ -72,9 +68,26 @@ def spiking(ann: Model, make_neuron: Callable[[], nn.Module]) -> Model:
                 replacement = replacement.to(device).train(layer.training)
                 _add_unfolding_hooks(replacement)
                 parent.add_module(name, replacement)
-    net.__class__ = _spiking_class(cast(type, type(net)))
     net.register_load_state_dict_pre_hook(_keep_absent_neurons)
-    return net
+    return make_fold_time(net)
+
+
+def _check_ann(ann: nn.Module) -> None:
+    name = type(ann).__name__
+    if contains_neurons(ann):
+        raise ValueError(f"this {name} contains neurons already; pass the ANN")
+    if isinstance(ann, torch.jit.ScriptModule):
+        raise ValueError("TorchScript hides its layers; pass the module that it was made from")
+    if "forward" in vars(ann):
+        raise ValueError(
+            f"the `forward` of this {name} has been replaced on the instance, so time cannot be "
+            "folded around it; define it in a subclass"
+        )
+    if not any(isinstance(layer, _RELUS) and layer is not ann for layer in ann.modules()):
+        raise ValueError(
+            f"this {name} has no nn.ReLU module to replace; write self.relu = nn.ReLU() in place "
+            "of the function"
+        )
 
 
 def _make_replacement(layer: nn.Module, make_neuron: Callable[[], nn.Module]) -> nn.Module | None:
@@ -105,77 +118,53 @@ def _find_analogue_activations(net: nn.Module) -> list[str]:
 
 def _add_unfolding_hooks(neuron: nn.Module) -> None:
     """The ANN's `forward` has time folded into the batch, but the neuron needs the time axis."""
-    if _unfold_input not in forward_pre_hooks(neuron):  # one neuron may replace several ReLUs
+    if not is_in_place_of_a_layer(neuron):  # one neuron may replace several ReLUs
         neuron.register_forward_pre_hook(_unfold_input, prepend=True)
         neuron.register_forward_hook(_fold_output)
 
 
-class _FoldsTime(nn.Module):
-    """A mixin, in front of the ANN's class, that folds time into the batch around its `forward`."""
+# Saved modules name the functions below, and `_blank`.
 
-    def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
-        _check_time_axis(self, x)
-        if x.dtype == torch.bool:
-            x = x.to(input_dtype(self, x))
-        folded_shape = x.shape[0], x.shape[1]
-        # A ReLU keeps its input's memory layout, so the neurons in its place may keep it too.
-        with set_context(folded_shape=folded_shape, keeps_layout=True):
-            output = super().forward(x.flatten(0, 1), *args, **kwargs)
-        return map_tensors(lambda y: y.unflatten(0, folded_shape) if y.dim() else y, output)
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        """Pickle cannot import a class that was made at run time, so save the ANN's class."""
-        _, ann_class = type(self).__bases__
-        return _blank, (ann_class,), self.__getstate__()
-
-
-def _check_time_axis(net: nn.Module, x: Any) -> None:
-    if not isinstance(x, Tensor) or x.dim() < 3:
-        raise ValueError("the input must be [T, batch, ...]; see snn.ConstantEncoder")
-    first = next((layer for layer in net.modules() if hasattr(layer, "weight")), None)
-    if isinstance(first, nn.Conv2d) and x.dim() == 4:
-        looks_like_images = x.shape[1] == first.in_channels and x.shape[2] != first.in_channels
-        if looks_like_images:
-            raise ValueError(
-                f"the input must be [T, batch, C, H, W], got {list(x.shape)}; for still images, "
-                "use snn.ConstantEncoder()(images, steps)"
-            )
-
-
-@cache
-def _spiking_class(ann_class: type) -> type:
-    return type(f"Spiking{ann_class.__name__}", (_FoldsTime, ann_class), {})
-
-
-# Saved modules name the functions below.
-
-
-def _blank(ann_class: type) -> nn.Module:
-    """An empty spiking network, which unpickling then fills."""
-    return object.__new__(_spiking_class(ann_class))
+_blank = make_blank
 
 
 def _unfold_input(neuron: nn.Module, args: tuple[Tensor]) -> Any:
     if context.folded_shape is None:
         raise RuntimeError(
             "a part of a network from snn.spiking was called alone, or recomputed by torch's "
-            "checkpoint, and so does not know T; call or checkpoint the whole network"
+            "checkpoint, and so does not know T; call or checkpoint the whole network, or call the "
+            "part as snn.across_time(part, x)"
         )
-    (x,) = args
+    axis = neuron.__dict__.get(FOLDED_AXIS, 0)
+    x = args[0].movedim(axis, 0) if axis else args[0]
     steps, batch = context.folded_shape
     if steps:  # the ANN may have folded more into the batch, such as tokens
         batch = x.shape[0] // steps
+    if has_values(x) and len(x) != steps * batch:
+        raise ValueError(
+            f"a neuron from snn.spiking cannot find the {steps} time steps in its input "
+            f"{list(x.shape)}; make the network keep its batch on the first axis"
+        )
     return (x.unflatten(0, (steps, batch)),)
 
 
+_unfold_input.unfolds_time = True  # type: ignore[attr-defined]
+
+
 def _fold_output(neuron: nn.Module, args: Any, output: Tensor) -> Tensor:
-    return output.flatten(0, 1)
+    axis = neuron.__dict__.get(FOLDED_AXIS, 0)
+    folded = output.flatten(0, 1)
+    return folded.movedim(0, axis).contiguous() if axis else folded
 
 
 def _keep_absent_neurons(net: nn.Module, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
     """The ANN's state_dict has nothing for a neuron, which then stays as it is."""
+    compiled_prefix = f"{prefix}_orig_mod."  # if the ANN was compiled
+    for key in [key for key in state_dict if key.startswith(compiled_prefix)]:
+        state_dict[prefix + key.removeprefix(compiled_prefix)] = state_dict.pop(key)
     for path, neuron in net.named_modules(remove_duplicate=False):
         neuron_prefix = f"{prefix}{path}."
-        replaces_a_layer = _unfold_input in forward_pre_hooks(neuron)
-        if replaces_a_layer and not any(key.startswith(neuron_prefix) for key in state_dict):
+        if is_in_place_of_a_layer(neuron) and not any(
+            key.startswith(neuron_prefix) for key in state_dict
+        ):
             state_dict.update(neuron.state_dict(prefix=neuron_prefix))

@@ -5,12 +5,14 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
+from .._checks import check_sequence, has_values
 from .._private_api import named_layers, set_named_layers
 from ..core import overridden_forward
 from ..core.method_overrides import default_implementation
 from ..core.neuron import Neuron
 from ..core.state import Output, State
 from ..core.state_routing import run_with_state
+from .input_shape_check import checked_input_shape
 from .layer_chain import Layers, chain_forward, chain_initial_state, chain_step
 
 _BY_POSITION = "0"  # the name of a new layer, until it is renumbered
@@ -34,10 +36,30 @@ class Sequential(Neuron):
     (Linear, Conv2d, BatchNorm, pooling) is applied as by `across_time`. State and traces are named
     as by `snn.run`. A layer's name is its position, its keyword, or its key in an `OrderedDict`.
 
+    A layer of your own gets the whole sequence too if it has the attribute `takes_sequence = True`.
+    If it removes the time axis, the ordinary layers after it are called as they are.
+
     It is edited like `nn.Sequential`. Layers that are named by position are then renumbered.
+
+    Attributes:
+        sample_shape: the shape of one sample in one step, if it is known, as it is to a converted
+            network. Input of another shape then gets a warning.
+        resizable_axes: the axes of `sample_shape` that may have any size.
+
+    Example:
+        >>> class Rate(nn.Module):
+        ...     takes_sequence = True
+        ...
+        ...     def forward(self, spikes):
+        ...         return spikes.mean(0)
+        >>> net = snn.Sequential(nn.Linear(5, 8), snn.LIF(), Rate(), nn.Linear(8, 3))
+        >>> net(torch.rand(20, 4, 5)).shape
+        torch.Size([4, 3])
     """
 
     emits_spikes = False
+    sample_shape: tuple[int, ...] | None = None
+    resizable_axes: tuple[int, ...] = ()
 
     def __init__(self, *layers: nn.Module | Mapping[str, nn.Module], **named: nn.Module) -> None:
         super().__init__()
@@ -65,7 +87,7 @@ class Sequential(Neuron):
     @default_implementation
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
         """As `Neuron.run`. Each layer takes the whole sequence in turn, so each neuron fuses."""
-        if overridden_forward.applies(self, x, batch_axis=1):
+        if overridden_forward.applies(self, x, batch_axis=1, record=record):
             return overridden_forward.run(self, x, state, record)
         if self.runs_whole:
             return self._prepare_and_run(x, state, record)
@@ -80,7 +102,11 @@ class Sequential(Neuron):
     # `Residual` overrides these four, and still counts as a container with no `step` of its own.
 
     def _chain_forward(self, x: Tensor) -> Tensor:
-        return chain_forward(self._layers(), x)
+        check_sequence(x)
+        if self.sample_shape is None or not has_values(x):
+            return chain_forward(self._layers(), x)
+        with checked_input_shape(x, self.sample_shape, self.resizable_axes):
+            return chain_forward(self._layers(), x)
 
     def _chain_initial_state(self, x: Tensor) -> State:
         return chain_initial_state(self._layers(), x)
@@ -100,6 +126,7 @@ class Sequential(Neuron):
             name = str(index) if name.isdecimal() else name
             new_chain.append((name, _require_module(name, layer)))
         set_named_layers(self, new_chain + outside_chain)
+        self.__dict__.pop("sample_shape", None)  # another first layer may take another shape
 
     def __len__(self) -> int:
         return len(self._layers())
@@ -116,6 +143,7 @@ class Sequential(Neuron):
     def __setitem__(self, index: int, layer: nn.Module) -> None:
         name = self._layers()[index][0]
         self.add_module(name, _require_module(name, layer))
+        self.__dict__.pop("sample_shape", None)
 
     def __delitem__(self, index: int | slice) -> None:
         layers = self._layers()

@@ -20,7 +20,7 @@ class _CallContext(threading.local):  # torch.compile can trace this, but not a 
         self.step_listener: Any = None
         # The neurons whose overridden `forward` is running.
         self.in_custom_forward: tuple[Any, ...] = ()
-        # While `overridden_forward` guesses: neurons whose `forward` has called their own `run`.
+        # While `overridden_forward` guesses: neurons whose `forward` has recorded by `run`.
         self.callers_of_run: list[Any] | None = None
         # Whether the caller accepts output that is channels-last, and not contiguous.
         self.keeps_layout = False

@@ -16,11 +16,13 @@ def watch_calls(
     *,
     before: Callable[[Any], Any] | None = None,
     after: Callable[[Any, Any, Any], Any] | None = None,
+    arguments: Callable[[Any, Any, Any], Any] | None = None,
 ) -> Iterator[None]:
     """Call `before(module)` and `after(module, input, output)` around each call of these modules.
 
-    If `after` returns something, that replaces the output. Trial calls, which the library makes to
-    find a shape, are not reported.
+    If `after` returns something, that replaces the output. `arguments(module, args, kwargs)` may
+    return others for the call to use. Trial calls, which the library makes to find a shape, are not
+    reported.
     """
     began_in_trial = context.is_probing
 
@@ -30,6 +32,9 @@ def watch_calls(
     def pre_hook(module: nn.Module, args: Any) -> None:
         if before is not None and is_reported():
             before(module)
+
+    def arguments_hook(module: nn.Module, args: Any, kwargs: Any) -> Any:
+        return arguments(module, args, kwargs) if arguments is not None and is_reported() else None
 
     def hook(module: nn.Module, args: Any, kwargs: Any, output: Any) -> Any:
         if after is None or not is_reported():
@@ -42,6 +47,8 @@ def watch_calls(
         for module in modules:
             if before is not None:
                 handles.append(module.register_forward_pre_hook(pre_hook))
+            if arguments is not None:
+                handles.append(module.register_forward_pre_hook(arguments_hook, with_kwargs=True))
             if after is not None:
                 handles.append(module.register_forward_hook(hook, with_kwargs=True))
         yield

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from .._modification_checks import remember_class
@@ -104,6 +105,16 @@ def reject_tensor_as_state(module: object) -> None:
     if is_built_in(module):
         raise TypeError(
             'the state is a dict, such as {"v": mem}; start from None, or from initial_state(x)'
+        )
+
+
+def reject_array_as_step_input(module: object, args: tuple[Any, ...]) -> None:
+    """A control loop often has NumPy's arrays at hand. A user's own `step` may accept them."""
+    is_ours = type(module).__module__.startswith("snntorchlite.")
+    if is_ours and args and isinstance(args[0], np.ndarray):
+        raise TypeError(
+            "one step's input must be a tensor [batch, ...], got a NumPy array; convert it with "
+            "torch.as_tensor"
         )
 
 

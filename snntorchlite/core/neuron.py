@@ -17,7 +17,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._checks import HALF_PRECISION, check, has_values, in_torch_compile
+from .._checks import HALF_PRECISION, check, check_sequence, has_values, in_torch_compile
 from .._modification_checks import remember_class
 from .._torch_utils import quiet_jit_tracer
 from ..backends import report_fallback, selected_backend
@@ -27,12 +27,13 @@ from .call_context import context, set_context
 from .kernel_dispatch import RunArguments
 from .kernel_reuse import cached_kernel
 from .method_overrides import default_implementation, overrides, wrap_method
-from .migration_hints import reject_tensor_as_state
+from .migration_hints import reject_array_as_step_input, reject_tensor_as_state
 from .parameters.module import ParameterModule
 from .starting_state import starting_state, warn_if_other_batch
 from .state import Output, State, Step, as_names, clone_state, working_dtype
 from .sublayer_recorder import SublayerRecorder, step_with_recording
 from .surrogate import ArcTan, Surrogate, spike
+from .time_loop_warning import warn_if_called_in_time_loop
 
 
 class Neuron(ParameterModule):
@@ -134,13 +135,15 @@ class Neuron(ParameterModule):
     def forward(self, x: Tensor) -> Tensor:
         """The output [T, batch, ...] for a whole sequence, starting from the initial state."""
         if context.router is not None:
-            return context.router.run_module(self, self.run, x).spikes
-        if overrides(self, Neuron, "run"):
-            return self.run(x).spikes
-        kernel = self._find_cached_kernel(x)
-        if kernel is not None:
-            return kernel(x)
-        return self._prepare_and_run(x, None, (), keep_state=False).spikes
+            spikes = context.router.run_module(self, self.run, x).spikes
+        elif overrides(self, Neuron, "run"):
+            spikes = self.run(x).spikes
+        elif (kernel := self._find_cached_kernel(x)) is not None:
+            spikes = kernel(x)
+        else:
+            spikes = self._prepare_and_run(x, None, (), keep_state=False).spikes
+        warn_if_called_in_time_loop(self, x, spikes)
+        return spikes
 
     @default_implementation
     def run(self, x: Tensor, state: State | None = None, record: Sequence[str] = ()) -> Output:
@@ -149,7 +152,7 @@ class Neuron(ParameterModule):
         With no `state`, it starts from the initial state. There is a trace for each name in
         `record`. Spikes and traces have x's dtype. Half-precision input is integrated in float32.
         """
-        if overridden_forward.applies(self, x, batch_axis=1):
+        if overridden_forward.applies(self, x, batch_axis=1, record=record):
             return overridden_forward.run(self, x, state, record)
         return self._prepare_and_run(x, state, record)
 
@@ -203,9 +206,9 @@ class Neuron(ParameterModule):
 
     def _first_step(self, x: Tensor) -> Tensor:
         """x[0] in the dtype to compute in, or zeros of that shape if the sequence is empty."""
-        if not isinstance(x, Tensor) or x.dim() == 0:
-            given = "a 0-d tensor" if isinstance(x, Tensor) else type(x).__name__
-            raise TypeError(f"the input must be a tensor [T, batch, ...], got {given}")
+        check_sequence(x)
+        if x.dim() == 0:
+            raise TypeError("the input must be a tensor [T, batch, ...], got a 0-d tensor")
         first = x[0] if x.shape[0] else x.new_zeros(x.shape[1:])
         return first if x.dtype is torch.float32 else first.to(self._working_dtype(x))
 
@@ -270,6 +273,7 @@ def _wrap_step(step: Callable[..., Any]) -> Callable[..., Any]:
             if name in kwargs:
                 args = (*args, kwargs.pop(name))
         if not args or not isinstance(args[0], Tensor):
+            reject_array_as_step_input(self, args)
             return step(self, *args, **kwargs)
         given = args[0]
         state = args[1] if len(args) > 1 else None

@@ -8,7 +8,6 @@ serve for single steps, and they leave it out. A class says which is the case wi
 
 import inspect
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from torch import Tensor
 
 from .._checks import has_values
 from .._torch_utils import eval_mode
+from .._user_code import warn_at_user_line
 from ..backends import backend
 from .call_context import context, probing, set_context
 from .method_overrides import is_default, needs_wrapping, wrap_method
@@ -52,7 +52,7 @@ def _wrap_forward(forward: Callable[..., Any]) -> Callable[..., Any]:
     return wrapper
 
 
-def applies(neuron: Any, x: Any, batch_axis: int = 0) -> bool:
+def applies(neuron: Any, x: Any, batch_axis: int = 0, record: Sequence[str] = ()) -> bool:
     """True if the neuron's own method must go through its `forward`.
 
     `batch_axis` is 1 for `run`, whose x is a sequence, and 0 for one step's input.
@@ -60,16 +60,17 @@ def applies(neuron: Any, x: Any, batch_axis: int = 0) -> bool:
     if not getattr(type(neuron).forward, "is_custom_with_one_input", False):
         return False
     if neuron in context.in_custom_forward:  # `forward` itself is asking for the equations
-        if batch_axis == 1:
-            _note_call_of_run(neuron)
+        if record:
+            _note_recording_run(neuron)
         return False
     if not is_default(type(neuron).run) or not isinstance(x, Tensor):
         return False
     if batch_axis == 1 and len(x) == 0:
         return False
     if neuron.forward_preserves_time_axis is None:
-        _, is_built_on_run = _guess(neuron, x, batch_axis)
-        if is_built_on_run:
+        _, reads_own_traces = _guess(neuron, x, batch_axis)
+        if reads_own_traces:
+            _warn_once(neuron, "records traces by calling `run`")
             return False
     return preserves_time_axis(neuron, x, batch_axis)
 
@@ -114,33 +115,46 @@ def initial_state(neuron: Any, x: Tensor) -> State:
 
 
 def _guess(neuron: Any, x: Tensor, batch_axis: int) -> tuple[str, bool]:
-    """Why `forward` cannot serve for steps ("" if it can), and whether it is built on `run`.
+    """Why `forward` cannot serve for `run` or `step` ("" if it can), and if it reads its traces.
 
-    A `forward` such as `return self.run(x, record="v").traces["v"]` is built on `run`. Its author
-    expects `run` to go on giving the spikes. The guess is made once for each instance.
+    The author of a `forward` such as `return self.run(x, record="v").traces["v"]` expects `run` to
+    go on giving the spikes. The guess is made once for `run` and once for `step`.
     """
-    if "_forward_guess" not in neuron.__dict__:
+    guesses = neuron.__dict__.get("_forward_guess", {})
+    if batch_axis not in guesses:
         if not has_values(x):
-            return "", False
+            return next(iter(guesses.values()), ("", False))
         callers_of_run: list[Any] = []
         with set_context(callers_of_run=callers_of_run):
-            problem = _try_forward(neuron, x.new_zeros(x.shape[batch_axis + 1 :]))
-        neuron.__dict__["_forward_guess"] = problem, neuron in callers_of_run
-    return neuron.__dict__["_forward_guess"]
+            problem = _try_forward(neuron, x if batch_axis == 1 else x[None])
+        guesses = guesses | {batch_axis: (problem, neuron in callers_of_run)}
+        neuron.__dict__["_forward_guess"] = guesses
+    return guesses[batch_axis]
 
 
-def _try_forward(neuron: Any, sample: Tensor) -> str:
-    """Call `forward` on a short sequence of zeros, and say what is wrong with the result."""
-    x = sample.expand(_TRIAL_STEPS, _TRIAL_BATCH, *sample.shape).clone()
-    with torch.no_grad(), eval_mode(neuron), probing(x), backend("reference"):
+def _try_forward(neuron: Any, x: Tensor) -> str:
+    """Say what keeps `forward` from mapping sequences like x to sequences."""
+    # Made-up sizes come first, since they show a transposition even where T equals the batch size.
+    trial_inputs = [x.new_zeros(_TRIAL_STEPS, _TRIAL_BATCH, *x.shape[2:])]
+    if x.dim() > 1 and x.shape[1] > 1 and len(x) % x.shape[1] == 0:
+        trial_inputs.append(x[1:].detach().clone())
+    trial_inputs.append(x.detach().clone())
+    for trial_input in trial_inputs:
         try:
-            output, state, _ = StateRouter(neuron, None, ()).run(neuron.forward, x)
-            with set_context(router=None, in_custom_forward=(neuron,)):
-                own_state = neuron.initial_state(x[0]) if neuron.runs_whole else {}
+            return _judge_forward(neuron, trial_input)
         except Exception as error:  # a `forward` that was written for other input may raise any
-            return f"fails on a trial sequence of zeros ({type(error).__name__}: {error})"
+            problem = f"fails on this input ({type(error).__name__}: {error})"
+    return problem
+
+
+def _judge_forward(neuron: Any, x: Tensor) -> str:
+    with torch.no_grad(), eval_mode(neuron), probing(x), backend("reference"):
+        output, state, _ = StateRouter(neuron, None, ()).run(neuron.forward, x)
+        with set_context(router=None, in_custom_forward=(neuron,)):
+            own_state = neuron.initial_state(x[0]) if neuron.runs_whole else {}
     keeps_shape = isinstance(output, Tensor) and output.shape[:2] == x.shape[:2]
-    keeps_batch = all(len(value) % _TRIAL_BATCH == 0 for value in state.values() if value.dim())
+    batch = max(1, x.shape[1]) if x.dim() > 1 else 1
+    keeps_batch = all(len(value) % batch == 0 for value in state.values() if value.dim())
     if not (keeps_shape and keeps_batch):
         return "does not map a sequence [T, batch, ...] to a sequence"
     if not own_state.keys() <= state.keys():
@@ -161,8 +175,8 @@ def _run_without_trial(
         return neuron.run(x, state, record)
 
 
-def _note_call_of_run(neuron: Any) -> None:
-    """While guessing, note a call of `run` that `forward` makes itself, and not by a helper."""
+def _note_recording_run(neuron: Any) -> None:
+    """While guessing, note a `run` with traces that `forward` calls itself, not by a helper."""
     if context.callers_of_run is None or context.router is None:
         return
     # The frames are this function, `applies`, `run` and its caller. The compiler has no frames.
@@ -175,9 +189,8 @@ def _warn_once(neuron: Any, problem: str) -> None:
     if defines_step_too or "_has_warned_of_forward" in neuron.__dict__:
         return
     neuron.__dict__["_has_warned_of_forward"] = True
-    warnings.warn(
+    warn_at_user_line(
         f"{type(neuron).__name__}.forward {problem}, so `run` and `step` leave it out. "
         f"snn.run(model, x) always calls it. Set `{_DECLARATION}` in the class: to True if they "
-        "should call it, or to False if they should not",
-        stacklevel=5,
+        "should call it, or to False if they should not"
     )

@@ -1,7 +1,7 @@
 """A neuron's state, which is a dict of tensors that the caller owns, and the result of a run."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, overload
 
 import torch
 from torch import Tensor
@@ -25,8 +25,19 @@ class Output(NamedTuple):
     """[T, batch, ...] for each recorded name; a state variable is taken after each step."""
 
 
-def detach(state: Mapping[str, Tensor]) -> State:
-    """The same state without its autograd history, for truncated backpropagation."""
+@overload
+def detach(state: Mapping[str, Tensor]) -> State: ...
+@overload
+def detach(state: None) -> None: ...
+def detach(state: Mapping[str, Tensor] | None) -> State | None:
+    """The same state without its autograd history, for truncated backpropagation.
+
+    None, which stands for the initial state, stays None.
+    """
+    if state is None:
+        return None
+    if not isinstance(state, Mapping):
+        raise TypeError(f"the state must be a dict, as in out.state; got {type(state).__name__}")
     return {name: value.detach() for name, value in state.items()}
 
 

@@ -17,6 +17,7 @@ from .._checks import has_values
 from .._private_api import is_compiled_module
 from .call_context import context, set_context
 from .call_observer import CallNames, watch_calls
+from .rnn_state import RNN_LAYERS, RnnStateCarrier
 from .state import Output, State, add_prefix, as_names, checked_state, strip_prefix
 from .trace_collector import TraceCollector
 
@@ -91,7 +92,13 @@ class StateRouter:
 
     def run(self, forward: Callable[[Tensor], Any], x: Tensor) -> Output:
         layers = self._traces.layers_to_watch()
-        with watch_calls(layers, after=self._after_layer), set_context(router=self):
+        rnns = [module for module in self.calls.paths if isinstance(module, RNN_LAYERS)]
+        carrier = RnnStateCarrier(self, x)
+        with (
+            watch_calls(layers, after=self._after_layer),
+            watch_calls(rnns, arguments=carrier.supply_state, after=carrier.keep_state),
+            set_context(router=self),
+        ):
             if self._has_compiled_parts and not torch.compiler.is_compiling():
                 # A compiled graph cannot take part in a run that began outside it.
                 with torch.compiler.set_stance("force_eager"):

@@ -13,15 +13,13 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._private_api import map_tensors
+from .._private_api import map_tensors, tensors_in
 from .._torch_utils import no_autocast
+from .._user_code import is_library_code
 from ..synapses.scale_and_rearrange import Rearrange, Scale
 from .errors import TraceError, UnsupportedCallError
 from .nodes import Node
 from .torch_functions import HANDLERS, IDENTITY_FUNCTIONS, REARRANGING_FUNCTIONS
-
-# Code in torch and in this package is skipped when looking for the user's line.
-_LIBRARY_FOLDERS = (str(Path(torch.__file__).parent), str(Path(__file__).parent.parent))
 
 # These hand a tensor's values to Python, where they can no longer be followed.
 _VALUE_READERS = {
@@ -132,9 +130,7 @@ class CallRecorder(TorchFunctionMode):
 
     def _find_origins(self, arguments: Any) -> list[Origin]:
         """Return the origins of all activations in nested tuples, lists and dicts."""
-        tensors: list[Tensor] = []
-        map_tensors(tensors.append, arguments)
-        origins = [self.get_origin(tensor) for tensor in tensors]
+        origins = [self.get_origin(tensor) for tensor in tensors_in(arguments)]
         return [origin for origin in origins if origin is not None]
 
     def _record(self, call: _Call, input_origins: list[Origin], outputs: Sequence[Any]) -> None:
@@ -326,8 +322,7 @@ def _find_user_line() -> str | None:
     """Return the innermost line of the user's code that is running inside the recorded module."""
     frame = inspect.currentframe()
     while frame is not None and frame.f_code is not CallRecorder.run.__code__:
-        file_name = frame.f_code.co_filename
-        if not file_name.startswith(_LIBRARY_FOLDERS):
-            return f"{Path(file_name).name} line {frame.f_lineno}"
+        if not is_library_code(frame):
+            return f"{Path(frame.f_code.co_filename).name} line {frame.f_lineno}"
         frame = frame.f_back
     return None

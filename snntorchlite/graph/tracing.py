@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._private_api import is_compile_wrapper
-from .._torch_utils import copy_module, no_autocast
+from .._torch_utils import copy_module, no_autocast, unwrap_compiled
 from .errors import TraceError
 from .nodes import Node, evaluate
 from .torch_call_recorder import CallRecorder
@@ -59,8 +58,9 @@ def _unwrap(module: nn.Module) -> nn.Module:
         raise _make_error(
             module, "TorchScript hides its operations; pass the module that it was made from"
         )
-    while is_compile_wrapper(module) or isinstance(module, _PARALLEL_WRAPPERS):
-        module = next(module.children())
+    module = unwrap_compiled(module)
+    while isinstance(module, _PARALLEL_WRAPPERS):
+        module = unwrap_compiled(module.module)
     return module
 
 

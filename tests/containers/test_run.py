@@ -139,7 +139,8 @@ def test_a_neurons_own_run_follows_its_forward_unless_that_is_built_on_it():
     assert_close(OnForward(resistance=6.0).run(x).spikes, 2 * plain(x + 1))
     assert_close(WithChild(9.0).step(x[0] + 1, None)[0], WithChild(9.0)(x[:1] + 1)[0])
     assert_close(OnRun(resistance=6.0)(x), 2 * plain.run(x + 1, record="v").traces["v"])
-    assert_close(Potential(resistance=6.0).run(x).spikes, plain(x))
+    with pytest.warns(UserWarning, match="records traces"):
+        assert_close(Potential(resistance=6.0).run(x).spikes, plain(x))
     assert_close(snn.run(Counting(plain), x).spikes, plain(x).sum(0))
     with pytest.warns(UserWarning, match="leave it out"):
         assert_close(Counting(plain).run(x).spikes, plain(x))

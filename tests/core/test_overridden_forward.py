@@ -1,6 +1,7 @@
 """`run` and `step` of a class that overrides `forward`: as it declares, or else as is guessed."""
 
 import types
+import warnings
 
 import pytest
 import torch
@@ -107,9 +108,16 @@ def test_a_declaration_is_inherited_only_together_with_its_forward():
     assert declared == [True, True, None]
 
 
+def test_a_forward_that_fails_on_made_up_input_is_tried_on_the_real_one(x):
+    expected = FixedBatch(**OPTIONS)(x)
+    assert_close(stepped(FixedBatch(**OPTIONS), x), expected)
+    for network in (FixedBatch(**OPTIONS), snn.Sequential(FixedBatch(**OPTIONS))):
+        assert_run_and_step_give(network, x, expected)
+
+
 def test_a_failed_trial_is_reported_with_its_error_and_the_remedy(x):
     with pytest.warns(UserWarning, match="RuntimeError.*leave it out.*forward_preserves_time_axis"):
-        FixedBatch().run(x)
+        FixedBatch().run(x[:1, :3])
 
 
 class MentionsRun(snn.LIF):
@@ -134,7 +142,12 @@ class RunsInAHelper(snn.LIF):
         return self.run(x, record="v").traces["v"]
 
 
-@pytest.mark.parametrize("cls", [MentionsRun, RunsItsChild, RunsInAHelper])
+class SkipsByRun(snn.LIF):
+    def forward(self, x):
+        return self.run(x).spikes + x
+
+
+@pytest.mark.parametrize("cls", [MentionsRun, RunsItsChild, RunsInAHelper, SkipsByRun])
 def test_the_word_run_does_not_drop_a_forward(cls, x):
     layer = cls(**OPTIONS)
     assert_run_and_step_give(layer, x, layer(x))
@@ -147,10 +160,11 @@ class CountsByRun(snn.LIF):
 
 @pytest.mark.parametrize("cls", [Potential, CountsByRun])
 def test_a_forward_that_is_built_on_run_leaves_run_as_it_is(cls, x):
-    assert_run_and_step_give(cls(**OPTIONS), x, snn.LIF(**OPTIONS)(x))
+    with pytest.warns(UserWarning, match="leave it out"):
+        assert_run_and_step_give(cls(**OPTIONS), x, snn.LIF(**OPTIONS)(x))
 
 
-@pytest.mark.parametrize("cls", [Potential, MentionsRun])
+@pytest.mark.parametrize("cls", [Potential, MentionsRun, SkipsByRun])
 def test_a_first_run_that_is_traced_gives_what_an_eager_one_gives(cls, x):
     class Network(nn.Module):
         def __init__(self):
@@ -165,4 +179,5 @@ def test_a_first_run_that_is_traced_gives_what_an_eager_one_gives(cls, x):
     with snn.backend("reference"):
         compiled = torch.compile(Network(), fullgraph=True, backend="eager")(x)
     exported = torch.export.export(Network(), (x,)).module()(x)
-    assert_close([compiled, exported], [Network()(x)] * 2)
+    with warnings.catch_warnings(action="ignore"):  # that Potential's `forward` is left out
+        assert_close([compiled, exported], [Network()(x)] * 2)
