@@ -217,7 +217,11 @@ def uses_batch_statistics(module: nn.Module) -> bool:
 
 def map_tensors(function: Callable[[Tensor], Any], nested: Any) -> Any:
     """The same tuples, lists and dicts, with the function applied to each tensor in them."""
-    return torch.utils._pytree.tree_map_only(Tensor, function, nested)
+    return map_instances(Tensor, function, nested)
+
+
+def map_instances(cls: type, function: Callable[[Any], Any], nested: Any) -> Any:
+    return torch.utils._pytree.tree_map_only(cls, function, nested)
 
 
 def tensors_in(nested: Any) -> list[Tensor]:

@@ -9,10 +9,15 @@ from torch import Tensor, nn
 from .._checks import check_sequence
 from ..core.call_context import context, set_context
 from ..core.layer_step import contains_neurons, input_dtype
+from ..synapses.scale_and_rearrange import Rearrange, Reshape, Scale
+from ..synapses.torch_call import TorchCall
 from ..synapses.weight_access import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS
 from .folded_axis_search import is_in_place_of_a_layer
 from .folding_check import check_foldable, reject_lost_axis
 from .time_folding_network import folds_time_itself
+
+# A converted network may give these a single number for each sample.
+_TAKE_SCALARS = (Rearrange, Reshape, Scale, TorchCall)
 
 
 def across_time(layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -23,7 +28,7 @@ def across_time(layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """
     name = getattr(layer, "__name__", type(layer).__name__)
     check_sequence(x)
-    if x.dim() < 3:
+    if x.dim() < 3 and not (x.dim() == 2 and isinstance(layer, _TAKE_SCALARS)):
         raise ValueError(f"{name} needs input [T, batch, features...], got {list(x.shape)}")
     is_module = isinstance(layer, nn.Module)
     if x.dtype == torch.bool:

@@ -16,7 +16,7 @@ from .._checks import has_values
 from .._private_api import uses_batch_statistics
 from .._torch_utils import can_copy_for_trial, copy_for_trial, is_nearly_equal
 from .._user_code import warn_at_user_line
-from ..core.call_context import probing, set_context
+from ..core.call_context import context, probing, set_context
 
 _LIBRARY_PREFIXES = ("torch.", "snntorchlite.")
 # Whether these work along the batch depends on their options and on the input's dimensions.
@@ -32,7 +32,7 @@ _checked: WeakKeyDictionary[nn.Module, set[tuple[int, bool]]] = WeakKeyDictionar
 
 def check_foldable(layer: nn.Module, x: Tensor) -> None:
     """Raise or warn if the layer should not get the sequence x as [T · batch, ...]."""
-    if not has_values(x):
+    if not has_values(x) or context.is_probing:
         return
     kind_of_input = x.dim(), len(x) > 1
     if kind_of_input in _checked.get(layer, ()):

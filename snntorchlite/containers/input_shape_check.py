@@ -1,4 +1,4 @@
-"""Checking the input of a converted or imported network, which knows the shape of a sample."""
+"""Checking the input of a converted network, which knows the shape of a sample."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -137,7 +137,8 @@ def _call_folded(net: Any, method: Callable[..., Any], args: Any, kwargs: dict[s
     sequences = [x for x in tensors_in((args, kwargs)) if is_sequence(x)]
     lacking_time = [x for x in tensors_in((args, kwargs)) if not is_sequence(x) and x.dim()]
     folded = map_tensors(fold, (args, kwargs))
-    if not net._knows_folded_axes and has_values(first):  # noqa: SLF001
+    may_try = has_values(first) and not context.is_probing
+    if may_try and not net._knows_folded_axes:  # noqa: SLF001
         net._knows_folded_axes = find_folded_axes(net, method, (args, kwargs), sequences)  # noqa: SLF001
     try:
         # A ReLU keeps its input's memory layout, so the neurons in its place may keep it too.

@@ -39,12 +39,12 @@ def _check_layers(ann: nn.Module) -> None:
 
 
 def _check_smooth_activations_come_last(nodes: list[Node]) -> None:
-    """Check that only rearranging and scaling follow a softmax, a sigmoid or a tanh."""
+    """Check that only linear steps with one input follow a softmax, a sigmoid or a tanh."""
     # Maps each such activation, and each node downstream of one, to that activation.
     activation_of: dict[Node, Node] = {}
     for node in nodes:
         upstream = [activation_of[source] for source in node.inputs if source in activation_of]
-        if upstream and node.kind not in ("rearrange", "scale"):
+        if upstream and node.kind not in ("reshape", "rearrange", "scale", "linear"):
             raise ValueError(
                 f"cannot convert {upstream[0].location}: it has a spiking form only as the last "
                 "operation, not within the network or its attention; write the network with "

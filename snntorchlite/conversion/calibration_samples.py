@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._user_code import warn_at_user_line
 from ..graph.nodes import Node
 
 Samples = Tensor | Iterable[Any]
@@ -33,8 +34,16 @@ def iterate_batches(samples: Samples, ann: nn.Module) -> Iterator[tuple[Tensor, 
         raise TypeError(f"samples must be a tensor or a DataLoader, got {type(samples).__name__}")
 
     weight = next((p for p in ann.parameters() if p.is_floating_point()), torch.empty(0))
+    has_warned = False
     for batch in samples:
         x, labels = _split_inputs_and_labels(batch)
+        if x.dtype == torch.uint8 and not has_warned and x.numel() and x.max() > 1:
+            has_warned = True
+            warn_at_user_line(
+                "the samples are uint8, and the ANN gets them as 0 to 255, whereas the encoders "
+                "divide uint8 by 255. Pass floats, both here and to the network: `images / 255` if "
+                "the ANN was trained on 0 to 1, or `images.float()` if on 0 to 255"
+            )
         x = x.detach().to(weight)
         if not x.isfinite().all():
             raise ValueError("some samples hold NaN or infinity; leave them out")

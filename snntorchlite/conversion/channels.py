@@ -8,7 +8,7 @@ from ..graph.nodes import Node
 def find_channel_axis(node: Node) -> int:
     """Return the channel axis of `node.shape`: the last after a linear layer, or else the first."""
     source = node
-    while source.kind not in ("weights", "rearrange", "input"):
+    while source.kind not in ("weights", "reshape", "rearrange", "input"):
         source = source.inputs[0]
     return len(node.shape) - 1 if isinstance(source.layer, nn.Linear) else 0
 

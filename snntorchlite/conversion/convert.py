@@ -6,6 +6,7 @@ from torch import nn
 from .._checks import check_count
 from .._torch_utils import no_autocast
 from ..containers import Sequential
+from ..graph.tracing import find_resizable_axes
 from .ann_graph import trace_ann
 from .calibration_samples import Samples, draw_samples
 from .initial_potentials import calibrate_initial_potentials
@@ -40,6 +41,7 @@ def convert(ann: nn.Module, samples: Samples, steps: int = 32) -> Sequential:
         with no_autocast(x):
             nodes = trace_ann(ann, x)
             thresholds = choose_thresholds(nodes, x, steps)
-            net = build_network(nodes, thresholds, x).eval()
+            resizable_axes = find_resizable_axes(ann, nodes, x)
+            net = build_network(nodes, thresholds, x, resizable_axes).eval()
             calibrate_initial_potentials(net, nodes, x, steps)
     return net

@@ -13,22 +13,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..backends import backend
 from ..containers import Sequential
 from ..graph.nodes import Kind, Node, count_uses
+from ..graph.tracing import resize
+from ..graph.weight_folding import get_channel_axis, reduce_to_axis
 from ..neurons.leaky_integrator import LeakyIntegrator
 from ..neurons.lif import LIF
 from ..synapses.event_conv_pool import TAKES_SPIKES
 from ..synapses.running_totals import Difference, FromMean, RunningMean
 from ..synapses.scale_and_rearrange import Rearrange, Scale
+from ..synapses.weight_access import TRANSPOSED_CONVOLUTIONS, by_channels, scale_input_channels
 from .channels import reshape_to_broadcast
-from .scale_folding import (
-    AffineValue,
-    Term,
-    fold_into_weights,
-    get_channel_axis,
-    materialise,
-    reduce_to_axis,
-)
+from .scale_folding import AffineValue, Term, fold_into_weights, materialise
 from .snn_segments import Segment, assemble
 
 # A layer has the name of its node. Any extra layers for that node have one of these suffixes.
@@ -45,8 +42,13 @@ def is_reserved_name(name: str) -> bool:
     return hasattr(Sequential(), name)
 
 
-def build_network(nodes: list[Node], thresholds: dict[Node, Tensor], x: Tensor) -> Sequential:
-    """Return the spiking network, with the dtype and device of the samples x."""
+def build_network(
+    nodes: list[Node], thresholds: dict[Node, Tensor], x: Tensor, resizable_axes: list[int]
+) -> Sequential:
+    """Return the spiking network, with the dtype and device of the samples x.
+
+    `resizable_axes` are those of the graph. The network may have fewer.
+    """
     builder = _Builder(thresholds, torch.promote_types(x.dtype, torch.float32), x.device)
     output = builder.add_nodes(nodes)
     if builder.layers_that_take_current:
@@ -59,7 +61,20 @@ def build_network(nodes: list[Node], thresholds: dict[Node, Tensor], x: Tensor) 
     for layer in net.modules():
         if vars(layer).get(TAKES_SPIKES) and x.dtype == torch.float32:
             _round_for_exact_sums(layer)
+    if not builder.has_shifted_border:
+        net.resizable_axes = tuple(axis for axis in resizable_axes if _runs_resized(net, x, axis))
+    net.sample_shape = nodes[0].shape
     return net
+
+
+def _runs_resized(net: Sequential, x: Tensor, axis: int) -> bool:
+    """False if a layer holds a value for each position along this axis of a sample."""
+    try:
+        with backend("reference"):
+            net(resize(x[:1], axis, 2 * x.shape[1 + axis])[None])
+    except (RuntimeError, ValueError):
+        return False
+    return True
 
 
 def find_neurons(net: nn.Module, nodes: list[Node]) -> dict[Node, Any]:
@@ -81,6 +96,8 @@ class _Builder:
         self.dtype = dtype
         self.device = device
         self.layers_that_take_current: list[str] = []
+        # A shift that has passed through padding differs at the border, so it fits only one size.
+        self.has_shifted_border = False
 
     def add_nodes(self, nodes: list[Node]) -> Segment:
         """Add the layers for a whole graph, and return the segment that gives its output."""
@@ -91,7 +108,9 @@ class _Builder:
             "smooth_activation": self._add_smooth_activation,
             "max_pool": self._add_max_pool,
             "avg_pool": self._add_avg_pool,
+            "reshape": self._add_rearrange,
             "rearrange": self._add_rearrange,
+            "linear": self._add_linear,
             "add": self._add_sum,
             "concat": self._add_concat,
         }
@@ -111,6 +130,8 @@ class _Builder:
         """Add a linear layer or convolution, with its input's scale and shift folded into it."""
         layer = copy.deepcopy(node.layer).to(self.device, self.dtype)
         axis = get_channel_axis(layer)
+        if layer.bias is None:
+            layer.bias = nn.Parameter(layer.weight.new_zeros(node.shape[axis]))
         term, shift = self._merge_terms(node, value)
         # A shift of the network's input is applied as it is: that input is not spikes anyway, and a
         # layer with padding could not hold the shift in its bias.
@@ -124,8 +145,9 @@ class _Builder:
 
         # The bias becomes part of the output's shift, and is folded back in later where possible.
         output_shift = _apply_to_sample(layer, shift)
+        self.has_shifted_border |= bool(shift.any()) and _has_border(layer)
         layer.bias.zero_()
-        _scale_input_channels(layer, input_scale)
+        scale_input_channels(layer, input_scale)
         if isinstance(layer, nn.Conv2d):
             # This layout is the fastest, and the neurons preserve it.
             weight = torch.empty_like(layer.weight, memory_format=torch.channels_last)
@@ -189,6 +211,7 @@ class _Builder:
         pooled_ones = _apply_to_sample(node.layer, torch.ones_like(shift))
         preserves_constants = pooled_ones.allclose(scale.new_ones(()))
         weight_layer = term.weight_layer if preserves_constants else None
+        self.has_shifted_border |= bool(shift.any()) and not preserves_constants
         segment = term.segment.followed_by({node.name: node.layer})
         pooled = Term(segment, scale, weight_layer, term.is_max_pooled)
         return AffineValue([pooled], _apply_to_sample(node.layer, shift))
@@ -198,11 +221,18 @@ class _Builder:
         scale = _apply_to_sample(node.layer, term.scale)
         if isinstance(node.layer, Rearrange) and not node.layer.sources.all():
             scale = _fill_padding_scale(scale, is_padding=node.layer.sources == 0)
+            self.has_shifted_border |= bool(shift.any())
         segment = term.segment.followed_by({node.name: node.layer})
         segment.outputs_spikes = term.segment.outputs_spikes
         return AffineValue([Term(segment, scale)], _apply_to_sample(node.layer, shift))
 
-    def _add_sum(self, node: Node, first: AffineValue, second: AffineValue) -> AffineValue:
+    def _add_linear(self, node: Node, value: AffineValue) -> AffineValue:
+        """Add a function that is linear, so that its mean over time is its value at the mean."""
+        segment = materialise(value, node.name).followed_by({node.name: node.layer})
+        return self._as_value(segment, node.shape)
+
+    def _add_sum(self, node: Node, *values: AffineValue) -> AffineValue:
+        first, second = (_broadcast(value, node.shape) for value in values)
         return AffineValue(first.terms + second.terms, first.shift + second.shift)
 
     def _add_concat(self, node: Node, *values: AffineValue) -> AffineValue:
@@ -258,13 +288,20 @@ def _take_first_position(values: Tensor) -> Tensor:
     return values
 
 
-def _scale_input_channels(layer: Any, scale: Tensor) -> None:
-    """Multiply a layer's weights in place by a scale [input channels]."""
-    groups = getattr(layer, "groups", 1)
-    kernel_dims = layer.weight.dim() - 2
-    # The shape is [groups, outputs per group, inputs per group, kernel...].
-    grouped_weight = layer.weight.unflatten(0, (groups, -1))
-    grouped_weight *= scale.view([groups, 1, -1] + [1] * kernel_dims)
+def _broadcast(value: AffineValue, shape: tuple[int, ...]) -> AffineValue:
+    """Expand the scales and the shift of a summand. Its segments broadcast when they are summed."""
+    if value.shift.shape == shape:
+        return value
+    terms, shift = fold_into_weights(value)
+    return AffineValue([Term(t.segment, t.scale.expand(shape)) for t in terms], shift.expand(shape))
+
+
+def _has_border(layer: Any) -> bool:
+    """Tell whether a layer of weights gives other outputs near the edge, for a uniform input."""
+    if isinstance(layer, nn.Linear):
+        return False
+    is_padded = layer.padding != "valid" and any(layer.padding)
+    return is_padded or isinstance(layer, TRANSPOSED_CONVOLUTIONS)
 
 
 def _fill_padding_scale(scale: Tensor, is_padding: Tensor) -> Tensor:
@@ -283,7 +320,8 @@ def _round_for_exact_sums(layer: Any) -> None:
 
     For an input of spikes, the order of summation then cannot change the output, or move a spike.
     """
-    largest_sum = (layer.weight.flatten(1).abs().sum(1) + layer.bias.abs()).max().clamp(min=1e-9)
+    weight_sums = by_channels(layer, layer.weight).abs().flatten(2).sum(2).flatten()
+    largest_sum = (weight_sums + layer.bias.abs()).max().clamp(min=1e-9)
     spacing = 2 ** (largest_sum.log2().ceil() - _FLOAT32_MANTISSA_BITS)
     for values in (layer.weight, layer.bias):
         values.copy_((values / spacing).round() * spacing)

@@ -8,9 +8,11 @@ where it is not.
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..graph.weight_folding import get_channel_axis, reduce_to_axis
 from ..synapses.scale_and_rearrange import Scale
+from ..synapses.weight_access import scale_output_channels
 from .snn_segments import Segment
 
 
@@ -54,8 +56,7 @@ def fold_into_weights(value: AffineValue) -> AffineValue:
         if scale is None or (term.is_max_pooled and (scale <= 0).any()):
             terms.append(term)
             continue
-        layer.weight.data *= scale.view([-1] + [1] * (layer.weight.dim() - 1))
-        layer.bias.data *= scale
+        scale_output_channels(layer, scale)
         terms.append(term._replace(scale=torch.ones_like(term.scale)))
         bias = reduce_to_axis(shift, get_channel_axis(layer))
         if bias is not None:
@@ -81,19 +82,6 @@ def materialise(value: AffineValue, name: str) -> Segment:
     if len(segments) == 1:
         return segments[0]
     return Segment(segments, outputs_current=any(s.outputs_current for s in segments))
-
-
-def get_channel_axis(weight_layer: nn.Module) -> int:
-    """Return the axis of a sample along which a linear layer or convolution has its channels."""
-    return -1 if isinstance(weight_layer, nn.Linear) else 0
-
-
-def reduce_to_axis(values: Tensor, axis: int) -> Tensor | None:
-    """Return one value for each index of the axis, or None if they vary along another axis too."""
-    rows = values.movedim(axis, 0).reshape(values.shape[axis], -1)
-    if not torch.allclose(rows, rows[:, :1], rtol=1e-5, atol=0):
-        return None
-    return rows[:, 0]
 
 
 def _compact(values: Tensor) -> Tensor:

@@ -29,7 +29,12 @@ _earlier_calls = weakref.WeakKeyDictionary()
 
 
 def warn_if_called_in_time_loop(neuron: Any, x: Tensor, output: Tensor) -> None:
-    if not has_values(x) or not _looks_like_one_step(x) or in_func_transform():
+    if (
+        not has_values(x)
+        or not _looks_like_one_step(x)
+        or context.is_probing
+        or in_func_transform()
+    ):
         return
     frame, _ = find_user_frame()
     # `snn.run` carries the state from one run to the next, so each run is judged by itself.

@@ -5,7 +5,7 @@ graph's input, and the last one is its output.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,14 +13,17 @@ from torch import Tensor
 
 Kind = Literal[
     "input",
-    "weights",  # a linear layer or a convolution
+    "neuron",  # a module that steps through time, which may be a synapse or have feedback
+    "weights",  # a linear layer or a convolution, which may be transposed
     "scale",  # x · scale + shift with constant tensors, which includes batch norm
     "relu",  # with or without an upper limit
     "smooth_activation",  # softmax, log-softmax, sigmoid or tanh
     "max_pool",
     "avg_pool",
-    "rearrange",  # reshapes, slices, permutes or zero-pads the values of each sample
-    "add",
+    "reshape",  # keeps the order of each sample's values
+    "rearrange",  # slices, permutes, repeats or zero-pads them
+    "linear",  # any other linear function of each sample, plus a constant
+    "add",  # its inputs have one number of dimensions, and broadcast
     "concat",
 ]
 
@@ -32,11 +35,13 @@ class Node:
     Attributes:
         kind: the type of operation.
         layer: computes the node's value [batch, ...] from the values of its inputs. It is an
-            `nn.Module` where a suitable one exists, and None for the input node.
+            `nn.Module` where a suitable one exists, and None for the input node. For a neuron it
+            is that module, which takes [T, batch, ...].
         inputs: the nodes whose values the layer takes.
         shape: the shape of one sample's value, without the batch dimension.
         name: unique in the graph, and derived from the path of the module that made the call.
         location: describes the call for messages: "relu in Net.forward, at net.py line 12".
+        path: the path of the module that made the call.
     """
 
     kind: Kind
@@ -45,6 +50,7 @@ class Node:
     shape: tuple[int, ...] = ()
     name: str = ""
     location: str = ""
+    path: str = ""
 
 
 def count_uses(nodes: list[Node]) -> Counter[Node]:
@@ -52,13 +58,22 @@ def count_uses(nodes: list[Node]) -> Counter[Node]:
     return Counter(source for node in nodes for source in node.inputs)
 
 
-def evaluate(nodes: list[Node], x: Tensor) -> Iterator[tuple[Node, Tensor]]:
-    """Run the graph on x [batch, ...], and yield every node in order together with its value."""
+def evaluate(
+    nodes: list[Node], x: Tensor, call_neuron: Callable[[Node, Tensor], Tensor] | None = None
+) -> Iterator[tuple[Node, Tensor]]:
+    """Run the graph on x [batch, ...], and yield every node in order together with its value.
+
+    A graph with neurons needs `call_neuron(node, input)`, which gives a neuron's value.
+    """
     values = {nodes[0]: x}
     remaining_uses = count_uses(nodes)
     yield nodes[0], x
     for node in nodes[1:]:
-        values[node] = node.layer(*(values[source] for source in node.inputs))
+        inputs = [values[source] for source in node.inputs]
+        if node.kind == "neuron" and call_neuron is not None:
+            values[node] = call_neuron(node, *inputs)
+        else:
+            values[node] = node.layer(*inputs)
         yield node, values[node]
         # Free the values that no later node needs.
         remaining_uses.subtract(node.inputs)

@@ -1,25 +1,28 @@
 """Runs a module once, and records a node for each call to torch that depends on its input."""
 
 import inspect
-import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .._private_api import map_tensors, tensors_in
 from .._torch_utils import no_autocast
 from .._user_code import is_library_code
-from ..synapses.scale_and_rearrange import Rearrange, Scale
+from ..backends import backend
+from ..core.call_context import set_context
+from ..synapses.scale_and_rearrange import Reshape
+from .batch_layout import BatchLayout
+from .call_probing import Call, CallProbe, as_sequence
 from .errors import TraceError, UnsupportedCallError
+from .neuron_calls import NeuronCallRouter, find_output_shape, stand_in_for_neuron
 from .nodes import Node
-from .torch_functions import HANDLERS, IDENTITY_FUNCTIONS, REARRANGING_FUNCTIONS
+from .torch_functions import HANDLERS, IDENTITY_FUNCTIONS, TAKES_DIM
 
 # These hand a tensor's values to Python, where they can no longer be followed.
 _VALUE_READERS = {
@@ -46,24 +49,21 @@ _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne"}
 Origin = Node | TraceError
 
 
-class _Call(NamedTuple):
-    function: Callable[..., Any]
-    name: str  # without leading and trailing underscores
-    args: Sequence[Any]
-    kwargs: dict[str, Any]
-
-
 class CallRecorder(TorchFunctionMode):
     """Records one run of one module. Afterwards, `nodes` has every node, even the unused ones.
 
     An activation is a tensor that was computed from the input. Every other tensor is a constant.
     """
 
-    def __init__(self, x: Tensor, is_reserved_name: Callable[[str], bool]) -> None:
+    def __init__(
+        self, x: Tensor, layout: BatchLayout, is_reserved_name: Callable[[str], bool]
+    ) -> None:
         super().__init__()
+        self._layout = layout
+        self._is_paused = False
         self._input = x.clone()  # the module may change it in place
         self._is_reserved_name = is_reserved_name
-        self.nodes = [Node("input", None, [], tuple(x.shape[1:]), "input")]
+        self.nodes = [Node("input", None, [], layout.sample_shape(x), "input")]
         self._used_names = {"input"}
         # Activations by `id`. Each tensor is kept alive so that no other tensor gets its id.
         self._activations: dict[int, tuple[Tensor, Origin]] = {
@@ -74,8 +74,36 @@ class CallRecorder(TorchFunctionMode):
 
     def run(self, module: nn.Module) -> Any:
         """Call the module on the input while recording, and return its result."""
-        with self._track_modules(module), no_autocast(self._input), self:
+        router = NeuronCallRouter(module, self)
+        with (
+            self._track_modules(module),
+            no_autocast(self._input),
+            backend("reference"),  # an event-driven layer would hide its weights
+            set_context(router=router, is_probing=True),
+            self,
+        ):
             return module(self._input)
+
+    def add_neuron(self, neuron: nn.Module, path: str, x: Tensor) -> Tensor:
+        """Record the neuron's call on x [T, batch, ...], and return a stand-in for its output."""
+        origin = self.get_origin(x)
+        if origin is None:
+            origin = self._make_error("a neuron", "its input is a constant; feed it from the input")
+        elif isinstance(origin, Node) and x.shape[:2] != self._layout.sizes:
+            origin = self._make_error("a neuron", "its input must be [T, batch, ...]")
+        self._is_paused = True
+        try:
+            with set_context(router=None, in_custom_forward=(neuron,)):
+                shape = tuple(find_output_shape(neuron, x[0])[1:])
+            output = stand_in_for_neuron(x.flatten(0, 1), shape).unflatten(0, x.shape[:2])
+        finally:
+            self._is_paused = False
+        if isinstance(origin, Node):
+            origin = Node("neuron", neuron, [origin], shape)
+            self._add_node(origin, "neuron")
+            origin.path = path
+        self._activations[id(output)] = (output, origin)
+        return output
 
     def get_origin(self, tensor: Tensor) -> Origin | None:
         """Return the origin of an activation, or None for a constant."""
@@ -104,7 +132,7 @@ class CallRecorder(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         input_origins = self._find_origins((args, kwargs))
-        if not input_origins:
+        if not input_origins or self._is_paused:
             return function(*args, **kwargs)
 
         full_name = _get_function_name(function)
@@ -123,9 +151,9 @@ class CallRecorder(TorchFunctionMode):
             return result
         if name in _TEMPLATE_FUNCTIONS and self.get_origin(args[0]) is None:
             return result
-        outputs = [args[0]] if name == "setitem" else _as_sequence(result)
+        outputs = [args[0]] if name == "setitem" else as_sequence(result)
         if any(isinstance(output, Tensor) for output in outputs):
-            self._record(_Call(function, name, args, kwargs), input_origins, outputs)
+            self._record(Call(function, name, args, kwargs), input_origins, outputs)
         return result
 
     def _find_origins(self, arguments: Any) -> list[Origin]:
@@ -133,7 +161,7 @@ class CallRecorder(TorchFunctionMode):
         origins = [self.get_origin(tensor) for tensor in tensors_in(arguments)]
         return [origin for origin in origins if origin is not None]
 
-    def _record(self, call: _Call, input_origins: list[Origin], outputs: Sequence[Any]) -> None:
+    def _record(self, call: Call, input_origins: list[Origin], outputs: Sequence[Any]) -> None:
         """Store the origin of each tensor that the call returned."""
         origins: Sequence[Origin]
         earlier_errors = [origin for origin in input_origins if isinstance(origin, TraceError)]
@@ -161,32 +189,36 @@ class CallRecorder(TorchFunctionMode):
             if other.untyped_storage().data_ptr() == tensor.untyped_storage().data_ptr():
                 self._activations[key] = (other, error)
 
-    def _add_call(self, call: _Call, outputs: Sequence[Tensor]) -> Sequence[Origin]:
+    def _add_call(self, call: Call, outputs: Sequence[Tensor]) -> Sequence[Origin]:
         """Add the nodes for a call, and return the origin of each of its outputs."""
-        name = call.name
-        args, kwargs = map_tensors(
-            lambda tensor: self.get_origin(tensor) or tensor, (call.args, call.kwargs)
-        )
-        starts_with_activation = bool(args) and isinstance(args[0], Node)
-        if name in IDENTITY_FUNCTIONS and starts_with_activation and outputs[0].is_floating_point():
-            return [args[0]]
+        first = call.args[0] if call.args else None
+        first_origin = self.get_origin(first) if isinstance(first, Tensor) else None
+        if call.name in IDENTITY_FUNCTIONS and first_origin and outputs[0].is_floating_point():
+            return [first_origin]
         if any(isinstance(module, nn.MultiheadAttention) for _, module in self._module_stack):
             raise UnsupportedCallError(_explain_unsupported("attention"))
-        if name in REARRANGING_FUNCTIONS and starts_with_activation:
-            return self._add_rearrangement(call, args[0])
+        try:
+            return self._add_by_handler(call, outputs)
+        except UnsupportedCallError:
+            nodes = self._add_by_probing(call, outputs)
+            if nodes is None:
+                raise
+            return nodes
+
+    def _add_by_handler(self, call: Call, outputs: Sequence[Tensor]) -> list[Origin]:
+        name = call.name
         if name not in HANDLERS:
             raise UnsupportedCallError(_explain_unsupported(name))
-
+        output_shape = self._layout.sample_shape(outputs[0])
+        args, kwargs = map_tensors(
+            lambda tensor: self.get_origin(tensor) or tensor, self._renumber_dims(call)
+        )
         try:
             node = HANDLERS[name](*args, **kwargs)
         except TypeError:
             raise UnsupportedCallError(
                 "it is called with arguments that are not supported; leave out the optional ones"
             ) from None
-        for source in node.inputs:
-            if source not in self.nodes:  # the handler made two nodes
-                self._add_node(source, source.name)
-        output_shape = tuple(outputs[0].shape[1:])
         node.shape = node.shape or output_shape
         self._add_node(node, name)
 
@@ -195,43 +227,69 @@ class CallRecorder(TorchFunctionMode):
             origins.append(self._make_error(name, "its indices are not supported; use its values"))
         return origins
 
-    def _add_rearrangement(self, call: _Call, source: Node) -> list[Node]:
-        """Find out where a call puts each value, by repeating it on the numbers 1, 2, 3, ..."""
-        x, *other_args = call.args
-        batch_size = len(self._input)
-        sample_size = math.prod(source.shape)
-        numbers = torch.arange(
-            1, batch_size * sample_size + 1, dtype=torch.float64, device=x.device
-        )
-        result = call.function(numbers.view(x.shape), *other_args, **call.kwargs)
+    def _renumber_dims(self, call: Call) -> tuple[Sequence[Any], dict[str, Any]]:
+        """The call's arguments as they would be for [batch, ...], which handlers expect."""
+        x = self._find_activations(call)[0]
+        if call.name not in TAKES_DIM or self._layout.count_leading_axes(x) == 1:
+            return call.args, call.kwargs
+        rank = x.dim() + 1 if call.name == "stack" else x.dim()
+        args, kwargs = list(call.args), dict(call.kwargs)
+        if len(args) > 1:
+            args[1] = self._layout.without_time_axis(args[1], rank)
+        for keyword in kwargs.keys() & {"dim", "axis"}:
+            kwargs[keyword] = self._layout.without_time_axis(kwargs[keyword], rank)
+        return args, kwargs
 
+    def _add_by_probing(self, call: Call, outputs: Sequence[Tensor]) -> list[Node] | None:
+        """Add a node for each output, if all are linear in the call's one activation."""
+        x, *others = self._find_activations(call)
+        if call.name in _TEMPLATE_FUNCTIONS:  # only the shape of the second argument matters
+            others = []
+        source = self.get_origin(x)
+        if any(other is not x for other in others) or not isinstance(source, Node):
+            return None
         nodes = []
-        for output in _as_sequence(result):
-            positions = _find_source_positions(output, batch_size, sample_size)
-            shape = tuple(positions.shape)
-            if torch.equal(positions.flatten(), numbers[:sample_size]):
-                node = self._add_reshape(source, shape)
+        for index in range(len(outputs)):
+            node = CallProbe(call, x, self._layout, index).make_node(source)
+            if node is None:
+                return None
+            if node.kind == "reshape":
+                node = self._add_reshape(source, node.shape, node.layer)
             else:
-                node = Node("rearrange", Rearrange(positions.long()), [source], shape)
-                self._add_node(node, "rearrange")
+                self._add_node(node, "rearrange" if node.kind == "rearrange" else call.name)
             nodes.append(node)
         return nodes
 
-    def _add_reshape(self, node: Node, shape: tuple[int, ...]) -> Node:
-        """Return a node with the same values in the given shape, adding nodes only as needed."""
-        if node.shape != shape and len(node.shape) > 1:
-            node = Node("rearrange", nn.Flatten(), [node], (math.prod(shape),))
-            self._add_node(node, "flatten")
-        if node.shape != shape:
-            layer = nn.Unflatten(1, shape) if shape else nn.Flatten(0)
-            node = Node("rearrange", layer, [node], shape)
-            self._add_node(node, "unflatten")
+    def _find_activations(self, call: Call) -> list[Tensor]:
+        tensors = tensors_in((call.args, call.kwargs))
+        return [tensor for tensor in tensors if self.get_origin(tensor) is not None]
+
+    def _add_reshape(
+        self, source: Node, shape: tuple[int, ...], layer: nn.Module | None = None
+    ) -> Node:
+        """Return a node with the same values in the given shape, adding one only if needed.
+
+        `layer` does that for samples of any size. Without it, only flattening holds for others.
+        """
+        if shape == source.shape:
+            return source
+        is_flattened = len(source.shape) > 1
+        if is_flattened and len(shape) == 1:
+            layer = nn.Flatten()
+        elif layer is None:
+            layer = Reshape(shape)
+        node = Node("reshape", layer, [source], shape)
+        self._add_node(node, "flatten" if is_flattened else "unflatten")
         return node
 
     def _add_node(self, node: Node, operation: str) -> None:
+        for source in node.inputs:
+            if not source.location and source.kind != "input":  # a handler has made it too
+                self._add_node(source, source.name or source.kind)
         node.name = self._choose_name(operation)
         node.location = self._describe_location(operation)
-        if isinstance(node.layer, Scale):
+        node.path, _ = self._module_stack[-1]
+        if node.kind == "scale":
             node.layer.to(self._input)  # handlers compute constants in float64 on the CPU
         self._used_names.add(node.name)
         self.nodes.append(node)
@@ -279,10 +337,6 @@ def _get_function_name(function: Any) -> str:
     return name
 
 
-def _as_sequence(result: Any) -> Sequence[Any]:
-    return result if isinstance(result, tuple | list) else [result]
-
-
 def _explain_unsupported(name: str) -> str:
     if "attention" in name or name in ("bmm", "einsum"):
         subject = "attention"
@@ -291,31 +345,9 @@ def _explain_unsupported(name: str) -> str:
     else:
         subject = "this operation"
     return (
-        f"{subject} has no supported equivalent; write it with Linear, Conv, batch norm, ReLU, "
-        "pooling, + and cat, or train the network without it"
+        f"{subject} has no supported equivalent; write it with linear operations, pooling and "
+        "ReLUs or neurons, or train the network without it"
     )
-
-
-def _find_source_positions(numbers: Tensor, batch_size: int, sample_size: int) -> Tensor:
-    """Return the position in the input sample from which each value of an output sample came.
-
-    `numbers` is the result of rearranging a batch that was numbered consecutively from 1. Positions
-    also count from 1, and 0 stands for padding. They must be the same for every sample.
-    """
-    if numbers.dim() == 0 or len(numbers) != batch_size:
-        raise UnsupportedCallError("it changes the batch dimension; keep that whole and first")
-    offsets = sample_size * torch.arange(batch_size, device=numbers.device)
-    offsets = offsets.view([-1] + [1] * (numbers.dim() - 1))
-    positions = torch.where(numbers == 0, 0, numbers - offsets)
-
-    differs_between_samples = (positions != positions[0]).any()
-    is_interpolated = (positions % 1).any()
-    is_outside_sample = positions.min() < 0 or positions.max() > sample_size
-    if differs_between_samples or is_interpolated or is_outside_sample:
-        raise UnsupportedCallError(
-            "it mixes samples or values; pad with zeros, and resize by nearest neighbours"
-        )
-    return positions[0]
 
 
 def _find_user_line() -> str | None:

@@ -1,11 +1,12 @@
-"""The torch functions that can be traced, and the node that each of them becomes.
+"""The torch functions that have a node of their own kind, and how it is made.
 
 A handler receives the arguments of a call to torch, in which every activation has been replaced by
 its `Node`; constants remain tensors or numbers. It returns a new node, or raises
 `UnsupportedCallError`. Its parameters have torch's names, because calls may use keywords.
 
 The recorder names the new node, and gives it the shape of the call's result unless it has a shape
-already. A handler that needs two nodes gives the inner one a shape and the name of its operation.
+already. A handler that needs several nodes gives the inner ones their shapes. A call that no
+handler takes goes to `call_probing`.
 """
 
 import math
@@ -16,7 +17,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..synapses.scale_and_rearrange import Scale
+from ..synapses.scale_and_rearrange import Rearrange, Scale
+from ..synapses.torch_call import Slot, TorchCall
 from .errors import UnsupportedCallError
 from .nodes import Kind, Node
 
@@ -37,29 +39,32 @@ class _Concatenate:
 
 
 def _make_weights_node(layer: nn.Module, input: Any, weight: Tensor, bias: Any) -> Node:
-    """Give the layer copies of the weight and bias. A missing bias becomes zeros."""
+    """Give the layer copies of the weight and bias."""
     if isinstance(bias, Node) or not isinstance(input, Node):
         raise UnsupportedCallError(_NO_PRODUCTS)
-    if bias is None:
-        bias = weight.new_zeros(len(weight))
     layer.weight = nn.Parameter(weight.detach().clone())
-    layer.bias = nn.Parameter(bias.detach().clone())
+    layer.register_parameter("bias", None if bias is None else nn.Parameter(bias.detach().clone()))
     return Node("weights", layer, [input])
+
+
+def _check_convolution(input: Any, weight: Any) -> None:
+    has_fixed_weight = isinstance(input, Node) and isinstance(weight, Tensor)
+    if not has_fixed_weight or len(input.shape) != weight.dim() - 1:
+        raise UnsupportedCallError(
+            "a convolution needs fixed weights, and input of shape [batch, channels, ...]"
+        )
 
 
 def _convolution(
     input: Node,
-    weight: Tensor | Node,
-    bias: Tensor | Node | None = None,
+    weight: Tensor,
+    bias: Tensor | None = None,
     stride: int | Sequence[int] = 1,
     padding: int | Sequence[int] | str = 0,
     dilation: int | Sequence[int] = 1,
     groups: int = 1,
 ) -> Node:
-    if isinstance(weight, Node) or len(input.shape) != weight.dim() - 1:
-        raise UnsupportedCallError(
-            "a convolution needs fixed weights, and input of shape [batch, channels, ...]"
-        )
+    _check_convolution(input, weight)
     out_channels, channels_per_group, *kernel_size = weight.shape
     layer_class = getattr(nn, f"Conv{len(kernel_size)}d")
     layer = layer_class(
@@ -75,8 +80,35 @@ def _convolution(
     return _make_weights_node(layer, input, weight, bias)
 
 
+def _transposed_convolution(
+    input: Node,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: int | Sequence[int] = 1,
+    padding: int | Sequence[int] = 0,
+    output_padding: int | Sequence[int] = 0,
+    groups: int = 1,
+    dilation: int | Sequence[int] = 1,
+) -> Node:
+    _check_convolution(input, weight)
+    in_channels, channels_per_group, *kernel_size = weight.shape
+    layer_class = getattr(nn, f"ConvTranspose{len(kernel_size)}d")
+    layer = layer_class(
+        in_channels,
+        channels_per_group * groups,
+        tuple(kernel_size),
+        stride,
+        padding,
+        output_padding,
+        groups,
+        dilation=dilation,
+        device="meta",
+    )
+    return _make_weights_node(layer, input, weight, bias)
+
+
 def _linear(input: Node, weight: Tensor | Node, bias: Tensor | Node | None = None) -> Node:
-    if isinstance(weight, Node) or weight.dim() != 2:
+    if isinstance(weight, Node) or weight.dim() != 2 or not input.shape:
         raise UnsupportedCallError(_NO_PRODUCTS)
     out_features, in_features = weight.shape
     layer = nn.Linear(in_features, out_features, device="meta")
@@ -84,9 +116,15 @@ def _linear(input: Node, weight: Tensor | Node, bias: Tensor | Node | None = Non
 
 
 def _matmul(input: Node, other: Tensor | Node) -> Node:
-    if isinstance(other, Node):
+    if isinstance(other, Node) or other.dim() != 2:
         raise UnsupportedCallError(_NO_PRODUCTS)
     return _linear(input, other.t())
+
+
+def _addmm(input: Any, mat1: Any, mat2: Any) -> Node:
+    product = _matmul(mat1, mat2)
+    product.shape = (mat2.shape[1],)
+    return _add(product, input)
 
 
 def _make_scale_node(input: Node, scale: Tensor | float = 1.0, shift: Tensor | float = 0.0) -> Node:
@@ -101,9 +139,9 @@ def _make_scale_node(input: Node, scale: Tensor | float = 1.0, shift: Tensor | f
 
 
 def _copy_constant(value: Tensor | float, sample_shape: tuple[int, ...]) -> Tensor:
-    """Copy a constant as float64, and drop its batch dimension if all its samples are equal."""
+    """Copy a constant as float64, and drop its batch dimensions if all its samples are equal."""
     constant = torch.as_tensor(value, dtype=torch.float64).detach().cpu()
-    if constant.dim() > len(sample_shape) and (constant == constant[:1]).all():
+    while constant.dim() > len(sample_shape) and (constant == constant[:1]).all():
         constant = constant[0]
     return constant.clone()
 
@@ -136,13 +174,13 @@ def _add(input: Any, other: Any, *, alpha: float = 1) -> Node:
         return _make_scale_node(other, scale=alpha, shift=input)
     if not isinstance(other, Node):
         return _make_scale_node(input, shift=other * alpha)
-    if input.shape != other.shape:
+    if len(input.shape) != len(other.shape):
         raise UnsupportedCallError(
-            "it adds activations of different shapes; expand the smaller one first"
+            "it adds activations with different numbers of dimensions, which mixes samples; add "
+            "the missing ones with unsqueeze"
         )
     if alpha != 1:
         other = _make_scale_node(other, alpha)
-        other.name = "scale"
     return Node("add", torch.add, [input, other])
 
 
@@ -158,6 +196,14 @@ def _multiply(input: Any, other: Any) -> Node:
     return _make_scale_node(input, other)
 
 
+def _addcmul(input: Any, tensor1: Any, tensor2: Any) -> Node:
+    if isinstance(tensor1, Node) and isinstance(input, Tensor) and isinstance(tensor2, Tensor):
+        return _make_scale_node(tensor1, tensor2, input)
+    if isinstance(tensor1, Tensor) and isinstance(tensor2, Tensor):
+        return _add(input, tensor1 * tensor2)
+    return _add(input, _multiply(tensor1, tensor2))
+
+
 def _divide(input: Node, other: Any, *, rounding_mode: str | None = None) -> Node:
     if isinstance(other, Node) or rounding_mode:
         raise UnsupportedCallError("only division by a constant, without rounding, is supported")
@@ -165,14 +211,32 @@ def _divide(input: Node, other: Any, *, rounding_mode: str | None = None) -> Nod
 
 
 def _clamp(input: Node, min: Any = None, max: Any = None) -> Node:
-    starts_at_zero = isinstance(min, int | float) and min == 0
-    if not starts_at_zero or not isinstance(max, int | float | None):
+    min, max = _as_number(min), _as_number(max)
+    cuts_at_zero = isinstance(min, int | float) and min == 0
+    only_caps = min is None and isinstance(input, Node) and _is_non_negative(input)
+    if not (cuts_at_zero or only_caps) or not isinstance(max, int | float | None):
         raise UnsupportedCallError(
             "a clamp is supported only as a ReLU, from 0 up to an optional number; use a ReLU, "
             "and train again"
         )
     upper_limit = math.inf if max is None else float(max)
+    if only_caps and input.kind == "relu":  # one layer of neurons serves for both
+        upper_limit = input.layer(torch.tensor(upper_limit, dtype=torch.float64)).item()
+        (input,) = input.inputs
     return Node("relu", partial(torch.clamp, min=0, max=upper_limit), [input])
+
+
+def _as_number(value: Any) -> Any:
+    return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+
+
+def _is_non_negative(node: Node) -> bool:
+    if node.kind in ("max_pool", "avg_pool", "reshape", "rearrange", "add", "concat"):
+        return all(map(_is_non_negative, node.inputs))
+    if node.kind == "scale":
+        keeps_sign = (node.layer.scale >= 0).all() and (node.layer.shift >= 0).all()
+        return bool(keeps_sign) and _is_non_negative(*node.inputs)
+    return node.kind == "relu"
 
 
 def _hardtanh(input: Node, min_val: float = -1, max_val: float = 1, inplace: bool = False) -> Node:
@@ -225,10 +289,11 @@ def _reduce(kind: Kind, input: Node, dim: Any = None, keepdim: bool = False, **k
             "a reduction is supported only as pooling, over dimensions that come after the batch "
             "and the channels, of which there may be up to three"
         )
-    output_size = [1 if d in reduced_dims else input.shape[d - 1] for d in spatial_dims]
     class_name = "AdaptiveMaxPool" if kind == "max_pool" else "AdaptiveAvgPool"
-    layer = getattr(nn, f"{class_name}{len(spatial_dims)}d")(output_size)
-    return Node(kind, layer, [input], (input.shape[0], *output_size))
+    layer_class = getattr(nn, f"{class_name}{len(spatial_dims)}d")
+    layer = layer_class([1 if d in reduced_dims else None for d in spatial_dims])
+    sizes = [1 if d in reduced_dims else input.shape[d - 1] for d in spatial_dims]
+    return Node(kind, layer, [input], (input.shape[0], *sizes))
 
 
 def _sum(input: Node, *args: Any, **kwargs: Any) -> Node:
@@ -239,17 +304,44 @@ def _sum(input: Node, *args: Any, **kwargs: Any) -> Node:
 
 
 def _concatenate(tensors: Sequence[Any], dim: int = 0, *, axis: int | None = None) -> Node:
-    if not all(isinstance(part, Node) for part in tensors):
-        raise UnsupportedCallError("it includes a constant; concatenate activations only")
-    if axis is not None:
-        dim = axis
-    rank = len(tensors[0].shape) + 1
-    dim %= rank
+    activation = next(part for part in tensors if isinstance(part, Node))
+    rank = len(activation.shape) + 1
+    dim = (dim if axis is None else axis) % rank
     if dim == 0:
         raise UnsupportedCallError(
             "it concatenates along the batch, which mixes samples; use another dimension"
         )
-    return Node("concat", _Concatenate(dim - rank), list(tensors))
+    parts = [
+        part if isinstance(part, Node) else _make_constant_node(part, activation)
+        for part in tensors
+    ]
+    return Node("concat", _Concatenate(dim - rank), parts)
+
+
+def _make_constant_node(constant: Tensor, activation: Node) -> Node:
+    """Express a constant as zeros that are picked from an activation, plus a shift."""
+    shape = tuple(constant.shape[constant.dim() - len(activation.shape) :])
+    zeros = Rearrange(constant.new_zeros(shape, dtype=torch.long), activation.shape)
+    return _make_scale_node(Node("rearrange", zeros, [activation], shape), shift=constant)
+
+
+def _stack(tensors: Sequence[Any], dim: int = 0, *, axis: int | None = None) -> Node:
+    activation = next(part for part in tensors if isinstance(part, Node))
+    rank = len(activation.shape) + 2
+    dim = (dim if axis is None else axis) % rank
+    if dim == 0:
+        raise UnsupportedCallError(
+            "it stacks before the batch, which has to stay first; stack along dim=1"
+        )
+    shape = (*activation.shape[: dim - 1], 1, *activation.shape[dim - 1 :])
+    unsqueeze = TorchCall("torch", "unsqueeze", (Slot("input"), dim), {}, {})
+    parts = [
+        Node("reshape", unsqueeze, [part], shape)
+        if isinstance(part, Node)
+        else part.unsqueeze(dim - rank)
+        for part in tensors
+    ]
+    return _concatenate(parts, dim)
 
 
 # The tables below list functions by their names without leading and trailing underscores, so that
@@ -258,6 +350,9 @@ HANDLERS: dict[str, Callable[..., Node]] = {
     "linear": _linear,
     **dict.fromkeys(["matmul", "mm"], _matmul),
     **dict.fromkeys(["conv1d", "conv2d", "conv3d"], _convolution),
+    **{f"conv_transpose{dims}d": _transposed_convolution for dims in (1, 2, 3)},
+    "addmm": _addmm,
+    "addcmul": _addcmul,
     "batch_norm": _batch_norm,
     **dict.fromkeys(["add", "iadd", "radd"], _add),
     **dict.fromkeys(["sub", "isub", "subtract"], _subtract),
@@ -268,6 +363,7 @@ HANDLERS: dict[str, Callable[..., Node]] = {
     "relu": lambda input, inplace=False: _clamp(input, 0),
     "relu6": lambda input, inplace=False: _clamp(input, 0, 6),
     **dict.fromkeys(["clamp", "clip", "clamp_min"], _clamp),
+    **dict.fromkeys(["clamp_max", "minimum"], lambda input, max: _clamp(input, None, max)),
     "hardtanh": _hardtanh,
     "softmax": partial(_softmax, nn.Softmax),
     "log_softmax": partial(_softmax, nn.LogSoftmax),
@@ -278,6 +374,7 @@ HANDLERS: dict[str, Callable[..., Node]] = {
     "sum": _sum,
     **dict.fromkeys(["cat", "concat", "concatenate"], _concatenate),
     "hstack": partial(_concatenate, dim=1),
+    "stack": _stack,
 }
 for _dims in (1, 2, 3):
     HANDLERS[f"max_pool{_dims}d"] = partial(_pool, "max_pool", "MaxPool", _dims)
@@ -285,33 +382,18 @@ for _dims in (1, 2, 3):
     HANDLERS[f"adaptive_max_pool{_dims}d"] = partial(_pool, "max_pool", "AdaptiveMaxPool", _dims)
     HANDLERS[f"adaptive_avg_pool{_dims}d"] = partial(_pool, "avg_pool", "AdaptiveAvgPool", _dims)
 
-# These only change the positions of values. They need no handler, because the recorder finds out
-# what they do by applying them to a tensor of consecutive numbers.
-REARRANGING_FUNCTIONS = {
-    "channel_shuffle",
-    "chunk",
-    "expand",
-    "expand_as",
-    "flatten",
-    "flip",
-    "getitem",
-    "interpolate",
-    "movedim",
-    "narrow",
-    "pad",
-    "permute",
-    "pixel_shuffle",
-    "repeat",
-    "reshape",
-    "reshape_as",
-    "split",
-    "squeeze",
-    "swapaxes",
-    "transpose",
-    "unflatten",
-    "unsqueeze",
-    "view",
-    "view_as",
+# The handlers whose second argument is `dim`.
+TAKES_DIM = {
+    "amax",
+    "cat",
+    "concat",
+    "concatenate",
+    "log_softmax",
+    "max",
+    "mean",
+    "softmax",
+    "stack",
+    "sum",
 }
 
 # These return their input's values unchanged, as long as the result has a floating-point type.

@@ -6,14 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from .._torch_utils import copy_module, no_autocast, unwrap_compiled
+from .batch_layout import BatchLayout
 from .errors import TraceError
+from .neuron_calls import stand_in_for_neuron
 from .nodes import Node, evaluate
 from .torch_call_recorder import CallRecorder
 
-# Neither size is 1, which `squeeze` would remove. They differ, so that verification catches a
-# module that depends on the batch size.
-_TRACING_BATCH_SIZE = 3
-_VERIFYING_BATCH_SIZE = 2
+# No size is 1, which `squeeze` would remove. Those for verifying differ from those for tracing, so
+# that a module which depends on the batch size or on T is caught.
+_BATCH_LAYOUTS = BatchLayout((3,)), BatchLayout((2,))
+_SEQUENCE_LAYOUTS = BatchLayout((2, 3)), BatchLayout((4, 2))
 
 _PARALLEL_WRAPPERS = (nn.DataParallel, nn.parallel.DistributedDataParallel)
 
@@ -23,23 +25,28 @@ def trace(
     module: nn.Module,
     samples: Tensor,
     is_reserved_name: Callable[[str], bool] = lambda name: False,
+    *,
+    over_time: bool = False,
 ) -> list[Node]:
     """Return the graph of a module's `forward`, with only the nodes that its output depends on.
 
     A copy of the module runs in `eval()` mode, and dropout is left out. The graph holds for any
-    batch size, but only for samples of this shape.
+    batch size, but for samples of another shape only along its `find_resizable_axes`.
 
     Args:
         module: takes one tensor, and returns one tensor or an object with `logits`.
-        samples: real inputs [N, ...], of which the first three are used.
+        samples: inputs [N, ...], of which the first few are used.
         is_reserved_name: tells which names nodes must not have. Such a name gets a trailing "_".
+        over_time: the module takes and returns [T, batch, ...], and may contain neurons. The graph
+            is then that of one step.
 
     Raises:
         TraceError: if the output depends on an unsupported operation, or the graph does not
             reproduce it.
     """
     module = copy_module(_unwrap(module)).eval()
-    recorder = CallRecorder(_take_batch(samples, _TRACING_BATCH_SIZE), is_reserved_name)
+    tracing, verifying = _SEQUENCE_LAYOUTS if over_time else _BATCH_LAYOUTS
+    recorder = CallRecorder(_take_input(samples, tracing), tracing, is_reserved_name)
     origin = recorder.get_origin(_record_output(recorder, module))
     if origin is None:
         raise _make_error(
@@ -48,8 +55,45 @@ def trace(
     if isinstance(origin, TraceError):
         raise origin
     nodes = _remove_unused(recorder.nodes, origin)
-    _verify(nodes, module, _take_batch(samples, _VERIFYING_BATCH_SIZE))
+    if not _reproduces(nodes, module, samples, verifying):
+        raise _make_error(
+            module,
+            "its traced calls to torch do not reproduce its output; make sure that it draws no "
+            "random numbers and keeps no state between calls",
+        )
     return nodes
+
+
+@torch.no_grad()
+def find_resizable_axes(module: nn.Module, nodes: list[Node], samples: Tensor) -> list[int]:
+    """Return the axes of a sample along which the module's graph also holds at other sizes.
+
+    It does not if `forward` computes a padding or a kernel's size from its input's shape.
+    """
+    module = copy_module(_unwrap(module)).eval()
+    layout = _BATCH_LAYOUTS[1]
+    axes = []
+    for axis, size in enumerate(samples.shape[1:]):
+        verdicts = []
+        for new_size in (size + 1, 2 * size):
+            resized = resize(_take_input(samples, layout), axis, new_size)
+            try:
+                module(resized.clone())
+            except Exception:  # the module itself does not take this size
+                continue
+            try:
+                verdicts.append(_reproduces(nodes, module, resized, layout))
+            except (RuntimeError, ValueError):
+                verdicts.append(False)
+        if verdicts and all(verdicts):
+            axes.append(axis)
+    return axes
+
+
+def resize(samples: Tensor, axis: int, size: int) -> Tensor:
+    """Return the samples with that size along a sample's axis, by repeating their values."""
+    indices = torch.arange(size, device=samples.device) % samples.shape[1 + axis]
+    return samples.index_select(1 + axis, indices)
 
 
 def _unwrap(module: nn.Module) -> nn.Module:
@@ -64,9 +108,9 @@ def _unwrap(module: nn.Module) -> nn.Module:
     return module
 
 
-def _take_batch(samples: Tensor, size: int) -> Tensor:
-    """Return the first samples, repeated if there are too few."""
-    return samples[torch.arange(size) % len(samples)]
+def _take_input(samples: Tensor, layout: BatchLayout) -> Tensor:
+    """Return the first samples in this layout, repeated if there are too few."""
+    return samples[torch.arange(layout.rows) % len(samples)].unflatten(0, layout.sizes)
 
 
 def _record_output(recorder: CallRecorder, module: nn.Module) -> Tensor:
@@ -88,23 +132,24 @@ def _remove_unused(nodes: list[Node], output: Node) -> list[Node]:
     return [node for node in nodes if node in needed]
 
 
-def _verify(nodes: list[Node], module: nn.Module, x: Tensor) -> None:
+def _reproduces(nodes: list[Node], module: nn.Module, samples: Tensor, layout: BatchLayout) -> bool:
+    x = _take_input(samples, layout)
     # The module runs under a recorder again, because that is what turns functional dropout off.
-    expected = _record_output(CallRecorder(x, lambda name: False), module)
-    with no_autocast(x):
-        *_, (_, actual) = evaluate(nodes, x)
+    expected = _record_output(CallRecorder(x, layout, lambda name: False), module)
     if not expected.isfinite().all():
         raise _make_error(
             module, "its output holds NaN or infinity; check its weights and the samples"
         )
-    relative_tolerance = max(1e-2, 8 * torch.finfo(x.dtype).eps)
-    tolerance = relative_tolerance * expected.float().norm()
-    if actual.shape != expected.shape or (actual - expected).float().norm() > tolerance:
-        raise _make_error(
-            module,
-            "its traced calls to torch do not reproduce its output; make sure that it draws no "
-            "random numbers and keeps no state between calls",
+    with no_autocast(x):
+        values = evaluate(
+            nodes, layout.as_rows(x), lambda node, x: stand_in_for_neuron(x, node.shape)
         )
+        *_, (_, actual) = values
+    if expected.shape != (*layout.sizes, *actual.shape[1:]):
+        return False
+    relative_tolerance = max(1e-2, 8 * torch.finfo(x.dtype).eps)
+    error = (actual - layout.as_rows(expected)).float().norm()
+    return bool(error <= relative_tolerance * expected.float().norm())
 
 
 def _make_error(module: nn.Module, reason: str) -> TraceError:

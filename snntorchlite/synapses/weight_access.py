@@ -1,5 +1,7 @@
 """Finding, reading and changing synaptic weights, also where they are pruned or parametrised."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
@@ -14,6 +16,26 @@ from .sparse_connections import SparseConnections
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 SYNAPTIC_LAYERS = (nn.Linear, *CONVOLUTIONS, *TRANSPOSED_CONVOLUTIONS, FilterBank)
+
+
+def by_channels(layer: nn.Module, weight: Tensor) -> Tensor:
+    """A view of the layer's weight as [groups, outputs per group, inputs per group, kernel...]."""
+    grouped = weight.unflatten(0, (getattr(layer, "groups", 1), -1))
+    return grouped.transpose(1, 2) if isinstance(layer, TRANSPOSED_CONVOLUTIONS) else grouped
+
+
+def scale_input_channels(layer: Any, scale: Tensor) -> None:
+    """Multiply a layer's weights in place by a scale [input channels]."""
+    weight = by_channels(layer, layer.weight.data)
+    weight *= scale.view([len(weight), 1, -1] + [1] * (weight.dim() - 3))
+
+
+def scale_output_channels(layer: Any, scale: Tensor) -> None:
+    """Multiply a layer's weights and bias in place by a scale [output channels]."""
+    weight = by_channels(layer, layer.weight.data)
+    weight *= scale.view([len(weight), -1] + [1] * (weight.dim() - 2))
+    if layer.bias is not None:
+        layer.bias.data *= scale
 
 
 def pruning_mask(layer: nn.Module) -> Tensor | None:

@@ -41,7 +41,7 @@ def test_nodes_follow_the_calls_of_forward():
         ("add", "add", (2, 4, 4)),
         ("relu", "relu", (2, 4, 4)),
         ("max_pool2d", "max_pool", (2, 2, 2)),
-        ("flatten", "rearrange", (8,)),
+        ("flatten", "reshape", (8,)),
         ("fc", "weights", (3,)),
     ]
     assert nodes[2].inputs == nodes[:2]

@@ -1,0 +1,55 @@
+"""Telling a traced tensor's batch axes from the axes of one sample."""
+
+import math
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .errors import UnsupportedCallError
+
+
+class BatchLayout(NamedTuple):
+    """The leading sizes of the traced input: (batch,), or (T, batch) for a spiking network.
+
+    A spiking network may also fold those two axes into one, and unfold them again.
+    """
+
+    sizes: tuple[int, ...]
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.sizes)
+
+    def count_leading_axes(self, x: Tensor) -> int:
+        if x.shape[: len(self.sizes)] == self.sizes:
+            return len(self.sizes)
+        if x.shape[:1] == (self.rows,):
+            return 1
+        raise self.make_mixing_error()
+
+    def sample_shape(self, x: Tensor) -> tuple[int, ...]:
+        return tuple(x.shape[self.count_leading_axes(x) :])
+
+    def as_rows(self, x: Tensor) -> Tensor:
+        """x as [rows, ...]."""
+        return x.reshape(self.rows, *self.sample_shape(x))
+
+    def without_time_axis(self, dim: Any, rank: int) -> Any:
+        """Renumber the `dim` argument of a call on [T, batch, ...] for [T · batch, ...]."""
+        if isinstance(dim, tuple | list):
+            return [self.without_time_axis(one, rank) for one in dim]
+        if not isinstance(dim, int):
+            return dim
+        if dim % rank < 2:
+            raise self.make_mixing_error()
+        return dim % rank - 1
+
+    def make_mixing_error(self) -> UnsupportedCallError:
+        if len(self.sizes) == 1:
+            return UnsupportedCallError(
+                "it mixes samples, or changes the batch dimension; keep that whole and first"
+            )
+        return UnsupportedCallError(
+            "it works along time or the batch, as a mean over the steps or a loop over them does; "
+            "keep [T, batch, ...] throughout, and sum over time outside the network"
+        )
