@@ -4,13 +4,17 @@ import copy
 import pickle
 import warnings
 
+import hypothesis
 import pytest
+import safetensors.torch
 import torch
+from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import snntorchlite as snn
+from snntorchlite._checks import Range
 from tests.promises.released import OTHERS
 from tests.zoo import CASES, every, learned
 
@@ -198,3 +202,53 @@ def test_a_decay_in_the_place_of_a_time_constant_warns(build):
         build(0.9)
     with warnings.catch_warnings(action="error"):
         build(0.9, dt=0.01)
+
+
+def number_settings(module):
+    for part in module.modules():
+        for name, allowed in getattr(part, "_settings", {}).items():
+            if isinstance(allowed, Range):
+                yield part, name
+
+
+@stored_modules()
+def test_a_new_value_of_a_setting_changes_no_key_shape_or_dtype(build):
+    def layout():
+        return [(key, value.shape, value.dtype) for key, value in module.state_dict().items()]
+
+    module = build()
+    before = layout()
+    for part, name in number_settings(module):
+        vars(part)[name] = 1 / 3  # past the checks, which differ from setting to setting
+    assert layout() == before
+
+
+@hypothesis.given(st.floats(allow_nan=False), st.floats(allow_nan=False))
+@hypothesis.example(0.1 + 0.2, 0.3)
+@hypothesis.example(1 / 3, 1 / 3 + 1e-12)
+@hypothesis.example(1e-300, 1e300)
+def test_any_number_comes_back_exactly_from_float32(gain, before):
+    saved, other = snn.PixelEncoder(gain).state_dict(), snn.PixelEncoder(before)
+    assert {value.dtype for value in saved.values()} == {torch.float32}
+    other.load_state_dict(safetensors.torch.load(safetensors.torch.save(saved)))
+    assert other.gain == gain
+
+
+def test_a_moving_average_keeps_a_fixed_setting_and_follows_a_changing_one():
+    delay, other = snn.LearnedDelay(2, 10.0, dt=1 / 3), snn.LearnedDelay(2, 5.0)
+    average, width = copy.deepcopy(delay.state_dict()), delay.width
+    for _ in range(100):
+        delay.width *= 0.9
+        width = 0.99 * width + 0.01 * delay.width
+        for key, value in delay.state_dict().items():
+            average[key].mul_(0.99).add_(value, alpha=0.01)
+    other.load_state_dict(average)
+    assert (other.dt, other.longest) == (1 / 3, 10)
+    assert other.width == pytest.approx(width, rel=1e-4)
+
+
+def test_a_long_setting_loads_as_the_second_release_saved_it():
+    saved = {"_offset": torch.tensor(0.1), "_gain": torch.tensor(1.0)}
+    saved["_gain_terms"] = torch.tensor([1.0, 2.0**-40, 0.0])
+    (encoder := snn.PixelEncoder()).load_state_dict(saved)
+    assert (encoder.offset, encoder.gain) == (0.1, 1 + 2.0**-40)

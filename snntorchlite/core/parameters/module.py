@@ -216,9 +216,7 @@ class ParameterModule(nn.Module):
         self._project_all_parameters()
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name, allowed in self._settings.items():
-            value = getattr(self, name)
-            number = value if isinstance(allowed, Range) else allowed.index(value)
-            destination.update(save_setting(f"{prefix}_{name}", number))
+            destination[f"{prefix}_{name}"] = save_setting(getattr(self, name), allowed)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         _, _, missing_keys, *_ = args
