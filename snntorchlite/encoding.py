@@ -1,12 +1,22 @@
-"""Encoders, which turn values [batch, ...] into currents or spikes [T, batch, ...]."""
+"""Encoders, which turn values [batch, ...] into currents or spikes [T, batch, ...].
+
+The values may be a tensor, a NumPy array or a list:
+
+>>> snn.LatencyEncoder()([[1.0, 0.5, 0.0]], steps=3)[:, 0]
+tensor([[1., 0., 0.],
+        [0., 1., 0.],
+        [0., 0., 0.]])
+"""
 
 import math
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._checks import NON_NEGATIVE, NUMBER, POSITIVE, Value, check_count, has_values
+from .core.array_input import to_tensor
 from .core.migration_hints import built_in
 from .core.neuron import Neuron
 from .core.parameters.module import ParameterModule
@@ -42,6 +52,7 @@ class PixelEncoder(ParameterModule):
         """Encode images [batch, ...] as currents [steps, batch, ...] in pA. The images are uint8,
         or floats in [0, 1].
         """
+        images = _to_input(images)
         levels = to_pixel_levels(images)
         current = self.offset + self.gain * levels.to(working_dtype(images))
         current = torch.where(levels > 0, current, 0)
@@ -66,6 +77,7 @@ class ConstantEncoder(ParameterModule):
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
         """Encode x [batch, ...] as currents [steps, batch, ...]. uint8 is divided by 255."""
+        x = _to_input(x)
         intensities = _to_intensities(x)
         if has_values(intensities) and intensities.isnan().any():
             raise ValueError(
@@ -128,6 +140,7 @@ class LatencyEncoder(ParameterModule):
 
     def forward(self, x: Tensor, steps: int) -> Tensor:
         """Encode x ≥ 0 [batch, ...] as spikes [steps, batch, ...]. uint8 is divided by 255."""
+        x = _to_input(x)
         intensities = _to_intensities(x)
         _check_spike_intensities(intensities, gain=1.0)
         check_count("steps", steps, 0)
@@ -204,6 +217,14 @@ def _check_pixel_range(levels: Tensor, images: Tensor) -> None:
         )
 
 
+def _to_input(x: Any) -> Tensor:
+    """NumPy's floats are float64, which the next layer would reject, so they get torch's dtype."""
+    if isinstance(x, Tensor):
+        return x
+    x = to_tensor(x, "the input")
+    return x.to(torch.get_default_dtype()) if x.dtype == torch.float64 else x
+
+
 def _to_intensities(x: Tensor) -> Tensor:
     """Convert an encoder's input to floats, with uint8 divided by 255."""
     full_scale = 255 if x.dtype == torch.uint8 else 1
@@ -238,6 +259,7 @@ def _check_spike_intensities(intensities: Tensor, gain: float) -> None:
 
 def _draw_spikes(x: Tensor, gain: float, steps: int, generator: torch.Generator | None) -> Tensor:
     """Draw spikes [steps, *x.shape], each with the probability gain · x."""
+    x = _to_input(x)
     intensities = _to_intensities(x)
     _check_spike_intensities(intensities, gain)
     check_count("steps", steps, 0)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._checks import has_values
+from .core.array_input import to_tensor
 from .core.parameters.module import ParameterModule
 from .core.state import working_dtype
 from .neurons.leaky_integrator import LeakyIntegrator
@@ -36,6 +37,7 @@ class Readout(ParameterModule):
         """Classify an output [T, batch, classes]. With `lengths` [batch], the steps after each
         sample's end are ignored.
         """
+        spikes = to_tensor(spikes, "spikes")
         if spikes.dim() != 3:
             raise ValueError(f"spikes must be [T, batch, classes], got {list(spikes.shape)}")
         spikes, sample_lengths = mask_padding(spikes, lengths)
@@ -135,7 +137,9 @@ def mask_padding(output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
     lengths_shape = (output.shape[1],) + (1,) * (output.dim() - 2)
     if lengths is None:
         return output, output.new_ones(lengths_shape) * output.shape[0]
-    lengths = torch.as_tensor(lengths)
+    # torch.compile can follow `as_tensor` for a list, but not the way through NumPy.
+    is_list = isinstance(lengths, list | tuple)
+    lengths = torch.as_tensor(lengths) if is_list else to_tensor(lengths, "lengths")
     _check_lengths(lengths, output)
     lengths = lengths.to(output.device).view(lengths_shape)
     return torch.where(step_indices(output) < lengths, output, 0), lengths.to(output.dtype)

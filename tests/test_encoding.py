@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 from torch.testing import assert_close
 
 import snntorchlite as snn
@@ -94,3 +95,40 @@ def test_grey_levels_as_floats_warn(encoder):
 @pytest.mark.filterwarnings("error")
 def test_values_above_one_that_do_not_saturate_pass():
     assert snn.BernoulliEncoder(1 / 256)(torch.tensor([255.0]), 50).any()
+
+
+ARRAY_FORMS = {
+    "float64": lambda x: x.double().numpy(),
+    "reversed": lambda x: x.flip(1).numpy()[:, ::-1],
+    "big-endian": lambda x: x.numpy().astype(">f4"),
+    "uint8": lambda x: (255 * x).byte().numpy(),
+    "lists": torch.Tensor.tolist,
+    "arrays": lambda x: list(x.double().numpy()),
+    "tensors": list,
+}
+
+
+@pytest.mark.parametrize("encoder", ALL)
+@pytest.mark.filterwarnings("error")
+def test_an_array_or_a_list_is_encoded_as_a_tensor_is(encoder):
+    x = torch.tensor([[0, 0.2, 1], [1, 1, 0.4]])
+    for form in ARRAY_FORMS.values():
+        with torch.random.fork_rng([]):
+            expected = encoder()(x, 6)
+        assert_close(encoder()(form(x), 6), expected)
+
+
+@pytest.mark.parametrize("encoder", [*ALL, snn.SoundEncoder])
+def test_what_is_no_array_of_numbers_is_named(encoder):
+    image = Image.new("L", (4, 4))
+    for x, cause in [(image, "PIL"), ([image], "PIL"), ("a.png", "str"), ([[1], []], "one shape")]:
+        with pytest.raises((TypeError, ValueError), match=cause):
+            encoder()(x, 8000)
+
+
+def test_sound_may_be_an_array_or_a_list():
+    encoder, waveform = snn.SoundEncoder(), torch.randn(400)
+    for form in waveform.tolist(), waveform.flip(0).numpy()[::-1]:
+        assert_close(encoder(form, 8000), encoder(waveform, 8000))
+    with pytest.raises(ValueError, match="one recording"):
+        encoder.word([waveform.tolist()] * 2, 8000)

@@ -60,3 +60,18 @@ def test_padding_changes_no_decision(readout):
     torch.testing.assert_close(
         list(readout(spikes, lengths)), [torch.cat(part) for part in zip(*alone, strict=True)]
     )
+
+
+@pytest.mark.parametrize(
+    "readout",
+    [
+        snn.CountReadout(),
+        snn.FirstSpikeReadout(),
+        snn.PotentialReadout(),
+        snn.CorrelationReadout(TARGET.numpy()),
+    ],
+)
+def test_spikes_and_lengths_may_be_arrays_or_lists(readout):
+    lengths = torch.tensor([6, 12, 6])
+    for form in SPIKES.numpy(), SPIKES.bool().numpy(), SPIKES.tolist(), list(SPIKES):
+        torch.testing.assert_close(readout(form, lengths.numpy()[::-1]), readout(SPIKES, lengths))

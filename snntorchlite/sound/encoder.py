@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._checks import NON_NEGATIVE, POSITIVE, check, check_count, has_values
 from .._torch_utils import no_autocast
+from ..core.array_input import to_tensor
 from ..core.parameters.module import ParameterModule
 from ..core.state import working_dtype
 from ..neurons.lif import LIF
@@ -77,6 +78,7 @@ class SoundEncoder(ParameterModule):
         The steady noise in those parts is subtracted from the word. T is 0 if nothing stands out
         from the noise.
         """
+        waveform = to_tensor(waveform, "the waveform")
         power = self._compute_band_power(waveform, rate)
         if power.dim() != 2:
             raise ValueError(
@@ -136,7 +138,7 @@ class SoundEncoder(ParameterModule):
 
 def _prepare_waveform(waveform: Tensor) -> Tensor:
     """Check the waveform's shape and values, and convert it to a floating-point tensor."""
-    waveform = torch.as_tensor(waveform)
+    waveform = to_tensor(waveform, "the waveform")
     # Audio libraries read a file as [samples, channels], which would pass for a batch.
     is_channels_last = waveform.dim() == 2 and waveform.shape[1] <= 2 < len(waveform)
     if waveform.dim() not in (1, 2) or is_channels_last:

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -82,3 +83,43 @@ def test_the_squared_losses_are_snntorchs():
         snn.losses.potential_mse_loss(v, labels, correct=1.05, incorrect=0.2),
         theirs.mse_membrane_loss(on_target=1.05, off_target=0.2)(v, labels).squeeze(),
     )
+
+
+# Each loss for SPIKES, if the label is 0 and if it is 1.
+BY_LABEL = [
+    (snn.losses.count_loss, math.log1p(math.exp(2)), math.log1p(math.exp(-2))),
+    (snn.losses.potential_loss, math.log1p(math.exp(2 / 3)), math.log1p(math.exp(-2 / 3))),
+    (snn.losses.first_spike_loss, math.log1p(math.exp(1)), math.log1p(math.exp(-1))),
+    (snn.losses.count_mse_loss, (4 + 9) / 6, 1 / 6),
+    (snn.losses.potential_mse_loss, (2 + 3) / 6, 1 / 6),
+]
+
+
+@pytest.mark.parametrize(("loss", "first", "second"), BY_LABEL)
+def test_class_weights_give_a_weighted_mean_of_the_samples(loss, first, second):
+    spikes, labels = SPIKES.expand(3, 3, 2), torch.tensor([0, 1, 1])
+    expected = pytest.approx((5 * first + 2 * 2 * second) / (5 + 2 * 2))
+    for weight in [5, 2], np.array([5.0, 2.0]), torch.tensor([5.0, 2.0]).half():
+        assert loss(spikes, labels, weight=weight) == expected
+    padded = torch.cat([spikes, torch.ones(2, 3, 2)]).bfloat16()
+    assert loss(padded, labels, lengths=[3] * 3, weight=[5, 2]) == expected
+    for weight, cause in ([1, 1, 1], "one for each class"), ([1, -1], "zero or more"):
+        with pytest.raises(ValueError, match=cause):
+            loss(spikes, labels, weight=weight)
+
+
+@pytest.mark.parametrize(("loss", "first", "second"), BY_LABEL)
+def test_labels_and_output_may_be_arrays_or_lists(loss, first, second):
+    for labels in [1], np.array([1], np.int32), np.array([1], np.uint16), torch.tensor([1]).int():
+        assert loss(SPIKES, labels) == pytest.approx(second)
+    assert loss(SPIKES.numpy(), LABEL) == pytest.approx(first)
+    assert loss(list(SPIKES.clone().requires_grad_()), LABEL).requires_grad
+    for labels, cause in (np.array([1.0]), "1 integers"), (["cat"], "real numbers"):
+        with pytest.raises((TypeError, ValueError), match=cause):
+            loss(SPIKES, labels)
+
+
+def test_labels_may_be_probabilities():
+    _, first, second = BY_LABEL[0]
+    loss = snn.losses.count_loss(SPIKES, np.array([[0.25, 0.75]]), weight=[2, 1])
+    assert loss == pytest.approx(2 * 0.25 * first + 0.75 * second)
