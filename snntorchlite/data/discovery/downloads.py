@@ -4,7 +4,7 @@ import hashlib
 import shutil
 import sys
 import tempfile
-from contextlib import redirect_stdout
+from http.client import HTTPException
 from pathlib import Path
 from typing import NamedTuple
 from urllib.request import urlopen
@@ -65,12 +65,12 @@ def download_if_missing(name: str) -> Path:
     pinned = PINNED.get(folder.name)
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, redirect_stdout(sys.stderr):
-            print(f"Downloading {folder.name} to {folder}")
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            print(f"Downloading {folder.name} to {folder}", file=sys.stderr)
             if pinned:
                 download = _download_pinned(pinned, Path(scratch))
             else:
-                download = _download_with_torchvision(folder.name, Path(scratch))
+                download = _download_idx_files(folder.name, Path(scratch))
             if not folder.is_dir():  # another process may have finished first
                 shutil.move(download, folder)
     except Exception as error:  # the network and the disk raise many kinds of exception
@@ -86,19 +86,42 @@ def _manual_instructions(pinned: PinnedDownload | None) -> str:
     return "put its four IDX files in a folder and pass --data FOLDER, or pass --data sample"
 
 
-def _download_with_torchvision(class_name: str, scratch: Path) -> Path:
+def _fetch(url: str) -> bytes:
+    with urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
+        return response.read(_MAX_DOWNLOAD_BYTES)
+
+
+def _download_idx_files(class_name: str, scratch: Path) -> Path:
+    """Download the files that torchvision lists. Its own download would wait for ever."""
     import torchvision
 
-    getattr(torchvision.datasets, class_name)(str(scratch), download=True)
-    return scratch / class_name / "raw"
+    data_set = getattr(torchvision.datasets, class_name)
+    folder = scratch / class_name
+    folder.mkdir()
+    for name, md5 in data_set.resources:
+        (folder / name).write_bytes(_fetch_from_mirrors(data_set.mirrors, name, md5))
+    return folder
+
+
+def _fetch_from_mirrors(mirrors: list[str], name: str, md5: str) -> bytes:
+    failures = []
+    for mirror in mirrors:
+        try:
+            content = _fetch(mirror + name)
+        except (OSError, HTTPException) as error:
+            failures.append(f"{mirror}{name}: {error}")
+            continue
+        if hashlib.md5(content, usedforsecurity=False).hexdigest() == md5:
+            return content
+        failures.append(f"{mirror}{name}: its checksum is wrong")
+    raise OSError("; ".join(failures))
 
 
 def _download_pinned(pinned: PinnedDownload, scratch: Path) -> Path:
     """Download and verify the files, and return a folder in `scratch` that holds only them."""
     for url in pinned.urls:
         file = scratch / url.rpartition("/")[2]
-        with urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-            file.write_bytes(response.read(_MAX_DOWNLOAD_BYTES))
+        file.write_bytes(_fetch(url))
         if zip_archive.is_zip(file):
             zip_archive.unpack(file, scratch, bytes_so_far=0)
     files = list(scratch.rglob(pinned.pattern))

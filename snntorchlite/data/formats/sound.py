@@ -1,6 +1,7 @@
 """Reading sound files, and detecting those that a recorder left unfinished."""
 
 import io
+import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -70,8 +71,17 @@ def _open_decoder(raw: io.FileIO, path: Path) -> "SoundFile":
         raise InputError(
             "reading sound needs libsndfile; install it with your system's package manager"
         ) from None
+
+    class ForwardOnlyFile(soundfile.SoundFile):
+        """soundfile seeks after each read if it may, which fails in a codec such as DWVW."""
+
+        def seekable(self) -> bool:
+            return False
+
     try:
-        return soundfile.SoundFile(raw.fileno(), closefd=False)
+        # libsndfile gets a descriptor of its own, since version 1.2.0 closes any that it cannot
+        # decode. The two share their position in the file.
+        return ForwardOnlyFile(os.dup(raw.fileno()))
     except soundfile.SoundFileError:
         raw.seek(0)
         start = raw.read(4)
@@ -101,7 +111,7 @@ def _read_samples(file: "SoundFile", raw: io.FileIO, path: Path) -> np.ndarray:
     from soundfile import SoundFileError
 
     try:
-        samples = file.read(dtype="float32", always_2d=True)
+        samples = file.read(file.frames, dtype="float32", always_2d=True)
     except SoundFileError:
         raise _cut_off_error(path) from None
 

@@ -1,6 +1,7 @@
 import gzip
+import hashlib
+import io
 import struct
-from pathlib import Path
 
 import pytest
 import torch
@@ -53,26 +54,31 @@ def test_damaged_files_are_named(damage, message, folder):
         data.read_split(folder, "train")
 
 
-def test_a_download_is_whole_or_absent(folder, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("name", "kind"), [("mnist", "MNIST"), ("fashion", "FashionMNIST")])
+def test_a_download_times_out_and_is_whole_or_absent(name, kind, folder, tmp_path, monkeypatch):
+    files = {f"{path.name}.gz": gzip.compress(path.read_bytes(), 1) for path in folder.iterdir()}
+    checksums = [(file, hashlib.md5(content).hexdigest()) for file, content in files.items()]
+    served, timeouts = dict(files), []
+
+    def urlopen(url, timeout):
+        timeouts.append(timeout)
+        mirror, file = url.split("/")
+        if mirror == "stalled":
+            raise TimeoutError("timed out")
+        return io.BytesIO(served[file])
+
     monkeypatch.setattr(data.discovery.downloads, "cache_folder", lambda: tmp_path / "cache")
-    attempts = []
-
-    def download(root, download):
-        attempts.append(root)
-        raw = Path(root, "MNIST", "raw")
-        raw.mkdir(parents=True)
-        for path in folder.iterdir():
-            (raw / path.name).write_bytes(path.read_bytes())
-            if len(attempts) == 1:
-                raise RuntimeError(f"Error downloading:\n{'Tried a mirror. ' * 20}connection reset")
-
-    monkeypatch.setattr(torchvision.datasets, "MNIST", download)
-    with pytest.raises(InputError, match=r"connection reset.*--data FOLDER"):
-        data.locate("mnist")
+    monkeypatch.setattr(data.discovery.downloads, "urlopen", urlopen)
+    monkeypatch.setattr(getattr(torchvision.datasets, kind), "mirrors", ["stalled/", "working/"])
+    monkeypatch.setattr(getattr(torchvision.datasets, kind), "resources", checksums)
+    served[checksums[-1][0]] = b"cut off"
+    with pytest.raises(InputError, match=r"timed out.*checksum is wrong.*--data FOLDER"):
+        data.locate(name)
     assert not list((tmp_path / "cache" / "data").iterdir())
-    assert len(data.read_split(data.locate("mnist"), "test").labels) == 100
-    data.locate("mnist")
-    assert len(attempts) == 2
+    served.update(files)
+    assert len(data.read_split(data.locate(name), "test").labels) == 100
+    data.locate(name)
+    assert timeouts == [60] * 16  # two attempts at four files on two mirrors
 
 
 def test_a_shift_moves_the_ink_and_keeps_it(digits):
