@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -37,11 +38,21 @@ class Padded(NamedTuple):
         return Padded(self.x[:, samples], self.lengths[samples], self.labels[..., samples])
 
 
-def pad_batch(samples: Sequence[tuple[Any, Any]]) -> Padded:
+def pad_batch(samples: Sequence[tuple[Any, Any]], *, per_step: bool | None = None) -> Padded:
     """A `collate_fn` for a `DataLoader`: pads pairs (x [T, ...], label) into (x, lengths, labels).
 
     Each x is a tensor or an array, and T may differ between the samples. Integer inputs become
     floats. A label is a number, or [T] for a label at each step. The batch is time-first.
+
+    Args:
+        samples: the pairs.
+        per_step: whether a label's first axis is time. By default it is if it has the length T in
+            every sample. Pass False for a vector that labels a whole sample, such as a one-hot one.
+
+    >>> samples = [(torch.rand(3, 5), [0, 0, 1]), (torch.rand(3, 5), [1, 0, 0])]
+    >>> snn.pad_batch(samples, per_step=False).labels
+    tensor([[0, 0, 1],
+            [1, 0, 0]])
     """
     are_pairs = all(isinstance(sample, tuple | list) and len(sample) == 2 for sample in samples)
     if not samples or not are_pairs:
@@ -53,12 +64,33 @@ def pad_batch(samples: Sequence[tuple[Any, Any]]) -> Padded:
         raise TypeError(f"a label must be a number, got {samples[0][1]!r}") from None
     labels = [label if label.is_floating_point() else label.long() for label in labels]
     lengths = torch.tensor([len(x) for x in inputs])
-    per_step = all(label.shape[:1] == x.shape[:1] for x, label in zip(inputs, labels, strict=True))
+    pairs = zip(inputs, labels, strict=True)
+    fit_the_steps = all(label.shape[:1] == x.shape[:1] for x, label in pairs)
+    if per_step is None:
+        per_step = fit_the_steps
+        if per_step and _look_one_hot(labels):
+            warnings.warn(
+                f"each label has {len(labels[0])} values, as many as x has steps, so that axis is "
+                "taken for time and the labels become [T, batch]. But they look one-hot; for "
+                "[batch, classes], use functools.partial(snn.pad_batch, per_step=False), or else "
+                "per_step=True",
+                stacklevel=2,
+            )
+    elif per_step and not fit_the_steps:
+        raise ValueError("with per_step=True, each label must be [T, ...], with the T of its x")
     if per_step:
         return Padded(pad_sequence(inputs), lengths, pad_sequence(labels, padding_value=NO_LABEL))
     if len({label.shape for label in labels}) > 1:
         raise ValueError("the labels differ in shape; give a number, or one for each step of its x")
     return Padded(pad_sequence(inputs), lengths, torch.stack(labels))
+
+
+def _look_one_hot(labels: list[Tensor]) -> bool:
+    """True if each label could give the probabilities of the same two or more classes."""
+    shape = labels[0].shape
+    if len(shape) != 1 or shape[0] < 2 or any(label.shape != shape for label in labels):
+        return False
+    return all(label.min() >= 0 and abs(label.sum() - 1) < 0.01 for label in labels)
 
 
 def _inputs_to_tensors(inputs: list[Any]) -> list[Tensor]:

@@ -20,6 +20,13 @@ _FIELD_NAMES = {
 }
 _MAX_VALUES = 1 << 31  # 8 GiB of float32
 
+# A wrong unit is off by a factor of 1,000 or more. These limits tell it from a deliberate choice.
+_MANY_EVENTS = 100  # fewer may share a step, or miss every step, by chance
+_WRONG_UNIT_RATIO = 300  # between the time that the events span and the time that the steps cover
+_LONG_RECORDING = 30e6  # µs
+_SHORT_STEP = 50  # µs
+_MANY_STEPS = 100_000
+
 
 def bin_events(
     events: np.ndarray | Mapping[str, Any],
@@ -32,7 +39,8 @@ def bin_events(
     """Count each pixel's events in each time step: float32 [T, polarities, height, width].
 
     Events without a y, such as a cochlea's, give [T, polarities, width]. The events need not be
-    sorted.
+    sorted. A warning says if the result suggests a wrong unit, as when all events fall into one
+    step, or nearly all are dropped.
 
     Args:
         events: a structured array, as tonic and the camera readers return, or a dict of arrays.
@@ -74,6 +82,13 @@ def bin_events(
         if axis in fields:
             indices = indices * size + _pixel_indices(fields[axis], axis, size, sensor_size)
     is_in_time = (event_steps >= 0) & (event_steps < step_count)
+    symptom = _find_unit_symptom(fields["t"], event_steps[is_in_time], dt, steps, start)
+    if symptom:
+        warnings.warn(
+            f"{symptom}. Check that t and start are in µs, and dt in ms: multiply a t in seconds "
+            "by 1e6 or in ms by 1000, and divide one in ns by 1000",
+            stacklevel=2,
+        )
     kept_indices = torch.from_numpy(indices[is_in_time])
     counts = torch.zeros(value_count, dtype=torch.float32, device="cpu")
     counts.index_add_(0, kept_indices, counts.new_ones(len(kept_indices)))
@@ -121,15 +136,65 @@ def _assign_steps(
     if dt is None:
         event_steps = np.floor(elapsed * step_count / (duration if duration > 0 else 1))
         return event_steps.clip(-1, step_count - 1).astype(np.int64), step_count
-    if t.dtype.kind == "f" and 0 < duration < 1000 * dt and (t % 1).any():
-        warnings.warn(
-            f"the events span {duration:g} µs, less than one step; if t is in seconds, multiply "
-            "it by 1e6",
-            stacklevel=3,
-        )
     step_length = round(1000 * dt, 9)  # in µs, without the rounding error of the product
     event_steps = np.floor(elapsed / step_length).clip(-1, _MAX_VALUES).astype(np.int64)
     return event_steps, step_count or int(event_steps.max()) + 1
+
+
+def _find_unit_symptom(
+    t: np.ndarray, kept_steps: np.ndarray, dt: float | None, steps: int | None, start: float | None
+) -> str | None:
+    """Describe what is degenerate about the result, if anything. `kept_steps` omits the dropped."""
+    if not len(t):
+        return None
+    first, last = float(t.min()), float(t.max())
+    events = f"the {len(t):,} events, from t = {first:.10g} to {last:.10g},"
+    are_many = len(t) >= _MANY_EVENTS
+    if dt is None:
+        if are_many and not len(kept_steps):
+            return f"{events} are all dropped, since they come before start"
+        if are_many and steps != 1 and len(kept_steps) == len(t) and np.ptp(kept_steps) == 0:
+            return f"{events} all fall into one of the {steps} steps"
+        return None
+
+    origin = first if start is None else float(start)
+    span, step_length = last - first, 1000 * dt
+    window = math.inf if steps is None else steps * step_length
+    if not len(kept_steps):
+        # A chunk may be empty, but it lies in a pause of the recording, or near one of its ends.
+        gap = max(first - origin - window, origin - last)
+        is_far = gap > span and (gap > window or span < step_length or steps is None)
+        if (are_many and is_far) or gap > 1000 * max(span, window):
+            return f"{events} are all dropped, since the steps begin at t = {origin:.10g}"
+    is_later_chunk = origin not in (0, first)
+    if steps == 1 or is_later_chunk:
+        return None
+
+    if steps is None:
+        if are_many and last - origin > max(_MANY_STEPS, 10 * len(t)) * step_length:
+            return f"{events} are spread over {kept_steps.max() + 1:,} steps, nearly all empty"
+        # Events that nearly fill their one step were most likely cut to that length.
+        are_crowded = last - origin < 0.9 * step_length
+    else:
+        are_crowded = last - origin < max(step_length, window / _WRONG_UNIT_RATIO)
+    look_like_seconds = t.dtype.kind == "f" and 0 < span < 100 and (t % 1).any()
+    if are_crowded and len(kept_steps) and (are_many or look_like_seconds):
+        used = kept_steps.max() + 1
+        if used == 1:
+            return f"{events} all fall into step 0 (pass steps=1 if that is meant)"
+        return f"{events} all fall into the first {used} of {steps:,} steps"
+
+    keeps_few = are_many and len(kept_steps) <= len(t) / 100
+    if steps and keeps_few and span > _WRONG_UNIT_RATIO * window:
+        # A short crop or a first chunk also drops nearly all events, so more must be unusual.
+        is_nearly_empty = len(kept_steps) < steps
+        hints = is_nearly_empty, span > _LONG_RECORDING, start is None
+        if step_length <= _SHORT_STEP or sum(hints) >= 2:
+            return (
+                f"{events} are nearly all dropped, since the steps cover only {window:g} µs "
+                "(select those events first if that is meant)"
+            )
+    return None
 
 
 def _polarity_indices(fields: dict[str, np.ndarray], polarities: int) -> np.ndarray | int:

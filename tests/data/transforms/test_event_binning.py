@@ -78,6 +78,78 @@ def test_times_in_seconds_get_a_warning():
         snn.bin_events(events_of([(0, 0, 0, 0), (0.3, 0, 0, 0)], "f4,i2,i2,i1"), SENSOR, dt=1)
 
 
+EPOCH = 1_700_000_000_000_000
+TIMES = np.arange(0, 300_000, 60)  # 5,000 events in 0.3 s
+
+
+def bin_times(t, **options):
+    return snn.bin_events({"t": t, "x": np.zeros(len(t), int)}, (1, 1, 1), **options)
+
+
+@pytest.mark.parametrize(
+    ("t", "options", "symptom"),
+    [
+        (TIMES, {"dt": 1000, "steps": 300}, "into step 0"),
+        (TIMES, {"dt": 1000}, "into step 0"),
+        (TIMES // 1000, {"dt": 1, "steps": 300, "start": 0}, "into step 0"),
+        (TIMES // 1000, {"dt": 1}, "into step 0"),
+        (TIMES // 50, {"dt": 1, "steps": 6000}, "first 6 of 6,000 steps"),
+        (TIMES / 1e6, {"dt": 1, "steps": 300}, "into step 0"),
+        (TIMES // 10**6, {"steps": 300}, "one of the 300 steps"),
+        (TIMES + EPOCH, {"steps": 300, "start": 0}, "one of the 300 steps"),
+        (TIMES * 1000, {"dt": 1, "steps": 300}, "nearly all dropped"),
+        (TIMES * 1000, {"dt": 1, "steps": 300, "start": 0}, "nearly all dropped"),
+        (np.arange(0, 3 * 10**8, 600), {"dt": 1, "steps": 300}, "nearly all dropped"),
+        (TIMES * 1000, {"dt": 1}, "nearly all empty"),
+        (TIMES, {"dt": 0.001, "steps": 300}, "nearly all dropped"),
+        (TIMES + EPOCH, {"dt": 1, "steps": 300, "start": 0}, "are all dropped"),
+        (TIMES[:5] + EPOCH, {"dt": 1, "steps": 300, "start": EPOCH / 1000}, "are all dropped"),
+        (TIMES, {"dt": 1, "steps": 100, "start": 10**8}, "are all dropped"),
+        (TIMES, {"dt": 1, "start": 10**8}, "are all dropped"),
+        (TIMES, {"steps": 100, "start": 10**8}, "are all dropped"),
+        (TIMES // 1000, {"dt": 1, "steps": 100, "start": 50_000}, "are all dropped"),
+    ],
+)
+def test_a_wrong_unit_gets_a_warning(t, options, symptom):
+    with pytest.warns(UserWarning, match=f"{symptom}.*in µs"):
+        bin_times(t, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_crops_chunks_and_sparse_recordings_get_no_warning():
+    bin_times(TIMES, dt=1, steps=2)
+    bin_times(TIMES, dt=1, steps=3000)
+    bin_times(TIMES, dt=1000, steps=1)
+    bin_times(TIMES, steps=1)
+    bin_times(TIMES + EPOCH, dt=1, steps=300)
+    bin_times(np.arange(1000) + 0.5, dt=1)  # a slice of one step
+    for few in np.array([5]), np.array([5, 70, 300]), np.array([0, 10**8]):
+        bin_times(few, dt=1, steps=300)
+    with_pause = np.concatenate([TIMES, TIMES + 10**6, 1_300_007 + np.arange(200)]) + 40_000
+    for start in range(0, 1_500_000, 20_000):
+        inside = with_pause[(with_pause >= start) & (with_pause < start + 20_000)]
+        for t in with_pause, inside:
+            bin_times(t, dt=1, steps=20, start=start)
+    bin_times(np.arange(0, 10**8, 500), dt=1, steps=100, start=0)  # the first of 1,000 chunks
+
+
+@pytest.mark.filterwarnings("error")
+def test_labels_with_as_many_classes_as_steps():
+    one_hot = torch.eye(4)[[2, 0, 3]]
+    for labels in one_hot, one_hot.long(), 0.9 * one_hot + 0.025:
+        samples = [(torch.ones(4, 5), label) for label in labels]
+        with pytest.warns(UserWarning, match=r"taken for time.*per_step=False"):
+            snn.pad_batch(samples)
+        assert torch.equal(snn.pad_batch(samples, per_step=False).labels, labels)
+        assert torch.equal(snn.pad_batch(samples, per_step=True).labels, labels.T)
+    by_step = [(torch.ones(4, 5), [0, 0, 1, 0]), (torch.ones(4, 5), [0, 1, 1, 0])]
+    assert snn.pad_batch(by_step).labels.shape == (4, 2)
+    assert snn.pad_batch([(torch.ones(4, 5), torch.eye(4))]).labels.shape == (4, 1, 4)
+    assert snn.pad_batch([(torch.ones(6, 5), one_hot[0])]).labels.shape == (1, 4)
+    with pytest.raises(ValueError, match="the T of its x"):
+        snn.pad_batch([(torch.ones(6, 5), 1)], per_step=True)
+
+
 def test_a_batch_is_padded_time_first_with_its_labels():
     samples = [(np.ones((2, 3), np.int16), 4), (torch.ones(5, 3), np.uint8(1))]
     x, lengths, labels = snn.pad_batch(samples)
