@@ -1,6 +1,8 @@
 """`snn.activity`: a report on how a network fires, and on the energy that this would take."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -9,7 +11,7 @@ from torch import Tensor, nn
 
 from ._checks import check_count
 from ._private_api import convolve
-from ._torch_utils import eval_mode, no_autocast
+from ._torch_utils import eval_mode
 from .backends import backend
 from .core.call_context import context, set_context
 from .core.call_observer import CallNames, watch_calls
@@ -19,13 +21,21 @@ from .synapses.weight_access import (
     SYNAPTIC_LAYERS,
     TRANSPOSED_CONVOLUTIONS,
     non_synaptic_weights,
-    pruning_mask,
 )
 
 # The energy of one float32 operation at 45 nm (Horowitz, ISSCC 2014).
 _ACCUMULATE_PJ = 0.9
 _MULTIPLY_ACCUMULATE_PJ = 4.6
 _SATURATED_RATE = 0.9
+_NORMS = (
+    nn.BatchNorm1d,
+    nn.BatchNorm2d,
+    nn.BatchNorm3d,
+    nn.SyncBatchNorm,
+    nn.InstanceNorm1d,
+    nn.InstanceNorm2d,
+    nn.InstanceNorm3d,
+)
 
 
 @runtime_checkable
@@ -49,9 +59,9 @@ class Activity:
 
     layers: dict[str, LayerActivity]
     synaptic_operations: float
-    """Weights added because a spike arrived."""
+    """Non-zero weights added or subtracted because a spike of +1 or −1 arrived."""
     multiply_accumulates: float
-    """Weights multiplied by an input that is neither zero nor a spike."""
+    """Non-zero weights multiplied by a non-zero value of an input that is not all spikes."""
 
     @property
     def silent(self) -> list[str]:
@@ -98,28 +108,30 @@ def activity(model: nn.Module, x: Any, *, samples: int | None = None) -> Activit
     """Run `model(x)` in `eval()` mode, on the reference loop, and report on its spiking layers.
 
     Layers are named by their paths, and the second call of one neuron "<path>#2". Operations are
-    those of Linear and convolution layers, without pruned weights; a warning names other weights.
-    A product of two activations, as in attention, has no weight and is not counted.
+    NeuroBench's effective ones: a non-zero input meets a non-zero weight of a Linear or convolution
+    layer. They are accumulates where that step of that sample holds only 0, 1 and −1, and otherwise
+    multiply-accumulates, as after average pooling. A warning names other weights. A product of two
+    activations, as in attention, has no weight and is not counted.
+
+    A batch norm that is in training mode, and whose running statistics were never updated, uses the
+    statistics of x, as it does in `initialize`. The model is not changed.
 
     Args:
         model: any module that contains neurons.
         x: its input: [T, batch, ...], or images for a classifier. For a sparse or patch network,
             the `Recording` of a run from the initial state, which counts as one sample.
         samples: how many are in x, if the shapes do not show it.
+
+    >>> net = snn.Sequential(nn.Linear(3, 5), snn.LIF())
+    >>> report = snn.activity(net, torch.tensor([[[1, -1, 0]], [[0.5, 0, 0]]]))
+    >>> report.synaptic_operations, report.multiply_accumulates
+    (10.0, 5.0)
     """
     if isinstance(model, _EventNetwork):
         return _activity_of_recording(model, x)
-    spikes, operations = _SpikeCounter(model), _OperationCounter()
-    spiking_layers = [m for m in model.modules() if isinstance(m, Neuron) and m.emits_spikes]
-    synaptic_layers = [m for m in model.modules() if isinstance(m, SYNAPTIC_LAYERS)]
-    with (
-        watch_calls(spiking_layers, before=spikes.start_call),
-        watch_calls(synaptic_layers, after=operations.add),
-        set_context(step_listener=spikes),
-        backend("reference"),  # a fused kernel would hide the single steps
-        eval_mode(model),
-    ):
-        model(x)
+    norms = _norms_with_running_statistics(model)
+    untrained_norms = [norm for norm in norms if norm.training and _was_never_updated(norm)]
+    spikes, operations = _count(model, x, untrained_norms)
     if not spikes.counts:
         raise ValueError(
             "the model ran no spiking neuron on this input, so there is no activity; pass a model "
@@ -137,7 +149,78 @@ def activity(model: nn.Module, x: Any, *, samples: int | None = None) -> Activit
         samples = len(x) if is_image_classifier else spikes.guess_samples(x)
     check_count("samples", samples)
     layers = {name: spikes.summarise(name, samples) for name in spikes.counts}
-    return Activity(layers, operations.accumulates / samples, operations.multiplies / samples)
+    report = Activity(layers, operations.accumulates / samples, operations.multiplies / samples)
+    if report.silent and len(untrained_norms) < len(norms):
+        _warn_if_silenced_by_norms(model, x, norms, report.silent)
+    return report
+
+
+def _count(
+    model: nn.Module, x: Any, norms: list[Any]
+) -> tuple["_SpikeCounter", "_OperationCounter"]:
+    """Run the model once in `eval()` mode, except that these norms use their input's statistics."""
+    spikes, operations = _SpikeCounter(model), _OperationCounter()
+    spiking_layers = [m for m in model.modules() if isinstance(m, Neuron) and m.emits_spikes]
+    synaptic_layers = [m for m in model.modules() if isinstance(m, SYNAPTIC_LAYERS)]
+    with (
+        watch_calls(spiking_layers, before=spikes.start_call),
+        watch_calls(synaptic_layers, after=operations.add),
+        set_context(step_listener=spikes),
+        backend("reference"),  # a fused kernel would hide the single steps
+        eval_mode(model),
+        _batch_statistics(norms),
+    ):
+        model(x)
+    return spikes, operations
+
+
+def _norms_with_running_statistics(model: nn.Module) -> list[Any]:
+    norms = [m for m in model.modules() if isinstance(m, _NORMS) and m.running_mean is not None]
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        # In training mode, these would wait for the other processes.
+        return [norm for norm in norms if not isinstance(norm, nn.SyncBatchNorm)]
+    return norms
+
+
+def _was_never_updated(norm: Any) -> bool:
+    """`num_batches_tracked` cannot tell, since it is also 0 in many pretrained networks."""
+    return bool((norm.running_mean == 0).all() and (norm.running_var == 1).all())
+
+
+@contextmanager
+def _batch_statistics(norms: list[Any]) -> Iterator[None]:
+    """Inside `eval_mode`, run these norms in training mode, on copies of their buffers."""
+
+    def choose_mode(norm: nn.Module, args: Any, kwargs: Any) -> None:
+        x = next(iter((*args, *kwargs.values())))
+        norm.training = x.numel() > x.shape[1]  # one value for each channel has no statistics
+
+    buffers = [(norm, *item) for norm in norms for item in norm.named_buffers(recurse=False)]
+    hooks = [norm.register_forward_pre_hook(choose_mode, with_kwargs=True) for norm in norms]
+    try:
+        for norm, name, buffer in buffers:
+            setattr(norm, name, buffer.clone())
+        yield
+    finally:
+        for norm, name, buffer in buffers:
+            setattr(norm, name, buffer)
+        for norm, hook in zip(norms, hooks, strict=True):
+            hook.remove()
+            norm.training = False
+
+
+def _warn_if_silenced_by_norms(
+    model: nn.Module, x: Any, norms: list[Any], silent: list[str]
+) -> None:
+    spikes, _ = _count(model, x, norms)
+    firing = [name for name in silent if spikes.has_fired(name)]
+    if firing:
+        warnings.warn(
+            "these layers are silent with the running statistics of batch norm, but fire with "
+            f"those of this input, as in training: {', '.join(firing)}; update the running "
+            "statistics with torch.optim.swa_utils.update_bn([x], model)",
+            stacklevel=4,
+        )
 
 
 def _layer_activity(counts: Tensor, updates: int) -> LayerActivity:
@@ -192,6 +275,9 @@ class _SpikeCounter:
         counts = self.counts.get(name, {}).values()
         return any(count.spikes.shape[1:] != fired.shape[1:] for count in counts)
 
+    def has_fired(self, name: str) -> bool:
+        return any(count.spikes.any() for count in self.counts.get(name, {}).values())
+
     def guess_samples(self, x: Any) -> int:
         """The model may take its batch first or second, or fold tokens or heads into it."""
         batch, steps = min(
@@ -225,22 +311,35 @@ class _OperationCounter:
         self.multiplies = 0.0
 
     def add(self, layer: Any, x: Tensor, output: Tensor) -> None:
-        active = (x != 0).float()
-        mask = pruning_mask(layer)
-        present = (torch.ones_like(layer.weight) if mask is None else mask).float()
-        with no_autocast(x):
-            operations = _weights_used(layer, active, present, output).cpu().double().sum().item()
-        input_is_spikes = torch.equal(active, x.float())
-        if input_is_spikes:
-            self.accumulates += operations
-        else:
-            self.multiplies += operations
+        # Each vector or image is judged alone, so that the rest of the batch has no effect on it.
+        inputs = x.reshape(-1, *x.shape[-_input_dims(layer) :])
+        active = inputs != 0
+        is_graded = (active & (inputs.float().abs() != 1)).flatten(1).any(1)
+        present = layer.weight != 0
+        if not is_graded.all():
+            self.accumulates += _weights_used(layer, active[~is_graded], present, output)
+        if is_graded.any():
+            self.multiplies += _weights_used(layer, active[is_graded], present, output)
 
 
-def _weights_used(layer: Any, active: Tensor, present: Tensor, output: Tensor) -> Tensor:
-    """With 1 for every weight and every active input, a layer's output counts its operations."""
+def _input_dims(layer: Any) -> int:
+    """The number of axes of the layer's input for one step of one sample."""
     if isinstance(layer, nn.Linear):
-        return active.reshape(-1, active.shape[-1]).sum(0) * present.sum(0)
+        return 1
+    return 2 if isinstance(layer, FilterBank) else 1 + len(layer.kernel_size)
+
+
+def _weights_used(layer: Any, active: Tensor, present: Tensor, output: Tensor) -> float:
+    """The number of times that an `active` input [rows, ...] meets a `present` weight."""
+    # float32 cannot count past 2²⁴, and some GPUs have no float64.
+    counts = active.sum(0, keepdim=True).cpu().double()
+    if isinstance(layer, nn.Linear):
+        return (counts * present.sum(0).cpu()).sum().item()
+    return _convolve(layer, counts, present.cpu().double(), output).sum().item()
+
+
+def _convolve(layer: Any, active: Tensor, present: Tensor, output: Tensor) -> Tensor:
+    """With counts for its input and 1 for each weight, a layer's output counts its operations."""
     if isinstance(layer, FilterBank):
         return FilterBank(present, layer.padding)(active)
     if not isinstance(layer, TRANSPOSED_CONVOLUTIONS):
