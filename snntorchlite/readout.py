@@ -137,9 +137,7 @@ def mask_padding(output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
     lengths_shape = (output.shape[1],) + (1,) * (output.dim() - 2)
     if lengths is None:
         return output, output.new_ones(lengths_shape) * output.shape[0]
-    # torch.compile can follow `as_tensor` for a list, but not the way through NumPy.
-    is_list = isinstance(lengths, list | tuple)
-    lengths = torch.as_tensor(lengths) if is_list else to_tensor(lengths, "lengths")
+    lengths = to_tensor(lengths, "lengths")
     _check_lengths(lengths, output)
     lengths = lengths.to(output.device).view(lengths_shape)
     return torch.where(step_indices(output) < lengths, output, 0), lengths.to(output.dtype)

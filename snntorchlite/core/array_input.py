@@ -15,6 +15,8 @@ def to_tensor(value: Any, name: str) -> Tensor:
     """
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, list | tuple) and all(isinstance(item, int | float) for item in value):
+        return torch.tensor(value)  # torch.compile can trace this, but not the way through NumPy
     items = value if isinstance(value, list | tuple) else [value]
     if any(type(item).__module__.startswith("PIL.") for item in items):
         # Its array would have the colours last, or hold indices into a palette.
