@@ -36,6 +36,7 @@ _NOT_IN_SNAPSHOT = {
     "_constants",
     "_settings",
     "_unbounded",
+    "_long_settings",
     "_forward_guess",
 }
 

@@ -38,10 +38,6 @@ def scale_output_channels(layer: Any, scale: Tensor) -> None:
         layer.bias.data *= scale
 
 
-def pruning_mask(layer: nn.Module) -> Tensor | None:
-    return stored_tensor(layer, "weight_mask")
-
-
 def non_synaptic_weights(model: nn.Module) -> list[str]:
     """The paths of weight matrices that belong to none of the `SYNAPTIC_LAYERS`, as a GRU's do."""
     paths = []

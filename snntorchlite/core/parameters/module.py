@@ -20,7 +20,7 @@ from ..._checks import (
 from ..._private_api import is_replica, stored_tensor
 from ..migration_hints import hint_for_missing_attribute, warn_if_unused_attribute
 from .clamping import clamp_against, implied_bounds, project_parameter
-from .serialization import pop_setting, round_whole_numbers, save_setting
+from .serialization import has_many_digits, pop_setting, round_whole_numbers, save_setting
 
 
 class ParameterModule(nn.Module):
@@ -35,6 +35,8 @@ class ParameterModule(nn.Module):
     _ordered_pair: tuple[str, ...] = ()
     # Learned parameters that are no longer clamped; see `_exempt_loaded_values`.
     _unbounded: frozenset[str] = frozenset()
+    # Settings that the state_dict holds with extra digits; see `serialization`.
+    _long_settings: frozenset[str] = frozenset()
     _is_loading = False
 
     def __init__(self) -> None:
@@ -51,6 +53,8 @@ class ParameterModule(nn.Module):
         """A choice is saved as its index, so new choices must go last."""
         self._settings[name] = allowed
         setattr(self, name, value)
+        if has_many_digits(getattr(self, name)):
+            self._long_settings |= {name}
 
     def _known_names(self) -> list[str]:
         return [*self.__dict__.get("_constants", ()), *self.__dict__.get("_settings", ())]
@@ -215,11 +219,18 @@ class ParameterModule(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         self._project_all_parameters()
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        metadata = getattr(destination, "_metadata", {}).get(prefix.removesuffix("."), {})
         for name, allowed in self._settings.items():
-            destination[f"{prefix}_{name}"] = save_setting(getattr(self, name), allowed)
+            value = getattr(self, name)
+            number = value if isinstance(allowed, Range) else allowed.index(value)
+            destination.update(
+                save_setting(f"{prefix}_{name}", number, with_terms=name in self._long_settings)
+            )
+            if has_many_digits(number):
+                metadata.setdefault("settings", {})[name] = number
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        _, _, missing_keys, *_ = args
+        metadata, _, missing_keys, *_ = args
         whole_numbers = tuple(name for name, allowed in self._constants.items() if allowed == WHOLE)
         round_whole_numbers(self, state_dict, prefix, whole_numbers)
         self._project_all_parameters()  # so that only what is loaded can be out of bounds
@@ -228,7 +239,9 @@ class ParameterModule(nn.Module):
             for name, allowed in self._settings.items():
                 key = f"{prefix}_{name}"
                 if key in state_dict:
-                    setattr(self, name, pop_setting(key, state_dict, allowed, getattr(self, name)))
+                    exact = metadata.get("settings", {}).get(name)
+                    value = pop_setting(key, state_dict, allowed, getattr(self, name), exact)
+                    setattr(self, name, value)
                 else:
                     missing_keys.append(key)
             super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,18 +1,16 @@
 """Keeping settings, such as `dt`, exact in a state_dict, even one that was averaged or cast.
 
 A setting is a Python float, and its last bit can change a count of steps such as
-`round(refractory / dt)`. But a state_dict should hold no float64, which Apple's GPUs lack, and its
-keys and shapes must not depend on the values, since moving averages pair two of them up. So every
-number is saved as nine float32: its value, and then the eight bytes of its float64. Bytes are small
-whole numbers, which rounding recovers after equal ones were averaged or cast to half precision.
-After different numbers were averaged the bytes mean nothing, and the value is used.
+`round(refractory / dt)`. But a state_dict should hold no float64, which Apple's GPUs lack. So a
+setting is saved as float32, and read back to six digits. Further digits are kept in two ways:
 
-Earlier releases saved the value alone: the first as float64, and the second as float32, with an
-entry "<key>_terms" of three float32 to sum if it had over six digits.
+- The state_dict's metadata has each exact number. safetensors, and a copy into a dict, lose it.
+- A setting that had more digits when its module was built has a second entry, "<key>_terms", with
+  three float32 numbers whose sum is exact. A later value never adds or removes that entry, since
+  moving averages pair up the keys of two state_dicts.
 """
 
 import math
-import struct
 from typing import Any
 
 import numpy as np
@@ -23,28 +21,44 @@ from ..._checks import HALF_PRECISION, Range, has_values
 
 _TERMS_SUFFIX = "_terms"
 _AVERAGING_ERROR = 2e-6  # the relative error that averaging equal float32 numbers may leave
-_MOVING_AVERAGE_ERROR = 1e-4  # the same after thousands of updates
+# Outside these magnitudes, the terms would underflow or overflow in float32.
+_SMALLEST_IN_FLOAT32 = 1e-20
 _LARGEST_IN_FLOAT32 = 1e38
 
 
-def save_setting(value: Any, allowed: Range | tuple[Any, ...]) -> Tensor:
-    """A setting's entry in the state_dict. A choice is saved as its index among the `allowed`."""
-    if isinstance(allowed, Range):
-        return _encode_number(value)
-    return torch.tensor(allowed.index(value), dtype=torch.float32, device="cpu")
+def has_many_digits(value: Any) -> bool:
+    return isinstance(value, float) and value != _to_six_digits(value)
+
+
+def save_setting(key: str, number: float, with_terms: bool) -> dict[str, Tensor]:
+    """The state_dict's entries for one setting."""
+    fits_float32 = _SMALLEST_IN_FLOAT32 < abs(number) < _LARGEST_IN_FLOAT32
+    needs_float64 = number and math.isfinite(number) and not fits_float32
+    dtype = torch.float64 if needs_float64 else torch.float32
+    entries = {key: torch.tensor(number, dtype=dtype, device="cpu")}
+    if with_terms:
+        first = entries[key].item()
+        remainder = number - first if math.isfinite(number) else 0.0
+        terms = [first, _to_float32(remainder), remainder - _to_float32(remainder)]
+        entries[key + _TERMS_SUFFIX] = torch.tensor(terms, dtype=dtype, device="cpu")
+    return entries
 
 
 def pop_setting(
-    key: str, state_dict: dict[str, Tensor], allowed: Range | tuple[Any, ...], current: Any
+    key: str,
+    state_dict: dict[str, Tensor],
+    allowed: Range | tuple[Any, ...],
+    current: Any,
+    from_metadata: float | None,
 ) -> Any:
-    """Take a setting out of the state_dict."""
+    """Take a setting out of the state_dict. A choice is saved as its index among the `allowed`."""
     saved = state_dict.pop(key)
     if isinstance(allowed, Range):
         terms = state_dict.pop(key + _TERMS_SUFFIX, None)
-        if saved.numel() == 1:
-            return _restore_number(saved, terms, current)
-        exact = _decode_number(saved)
-        return _restore_number(saved[0], None, current) if exact is None else exact
+        # The metadata is out of date if the entry has been averaged or replaced.
+        if from_metadata is not None and saved.new_tensor(from_metadata) == saved:
+            return from_metadata
+        return _restore_number(saved, terms, current)
     index = saved.item()
     if abs(index - round(index)) > 0.01 or not 0 <= round(index) < len(allowed):
         raise ValueError(
@@ -54,21 +68,8 @@ def pop_setting(
     return allowed[round(index)]
 
 
-def _encode_number(number: float) -> Tensor:
-    entry = [number, *struct.pack(">d", number)]
-    return torch.tensor(entry, dtype=torch.float64, device="cpu").float()
-
-
-def _decode_number(saved: Tensor) -> float | None:
-    """The number in an entry's bytes, or None if saving that number would not give this entry."""
-    saved = saved.cpu()
-    (number,) = struct.unpack(">d", bytes(saved[1:].round().long().clamp(0, 255).tolist()))
-    expected = _encode_number(number).to(saved.dtype)
-    return number if saved.allclose(expected, rtol=_MOVING_AVERAGE_ERROR, atol=0) else None
-
-
 def _restore_number(saved: Tensor, terms: Tensor | None, current: float) -> float:
-    """From a value with no bytes. The `current` number wins where they differ only by rounding."""
+    """The number that was saved. The `current` one wins where they differ only by rounding."""
     number = saved.item()
     # Terms that do not match were left over from another state_dict.
     if terms is not None and terms[0].item() == number:

@@ -60,12 +60,15 @@ def run_in_chunks(
     if needs_gradients_or_state(net):
         chunk_steps = net.steps
     input_state = hidden_state = output_state = None
+    constant_current = None  # filtered once, so that `activity` does not count it for each chunk
     for start in range(0, net.steps, chunk_steps):
         steps = min(chunk_steps, net.steps - start)
         with nullcontext() if _needs_gradients(net) else no_autocast(images):
             if net.variant == "decay":
                 inputs = images.new_zeros(0, *images.shape)  # this variant has no input spikes
-                current = net.filters(images.to(weight.dtype)).expand(steps, -1, -1, -1, -1)
+                if constant_current is None:
+                    constant_current = net.filters(images.to(weight.dtype))
+                current = constant_current.expand(steps, -1, -1, -1, -1)
             else:
                 inputs, input_state, _ = net.input.run(net.encoder(images, steps), input_state)
                 current = net.filters(inputs.to(weight.dtype))
