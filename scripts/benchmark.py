@@ -20,6 +20,7 @@ NAMES = (
     "events",
     "ecg",
     "conversion",
+    "imagenet",
     "threads",
     "tables",
     "launches",

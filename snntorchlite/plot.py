@@ -148,9 +148,14 @@ def weights(weight: Tensor, *, ax: "Axes | None" = None) -> "Axes":
 
 def accuracy_over_steps(report: "ConversionReport", *, ax: "Axes | None" = None) -> "Axes":
     """Plot a converted network's accuracy after each step, and the ANN's accuracy. For a report
-    without labels, plot how often the two networks agree.
+    without labels, plot how often the two networks agree, and for a regression the output's error.
     """
     ax = _get_or_create_axes(ax)
+    if report.agreement.isnan().all():
+        errors = 100 * _to_numpy(report.output_error)
+        ax.plot(np.arange(1, len(errors) + 1), errors, ".-")
+        ax.set(xlabel="steps", ylabel="output error (% of the ANN's output)", ylim=(0, None))
+        return ax
     if report.accuracy is None:
         percentages = 100 * _to_numpy(report.agreement)
         y_label = "agreement with the ANN (%)"

@@ -1,5 +1,6 @@
 """`snn.quantize`: rounding a network's weights to a few bits."""
 
+import math
 import warnings
 from typing import TypeVar
 
@@ -8,11 +9,13 @@ from torch import Tensor, nn
 
 from ._checks import check
 from ._torch_utils import copy_module
+from ._user_code import warn_at_user_line
 from .core.state import working_dtype
 from .synapses.filter_bank import FilterBank
 from .synapses.weight_access import (
     SYNAPTIC_LAYERS,
     assign_weight,
+    by_channels,
     effective_weight,
     non_synaptic_weights,
     remove_parametrizations,
@@ -22,24 +25,46 @@ Model = TypeVar("Model", bound=nn.Module)
 
 
 @torch.no_grad()
-def quantize(model: Model, bits: int) -> Model:
+def quantize(model: Model, bits: int, *, per_channel: bool | None = None) -> Model:
     """A copy whose Linear, convolution and learned filter weights have `bits`, from 2 to 8.
 
     A layer's weights become whole multiples of one step: 2^bits − 1 levels around zero, or 2^bits
     from zero up if none is negative. The step is the one with the least squared error, so rare
     large weights are clipped. Weights stay floats; biases and neurons are unchanged. A pruned
     layer keeps its mask, and a parametrised one becomes plain. A warning names any other weights.
+
+    With `per_channel=True`, each output channel has a step of its own. A converted network needs
+    that at 4 bits or fewer, since each channel's weights have been divided by its threshold;
+    it gets a warning unless you choose.
+
+    Example:
+        >>> layer = nn.Linear(2, 2)
+        >>> layer.weight.data = torch.tensor([[3.0, -1.0], [0.03, -0.01]])
+        >>> snn.quantize(layer, 3).weight[1].abs().tolist()
+        [0.0, 0.0]
+        >>> torch.allclose(snn.quantize(layer, 3, per_channel=True).weight, layer.weight)
+        True
     """
     check("number of bits", bits, tuple(range(2, 9)))
+    is_converted = any(name.endswith(".worth") for name, _ in model.named_buffers())
+    if is_converted and bits <= 4 and per_channel is None:
+        warn_at_user_line(
+            "the channels of a converted network differ greatly in scale, so one step for a whole "
+            "layer rounds many of them to zero; pass per_channel=True, or False to keep one step"
+        )
     model = copy_module(model)
     for path, layer in list(model.named_modules()):
         is_fixed_bank = isinstance(layer, FilterBank) and "weight" in dict(layer.named_buffers())
         if isinstance(layer, SYNAPTIC_LAYERS) and not is_fixed_bank:
             remove_parametrizations(layer)
             weight = effective_weight(layer)
-            assign_weight(
-                layer, "weight", _round_to_grid(weight.to(working_dtype(weight)), bits), path
+            rounded = weight.to(
+                working_dtype(weight), memory_format=torch.contiguous_format, copy=True
             )
+            channels = by_channels(layer, rounded)
+            rows = channels.flatten(2).flatten(0, 1) if per_channel else channels.reshape(1, -1)
+            channels.copy_(_round_to_grid(rows, bits).view(channels.shape))
+            assign_weight(layer, "weight", rounded, path)
     others = non_synaptic_weights(model)
     if others:
         warnings.warn(
@@ -50,12 +75,20 @@ def quantize(model: Model, bits: int) -> Model:
     return model
 
 
-def _round_to_grid(weight: Tensor, bits: int) -> Tensor:
-    if not weight.any():
-        return weight
-    highest = 2 ** (bits - 1) - 1 if (weight < 0).any() else 2**bits - 1
+def _round_to_grid(rows: Tensor, bits: int) -> Tensor:
+    """Round each row of weights to whole multiples of its own step."""
+    if not rows.any():
+        return rows
+    highest = 2 ** (bits - 1) - 1 if (rows < 0).any() else 2**bits - 1
     # Try ever smaller steps, beginning with the one that clips nothing.
-    unclipped_step = weight.abs().max() / highest
-    steps = (unclipped_step * 0.95**attempt for attempt in range(80))
-    candidates = ((weight / step).round().clamp(-highest, highest) * step for step in steps)
-    return min(candidates, key=lambda rounded: (rounded - weight).square().sum().item())
+    unclipped_step = rows.abs().amax(1, keepdim=True) / highest
+    best = torch.zeros_like(rows)
+    least_error = torch.full_like(unclipped_step, math.inf)
+    for attempt in range(80):
+        step = unclipped_step * 0.95**attempt
+        rounded = (rows / step).round().clamp(-highest, highest) * step
+        error = (rounded - rows).square().sum(1, keepdim=True)
+        is_better = error < least_error  # never in a row of zeros, whose error is NaN
+        best = torch.where(is_better, rounded, best)
+        least_error = torch.where(is_better, error, least_error)
+    return best

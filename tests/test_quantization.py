@@ -75,3 +75,23 @@ def test_weights_that_stay_are_named():
     layer.register_forward_pre_hook(lambda layer, _: setattr(layer, "weight", torch.rand(2, 2)))
     with pytest.raises(ValueError, match="weight of 0 is computed"):
         snn.quantize(nn.Sequential(layer), 4)
+
+
+@pytest.mark.parametrize(
+    ("layer", "output_axis"),
+    [(nn.Linear(9, 4), 0), (nn.Conv2d(4, 4, 3, groups=2), 0), (nn.ConvTranspose1d(3, 4, 3), 1)],
+)
+def test_each_output_channel_can_have_its_own_step(layer, output_axis):
+    """Each channel lies on a grid of its own, so rounding must leave it as it is."""
+    levels = torch.randint(-3, 4, layer.weight.shape).movedim(output_axis, 0).contiguous()
+    levels.view(4, -1)[:, :2] = torch.tensor([3, -3])
+    steps = torch.tensor([1.0, 0.01, 0.0, 30.0]).view(4, *[1] * (levels.dim() - 1))
+    layer.weight.data = (levels * steps).movedim(0, output_axis)
+    torch.testing.assert_close(snn.quantize(layer, 3, per_channel=True).weight, layer.weight)
+    assert len(snn.quantize(layer, 3).weight.unique()) <= 7
+
+
+def test_a_converted_network_is_told_of_per_channel():
+    net = snn.convert(nn.Sequential(nn.Linear(4, 8), nn.ReLU()), torch.randn(32, 4))
+    with pytest.warns(UserWarning, match="per_channel=True"):
+        snn.quantize(net, 3)

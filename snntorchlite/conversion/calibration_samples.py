@@ -58,7 +58,8 @@ def _is_labelled_batch(samples: Any) -> bool:
     if not all(isinstance(part, Tensor | np.ndarray) for part in samples):
         return False
     first_shape, second_shape = (part.shape[1:] for part in samples)
-    return second_shape != first_shape and second_shape in ((), (1,))
+    has_one_for_each = len(samples[0]) == len(samples[1])
+    return second_shape != first_shape and (has_one_for_each or second_shape in ((), (1,)))
 
 
 def _split_inputs_and_labels(batch: Any) -> tuple[Tensor, Tensor | None]:

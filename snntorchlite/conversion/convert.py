@@ -1,17 +1,22 @@
 """`snn.convert`: trace the ANN, choose thresholds, build the spiking network, and calibrate it."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._checks import check_count
 from .._torch_utils import no_autocast
+from .._user_code import warn_at_user_line
 from ..containers import Sequential
+from ..graph.nodes import Node, evaluate
 from ..graph.tracing import find_resizable_axes
 from .ann_graph import trace_ann
-from .calibration_samples import Samples, draw_samples
+from .calibration_samples import Samples, choose_batch_size, draw_samples
 from .initial_potentials import calibrate_initial_potentials
 from .network_builder import build_network
 from .thresholds import choose_thresholds
+
+_CHECKED_SAMPLE_STEPS = 512  # samples times steps, for the check of the result
+_MAX_ERROR = 0.6
 
 
 def convert(ann: nn.Module, samples: Samples, steps: int = 32) -> Sequential:
@@ -27,10 +32,17 @@ def convert(ann: nn.Module, samples: Samples, steps: int = 32) -> Sequential:
         samples: inputs like those that it was trained on, as a tensor [N, ...] or a `DataLoader`.
             At most 1,024 are drawn from them. Labels are not used.
         steps: about how many steps the network will run for. More steps give higher thresholds,
-            which clip fewer activations but make the rates take longer to settle.
+            which clip fewer activations but make the rates take longer to settle. A warning says
+            if the result, run for that long, is far from the ANN.
 
     Raises:
         ValueError: if an operation cannot be converted. The message names it and its location.
+
+    Example:
+        >>> ann = nn.Sequential(nn.Conv2d(1, 8, 2, 2), nn.ReLU(), nn.ConvTranspose2d(8, 1, 2, 2))
+        >>> net = snn.convert(ann, torch.rand(64, 1, 8, 8))
+        >>> net(snn.ConstantEncoder()(torch.rand(5, 1, 12, 12), steps=32)).mean(0).shape
+        torch.Size([5, 1, 12, 12])
     """
     check_count("steps", steps)
     if not isinstance(ann, nn.Module):
@@ -44,4 +56,24 @@ def convert(ann: nn.Module, samples: Samples, steps: int = 32) -> Sequential:
             resizable_axes = find_resizable_axes(ann, nodes, x)
             net = build_network(nodes, thresholds, x, resizable_axes).eval()
             calibrate_initial_potentials(net, nodes, x, steps)
+            _warn_if_steps_are_too_few(net, nodes, x, steps)
     return net
+
+
+def _warn_if_steps_are_too_few(net: nn.Module, nodes: list[Node], x: Tensor, steps: int) -> None:
+    """Compare the output's error with the ANN's spread, since an offset would hide the error."""
+    x = x[: min(max(_CHECKED_SAMPLE_STEPS // steps, 4), 32)]
+    expected, errors = [], []
+    for batch in x.split(choose_batch_size(nodes, steps)):
+        *_, (_, output) = evaluate(nodes, batch)
+        expected.append(output.float())
+        errors.append(net(batch.expand(steps, *batch.shape)).float().mean(0) - output)
+    outputs = torch.cat(expected)
+    spread = (outputs - outputs.mean(0)).norm()
+    error = torch.cat(errors).norm()
+    if spread > 0 and error > _MAX_ERROR * spread:
+        warn_at_user_line(
+            f"{steps} steps are too few for this network: on {len(x)} of the samples, its error is "
+            f"{error / spread:.0%} of the amount by which the ANN's output varies between them. "
+            "Convert it for more steps, or fine-tune it; snn.conversion_report shows what is lost"
+        )

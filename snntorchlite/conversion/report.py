@@ -1,19 +1,17 @@
 """Measures where a converted network loses accuracy, and how many steps it needs."""
 
-from collections import defaultdict
-from contextlib import ExitStack
-from functools import partial
-from typing import Any, NamedTuple
+import math
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count
+from .._checks import check, check_count
 from .._torch_utils import eval_mode
-from ..graph.nodes import Node, evaluate
+from .._user_code import warn_at_user_line
 from .ann_graph import trace_ann
-from .calibration_samples import Samples, choose_batch_size, iterate_batches
-from .network_builder import find_neurons
+from .calibration_samples import Samples, iterate_batches
+from .error_meter import ErrorMeter
 
 
 class LayerError(NamedTuple):
@@ -41,9 +39,9 @@ class ConversionReport(NamedTuple):
     output_error: Tensor
     """[steps]: the error of the mean output up to each step, defined as in `LayerError`."""
     agreement: Tensor
-    """[steps]: the fraction of samples classified as by the ANN. Ignore it for a regression."""
+    """[steps]: the fraction of samples or pixels classified as by the ANN; NaN for a regression."""
     accuracy: Tensor | None
-    """[steps]: the fraction of samples classified correctly, or None without labels."""
+    """[steps]: the fraction that is classified correctly, or None without labels."""
     ann_accuracy: float | None
     """The ANN's accuracy on the same samples, or None without labels."""
 
@@ -66,15 +64,12 @@ def _format_layer_table(report: ConversionReport) -> list[str]:
 def _format_step_table(report: ConversionReport) -> list[str]:
     steps = len(report.agreement)
     powers_of_two = [2**power for power in range(steps.bit_length())]
-    header = "steps  output error  agreement"
-    if report.accuracy is not None:
-        header += "   accuracy"
-    lines = [header]
+    columns = {"agreement": report.agreement, "accuracy": report.accuracy}
+    shown = {name: v for name, v in columns.items() if v is not None and not v.isnan().all()}
+    lines = ["steps  output error" + "".join(f"{name:>11}" for name in shown)]
     for step in sorted({*powers_of_two, steps}):
-        line = f"{step:>5}{report.output_error[step - 1]:>14.1%}{report.agreement[step - 1]:>11.2%}"
-        if report.accuracy is not None:
-            line += f"{report.accuracy[step - 1]:>11.2%}"
-        lines.append(line)
+        fractions = "".join(f"{values[step - 1]:>11.2%}" for values in shown.values())
+        lines.append(f"{step:>5}{report.output_error[step - 1]:>14.1%}{fractions}")
     if report.ann_accuracy is not None:
         lines.append(f"  ANN{report.ann_accuracy:>36.2%}")
     return lines
@@ -88,6 +83,7 @@ def conversion_report(
     labels: Tensor | None = None,
     *,
     steps: int = 32,
+    task: Literal["classification", "regression"] | None = None,
 ) -> ConversionReport:
     """Measure each layer's error against the ANN, and the accuracy after each step.
 
@@ -96,10 +92,19 @@ def conversion_report(
         net: the result of `convert`, which may since have been fine-tuned or quantised.
         samples: held-out inputs [N, ...], or a `DataLoader`. A loader's labels are used if they are
             classes.
-        labels: the classes [N], if the samples are a tensor.
+        labels: if the samples are a tensor, their classes: [N], or [N, H, W] for a segmentation.
         steps: how many steps to run the network for.
+        task: a "regression" has no classes, so its report has only the errors. By default the
+            labels show the task, and without them it is "classification".
+
+    Example:
+        >>> ann, x = nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 1)), torch.rand(64, 4)
+        >>> report = snn.conversion_report(ann, snn.convert(ann, x), x, task="regression")
+        >>> report.output_error.shape, report.accuracy
+        (torch.Size([32]), None)
     """
     check_count("steps", steps)
+    check("task", task, (None, "classification", "regression"))
     if labels is not None:
         if not hasattr(samples, "shape"):
             raise TypeError(
@@ -108,135 +113,56 @@ def conversion_report(
         samples = [(samples, torch.as_tensor(labels))]
 
     meter = None
+    label_kinds = set()
     with eval_mode(net):
         for x, batch_labels in iterate_batches(samples, ann):
-            if batch_labels is not None and not _are_class_labels(batch_labels, len(x)):
-                if labels is not None:
-                    raise ValueError(
-                        f"labels must be {len(x)} integers, got {batch_labels.dtype} "
-                        f"{list(batch_labels.shape)}"
-                    )
-                batch_labels = None  # the loader gives the targets of a regression
             if meter is None:
-                meter = _ErrorMeter(trace_ann(ann, x), net, steps)
-            meter.add_samples(x, batch_labels)
+                meter = ErrorMeter(trace_ann(ann, x), net, steps)
+            kind = "unknown"
+            if batch_labels is not None:
+                kind = meter.classes.identify_labels(batch_labels, len(x))
+                if kind == "unknown" and labels is not None:
+                    raise ValueError(
+                        f"labels must be {len(x) * meter.classes.positions} integers, got "
+                        f"{batch_labels.dtype} {list(batch_labels.shape)}"
+                    )
+            label_kinds.add(kind)
+            meter.add_samples(x, batch_labels if kind == "classes" else None)
     if meter is None:
         raise ValueError("there are no samples; pass inputs that the ANN was not trained on")
-    return meter.make_report()
+
+    if task is None and label_kinds == {"unknown"}:
+        _warn_if_task_is_unclear(meter)
+    is_regression = task == "regression" or (task is None and "regression" in label_kinds)
+    return _make_report(meter, is_regression)
 
 
-def _are_class_labels(labels: Tensor, batch_size: int) -> bool:
-    return labels.numel() == batch_size and not (labels.float() % 1).any()
-
-
-class _Totals(defaultdict[str, Tensor]):
-    """Named running sums, in float64 on the CPU."""
-
-    def __init__(self) -> None:
-        super().__init__(partial(torch.zeros, (), dtype=torch.float64, device="cpu"))
-
-    def add(self, name: str, value: Tensor) -> None:
-        self[name] = self[name] + value.cpu().double()
-
-    def compute_relative_error(self, name: str) -> Tensor:
-        """Turn a sum of squared errors into a fraction of the ANN's root mean square."""
-        return (self[name] / self["ann_squares"].clamp(min=1e-30)).sqrt()
-
-
-class _ErrorMeter:
-    """Runs the ANN's graph and the spiking network on batches, and sums their differences."""
-
-    def __init__(self, nodes: list[Node], net: nn.Module, steps: int) -> None:
-        self.nodes = nodes
-        self.net = net
-        self.steps = steps
-        self.neurons = find_neurons(net, nodes)
-        self.sample_count = 0
-        self.layer_totals = {node: _Totals() for node in self.neurons}
-        self.output_totals = _Totals()
-
-    def add_samples(self, x: Tensor, labels: Tensor | None) -> None:
-        batch_size = choose_batch_size(self.nodes, self.steps)
-        if labels is not None:
-            labels = labels.flatten().to(x.device)
-        for start in range(0, len(x), batch_size):
-            batch = slice(start, start + batch_size)
-            self._add_batch(x[batch], None if labels is None else labels[batch])
-        self.sample_count += len(x)
-
-    def make_report(self) -> ConversionReport:
-        layers = {}
-        for node, totals in self.layer_totals.items():
-            layers[node.name] = LayerError(
-                rate=float(totals["rate"] / self.sample_count),
-                clipping=float(totals.compute_relative_error("clipping")),
-                own=float(totals.compute_relative_error("own")),
-                total=float(totals.compute_relative_error("total")),
-            )
-        totals = self.output_totals
-        accuracy = None
-        ann_accuracy = None
-        if "correct" in totals:
-            accuracy = totals["correct"] / self.sample_count
-            ann_accuracy = float(totals["ann_correct"] / self.sample_count)
-        output_error = totals.compute_relative_error("error")
-        agreement = totals["agreeing"] / self.sample_count
-        return ConversionReport(layers, output_error, agreement, accuracy, ann_accuracy)
-
-    def _add_batch(self, x: Tensor, labels: Tensor | None) -> None:
-        output_node = self.nodes[-1]
-        ann_values = {}
-        for node, value in evaluate(self.nodes, x):
-            if node in self.neurons or node is output_node:
-                ann_values[node] = value.float()
-
-        with ExitStack() as hooks:
-            for node, layer in self.neurons.items():
-                hook = partial(self._measure_layer, self.layer_totals[node], ann_values[node])
-                hooks.enter_context(layer.register_forward_hook(hook))
-            output = self.net(x.expand(self.steps, *x.shape))
-        self._measure_output(
-            output.float().reshape(self.steps, len(x), -1),
-            ann_values[output_node].reshape(len(x), -1),
-            labels,
+def _warn_if_task_is_unclear(meter: ErrorMeter) -> None:
+    if meter.classes.count == 1 and not meter.classes.is_probability:
+        warn_at_user_line(
+            "the ANN has a single output, which the report reads as a logit, so that `agreement` "
+            'compares only its sign. Pass task="classification" if that is right, or else '
+            'task="regression"'
         )
 
-    def _measure_layer(
-        self, totals: _Totals, activation: Tensor, layer: Any, inputs: Any, spikes: Tensor
-    ) -> None:
-        """Compare a layer's spikes with the ANN's activation. This runs as a forward hook."""
-        rates = spikes.mean(0, dtype=torch.float32)
-        # The spike counts that the layer would have if it received the ANN's exact input.
-        ideal_counts = (activation / layer.worth * self.steps + 1 - layer.v_threshold).floor()
-        estimates = {
-            "clipping": activation.minimum(layer.worth),
-            "own": ideal_counts.clamp(0, self.steps) / self.steps * layer.worth,
-            "total": rates * layer.worth,
-        }
-        totals.add("rate", rates.mean() * len(activation))
-        totals.add("ann_squares", activation.square().sum())
-        for name, estimate in estimates.items():
-            totals.add(name, (estimate - activation).square().sum())
 
-    def _measure_output(self, output: Tensor, ann_output: Tensor, labels: Tensor | None) -> None:
-        """Compare the network's output [steps, batch, outputs] with the ANN's [batch, outputs]."""
-        elapsed_steps = torch.arange(1, self.steps + 1, device=output.device)
-        running_means = output.cumsum(0) / elapsed_steps[:, None, None]
-        classes = self._predict_classes(running_means)
-        ann_classes = self._predict_classes(ann_output)
-
-        totals = self.output_totals
-        totals.add("ann_squares", ann_output.square().sum())
-        totals.add("error", (running_means - ann_output).square().sum((1, 2)))
-        totals.add("agreeing", (classes == ann_classes).sum(1))
-        if labels is not None:
-            totals.add("correct", (classes == labels).sum(1))
-            totals.add("ann_correct", (ann_classes == labels).sum())
-
-    def _predict_classes(self, output: Tensor) -> Tensor:
-        if output.shape[-1] > 1:
-            return output.argmax(-1)
-        # A single output is a binary decision: a probability after a sigmoid, or else a logit.
-        is_probability = any(isinstance(node.layer, nn.Sigmoid) for node in self.nodes)
-        boundary = 0.5 if is_probability else 0.0
-        return (output[..., 0] > boundary).long()
+def _make_report(meter: ErrorMeter, is_regression: bool) -> ConversionReport:
+    layers = {}
+    for node, totals in meter.layer_totals.items():
+        layers[node.name] = LayerError(
+            rate=float(totals["rate"] / meter.sample_count),
+            clipping=float(totals.compute_relative_error("clipping")),
+            own=float(totals.compute_relative_error("own")),
+            total=float(totals.compute_relative_error("total")),
+        )
+    totals = meter.output_totals
+    output_error = totals.compute_relative_error("error")
+    if is_regression:
+        no_agreement = torch.full_like(output_error, math.nan)
+        return ConversionReport(layers, output_error, no_agreement, None, None)
+    agreement = totals["agreeing"] / totals["decisions"]
+    if "labels" not in totals:
+        return ConversionReport(layers, output_error, agreement, None, None)
+    accuracy = totals["correct"] / totals["labels"]
+    ann_accuracy = float(totals["ann_correct"] / totals["labels"])
+    return ConversionReport(layers, output_error, agreement, accuracy, ann_accuracy)

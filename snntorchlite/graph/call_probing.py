@@ -127,7 +127,7 @@ class CallProbe:
             layer = _AsOneStep(layer)
 
         trial = copy.deepcopy(layer).double()
-        for chosen in ([1], [1, 0], [0, 1, 1, 0, 1]):
+        for chosen in ([-1], [-1, 0], [0, 1, -1, 0, 1]):
             try:
                 if not _is_close(trial(rows[chosen]), expected[chosen]):
                     return None

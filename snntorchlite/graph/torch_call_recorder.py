@@ -17,6 +17,7 @@ from .._user_code import is_library_code
 from ..backends import backend
 from ..core.call_context import set_context
 from ..synapses.scale_and_rearrange import Reshape
+from ..synapses.torch_call import Slot, TorchCall
 from .batch_layout import BatchLayout
 from .call_probing import Call, CallProbe, as_sequence
 from .errors import TraceError, UnsupportedCallError
@@ -222,7 +223,9 @@ class CallRecorder(TorchFunctionMode):
         node.shape = node.shape or output_shape
         self._add_node(node, name)
 
-        origins: list[Origin] = [self._add_reshape(node, output_shape)]
+        origins: list[Origin] = [
+            self._add_reshape(node, output_shape, _make_squeeze(node.shape, output_shape))
+        ]
         for _ in outputs[1:]:  # `max` also returns indices
             origins.append(self._make_error(name, "its indices are not supported; use its values"))
         return origins
@@ -335,6 +338,18 @@ def _get_function_name(function: Any) -> str:
     if name == "__get__":  # a property, such as `x.data`
         return function.__self__.__name__
     return name
+
+
+def _make_squeeze(shape: tuple[int, ...], new_shape: tuple[int, ...]) -> nn.Module:
+    """Return a layer that removes the dimensions which a reduction has left with size 1."""
+    dims = []
+    remaining = list(new_shape)
+    for dim, size in enumerate(shape, start=1):
+        if remaining[:1] == [size]:
+            remaining.pop(0)
+        else:
+            dims.append(dim)
+    return TorchCall("torch", "squeeze", (Slot("input"), dims), {}, {})
 
 
 def _explain_unsupported(name: str) -> str:

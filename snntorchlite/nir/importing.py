@@ -30,9 +30,9 @@ def from_nir(
             exports of some libraries fail.
         dt: the time step in ms. The default is the one that the file implies, or else 0.1.
         reset: how the neurons were reset in training, which NIR does not record. The default is
-            "value", or "subtract" for a graph from Sinabs.
-        source: "norse", "sinabs", "snntorch" or "spikingjelly", to follow that library's
-            conventions, or "nir" to assume none. By default it is guessed from the graph.
+            "value", or "subtract" for a graph from Rockpool or Sinabs.
+        source: "norse", "rockpool", "sinabs", "snntorch" or "spikingjelly", to follow that
+            library's conventions, or "nir" to assume none. By default it is guessed.
     """
     if isinstance(graph, str | os.PathLike):
         graph = nir.read(graph, type_check=False)
@@ -68,6 +68,7 @@ def _flatten_subgraphs(graph: nir.NIRGraph) -> tuple[dict[str, nir.NIRNode], Edg
         if not isinstance(subgraph, nir.NIRGraph):
             continue
         inner_nodes, inner_edges = _flatten_subgraphs(subgraph)
+        _check_ends_are_clear(name, subgraph, edges)
         inner_input = f"{name}.{next(iter(subgraph.inputs))}"
         inner_output = f"{name}.{next(iter(subgraph.outputs))}"
         del nodes[name]
@@ -82,11 +83,22 @@ def _flatten_subgraphs(graph: nir.NIRGraph) -> tuple[dict[str, nir.NIRNode], Edg
     return nodes, edges
 
 
+def _check_ends_are_clear(name: str, subgraph: nir.NIRGraph, edges: Edges) -> None:
+    has_unclear_input = len(subgraph.inputs) > 1 and any(end == name for _, end in edges)
+    has_unclear_output = len(subgraph.outputs) > 1 and any(start == name for start, _ in edges)
+    if has_unclear_input or has_unclear_output:
+        raise ValueError(
+            f"the subgraph {name!r} has several inputs or outputs, and an edge does not say which "
+            f'one it means; name it as "{name}.<node>"'
+        )
+
+
 def _bypass_node(name: str, edges: Edges) -> Edges:
     """Connect a node's predecessors directly to its successors, if it has both."""
     predecessors = {start for start, end in edges if end == name}
     successors = {end for start, end in edges if start == name}
-    if not predecessors or not successors:
+    direct_edges = {(start, end) for start in predecessors for end in successors}
+    # Where a direct edge exists already, the node stays, so that both ways count in the sum.
+    if not direct_edges or direct_edges & edges:
         return edges
-    other_edges = {edge for edge in edges if name not in edge}
-    return other_edges | {(start, end) for start in predecessors for end in successors}
+    return {edge for edge in edges if name not in edge} | direct_edges

@@ -20,7 +20,11 @@ from .library_conventions import SECONDS_PER_MS, Conventions
 
 
 def make_layers(node: nir.NIRNode, conventions: Conventions) -> list[nn.Module]:
-    """Return the layers that compute the node, in order. There may be none, one or two."""
+    """Return the layers that compute the node, in order. There may be none."""
+    if isinstance(node, nir.Input | nir.Output):  # of a subgraph
+        return []
+    if conventions.source == "rockpool" and isinstance(node, nir.LI | nir.LIF | nir.CubaLIF):
+        return _make_rockpool_neuron(node, conventions)
     if isinstance(node, nir.Linear | nir.Affine) and node.weight.ndim == 2:
         return [_make_linear(node)]
     if isinstance(node, nir.Conv1d | nir.Conv2d):
@@ -46,6 +50,8 @@ def make_layers(node: nir.NIRNode, conventions: Conventions) -> list[nn.Module]:
         return [_make_lif(node, conventions)]
     if isinstance(node, nir.CubaLIF):
         return [_make_cuba_lif(node, conventions)]
+    if isinstance(node, nir.CubaLI):
+        return _make_cuba_integrator(node, conventions)
     raise ValueError(f"{type(node).__name__} nodes are not supported")
 
 
@@ -129,9 +135,7 @@ def _make_cuba_lif(node: nir.CubaLIF, conventions: Conventions) -> CubaLIF:
     if is_euler and (tau_syn < 1.001 * dt).any():
         raise ValueError(f"tau_syn must be above the step of {dt:g} ms; pass a smaller dt")
 
-    w_in = _to_tensor(node.w_in)
-    if conventions.source == "norse":  # it adds the input directly to the current
-        w_in = w_in * (tau_syn / dt)
+    w_in = _read_w_in(node, tau_syn, conventions)
     # CubaLIF has no w_in. Any difference from the value that it implies goes into the resistance.
     implied_w_in = tau_syn / dt - 1 if is_euler else tau_syn / dt
     options = _read_membrane_options(node, conventions) | _read_firing_options(node, conventions)
@@ -139,6 +143,43 @@ def _make_cuba_lif(node: nir.CubaLIF, conventions: Conventions) -> CubaLIF:
     # CubaLIF may warn that Euler's method is inaccurate, but the network was trained with it.
     with warnings.catch_warnings(action="ignore"):
         return CubaLIF(tau_mem, tau_syn, **options)
+
+
+def _make_cuba_integrator(node: nir.CubaLI, conventions: Conventions) -> list[nn.Module]:
+    """The current and the potential are each a leaky integrator."""
+    tau_syn = _convert_tau_mem(node.tau_syn, conventions)
+    w_in = _read_w_in(node, tau_syn, conventions)
+    current = LeakyIntegrator(tau_syn, dt=conventions.dt, method=conventions.method)
+    tau_mem = _convert_tau_mem(node.tau_mem, conventions)
+    potential = LeakyIntegrator(tau_mem, **_read_membrane_options(node, conventions))
+    return [*_make_scale_if_needed(w_in.numpy()), current, potential]
+
+
+def _make_rockpool_neuron(node: nir.NIRNode, conventions: Conventions) -> list[nn.Module]:
+    """Rockpool decays each variable by exp(−dt / τ), and adds the whole input, whatever r is."""
+    dt = conventions.dt
+
+    def compute_decay(tau: ArrayLike) -> Tensor:
+        return torch.exp(-dt / _convert_time_constant(tau, conventions))
+
+    if isinstance(node, nir.LI):  # a synapse, which decays its input in the same step
+        decay = compute_decay(node.tau)
+        return [Scale(decay), LeakyIntegrator.from_decay(decay, dt=dt)]
+    options = _read_firing_options(node, conventions)
+    if isinstance(node, nir.LIF):
+        return [LIF.from_decay(compute_decay(node.tau), dt=dt, **options)]
+    # The current decays before it is added. Dividing the potentials by that needs no extra layer.
+    for name in ("v_threshold", "v_reset"):
+        options[name] = options[name] / compute_decay(node.tau_syn)
+    tau_syn = _convert_time_constant(node.tau_syn, conventions)
+    return [CubaLIF.from_decay(compute_decay(node.tau_mem), tau_syn=tau_syn, dt=dt, **options)]
+
+
+def _read_w_in(node: nir.NIRNode, tau_syn: Tensor, conventions: Conventions) -> Tensor:
+    w_in = _to_tensor(node.w_in)
+    if conventions.source == "norse":  # it adds the input directly to the current
+        return w_in * (tau_syn / conventions.dt)
+    return w_in
 
 
 def _read_membrane_options(node: nir.NIRNode, conventions: Conventions) -> dict[str, Any]:

@@ -1,8 +1,9 @@
-"""Writes tests/stored/nir: exports of Norse 1.1.0, Sinabs 3.1.3 and SpikingJelly 2.0.0.
+"""Writes tests/stored/nir: exports of Norse 1.1, Rockpool 3.1, Sinabs 3.1 and SpikingJelly 2.0.
 
 Each file's network ran in its own library on the input "x" of spikes.npz, which has its output too.
 """
 
+import sys
 from pathlib import Path
 
 import nir
@@ -74,13 +75,32 @@ def spikingjelly(x):
         yield f"spikingjelly_{name}", nir_exchange.export_to_nir(net, x[0, :1]), spikes
 
 
-if __name__ == "__main__":
+def rockpool(x):
+    from rockpool.nn.combinators import Sequential
+    from rockpool.nn.modules import ExpSynTorch, LIFTorch, LinearTorch
+    from rockpool.nn.modules.torch.nir import to_nir
+
+    options = {"tau_mem": torch.linspace(0.01, 0.03, 6), "max_spikes_per_dt": 1, "dt": 0.002}
+    cells = {
+        "cuba": LIFTorch(6, tau_syn=each(0.008)[:, None], threshold=each(25.0), **options),
+        "synapse": ExpSynTorch(6, tau=each(0.005)),
+    }
+    for name, cell in cells.items():
+        net = Sequential(LinearTorch((8, 6), linear().weight.T.contiguous()), cell).to_torch()
+        spikes = net(x.transpose(0, 1)).transpose(0, 1)
+        yield f"rockpool_{name}", to_nir(net, x[:1, :1]), spikes
+
+
+if __name__ == "__main__":  # its arguments name the libraries to record again
     torch.manual_seed(0)
     torch.set_grad_enabled(False)
-    arrays = {"x": torch.rand(40, 2, 8) * 2}
+    stored = FOLDER / "spikes.npz"
+    arrays = dict(np.load(stored)) if stored.exists() else {}
+    arrays["x"] = torch.rand(40, 2, 8) * 2
     FOLDER.mkdir(exist_ok=True)
-    for peer in (norse, sinabs, spikingjelly):
-        for name, graph, spikes in peer(arrays["x"]):
-            arrays[name] = spikes
-            nir.write(FOLDER / f"{name}.nir", graph)
-    np.savez_compressed(FOLDER / "spikes.npz", **arrays)
+    for peer in (norse, sinabs, spikingjelly, rockpool):
+        if peer.__name__ in sys.argv[1:]:
+            for name, graph, spikes in peer(arrays["x"]):
+                arrays[name] = spikes
+                nir.write(FOLDER / f"{name}.nir", graph)
+    np.savez_compressed(stored, **arrays)

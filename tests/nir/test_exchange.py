@@ -9,7 +9,6 @@ from torch import nn
 from torch.testing import assert_close
 
 import snntorchlite as snn
-from tests.zoo import Skipping
 
 nir = pytest.importorskip("nir")
 
@@ -247,6 +246,41 @@ def test_pruned_and_parametrised_layers_export_the_weights_that_they_would_use()
         layer.weight_orig.data *= 3
     again, x = snn.nir.from_nir(snn.nir.to_nir(net, [4])), torch.rand(20, 3, 4)
     torch.testing.assert_close(again(x), net(x))
-    for layer in (nn.ConvTranspose2d(1, 1, 2), Skipping(lif)):
-        with pytest.raises(ValueError, match=type(layer).__name__):
-            snn.nir.to_nir(snn.Sequential(layer), [1, 4, 4])
+    with pytest.raises(ValueError, match="ConvTranspose2d"):
+        snn.nir.to_nir(snn.Sequential(nn.ConvTranspose2d(1, 1, 2)), [1, 4, 4])
+
+
+def test_a_subgraph_keeps_every_way_through_it():
+    edges = "input>block block>output input>output"
+    inner = graph_of(edges, block=nir.Scale(number(10)))
+    net = snn.nir.from_nir(graph_of(edges, block=graph_of(edges, block=inner)))
+    assert net(torch.ones(2, 1, 1)).flatten().tolist() == [13, 13]
+
+
+def test_cuba_li_takes_eulers_steps_of_its_equations():
+    node = nir.CubaLI(number(2e-3), number(5e-3), number(3), number(0.25), number(-4))
+    x, current, v, expected = torch.rand(30, 1, 1), 0, 0.25, []
+    for x_t in x:
+        current = current + 0.1 / 2 * (-4 * x_t - current)
+        v = v + 0.1 / 5 * (0.25 - v + 3 * current)
+        expected.append(v)
+    net = snn.nir.from_nir(graph_of("input>a a>output", a=node))
+    for module in (net, snn.nir.from_nir(snn.nir.to_nir(net, [1]))):
+        assert_close(module(x), torch.stack(expected))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("dt", [0.01, 0.1, 1.0])
+def test_an_integrators_gain_is_per_second_unless_it_may_be_per_step(dt):
+    x = torch.ones(round(100 / dt), 1, 1)
+
+    def run(node, **options):
+        return snn.nir.from_nir(graph_of("input>a a>output", a=node), dt, **options)(x)
+
+    assert run(nir.I(number(50)))[-1].item() == pytest.approx(5, rel=1e-3)
+    assert run(nir.IF(number(50), number(2))).sum() == 2
+    assert run(nir.I(number(1)), source="nir")[-1].item() == pytest.approx(0.1, rel=1e-3)
+    with pytest.warns(UserWarning, match="read as its gain in each step"):
+        assert run(nir.I(number(1)))[-1].item() == len(x)
+    with pytest.warns(UserWarning, match="read as a gain per second"):
+        assert run(nir.I(number(2)))[-1].item() == pytest.approx(0.2, rel=1e-3)

@@ -51,6 +51,20 @@ def test_the_papers_lif(recording, error, paper):
     assert (out.traces["1.v"].flatten() - v).abs().max() < error
 
 
+def test_the_papers_lif_from_rockpool(paper):
+    x, v, spikes = torch.tensor(np.loadtxt(paper / "lif_rockpool.csv", delimiter=",")).float().T
+    out = snn.nir.from_nir(paper / "lif_rockpool.nir").run(x[:, None, None], record="1.v")
+    assert torch.equal(out.spikes.flatten(), spikes)
+    assert (out.traces["1.v"].flatten() - v).abs().max() < 1e-6
+
+
+def test_no_decay_of_snntorchs_is_taken_for_rockpools():
+    for beta in [*np.arange(1, 100) / 100, 0.995, 0.999, 0.9999, 0.99999]:
+        tau = np.array([1e-4 / (1 - beta)], np.float32)
+        node = nir.LIF(tau, tau / 1e-4, 0 * tau, tau / tau)
+        assert snn.nir.from_nir(nir.NIRGraph.from_list(node), 0.1)[0].reset == "value"
+
+
 @pytest.mark.parametrize(
     ("name", "reset", "equal_steps"),
     [("bias_zero", None, 256), ("noBias_subtract", "subtract", 135)],
