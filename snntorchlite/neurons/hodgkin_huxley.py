@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._checks import NON_NEGATIVE, POSITIVE, Value
+from .._checks import NON_NEGATIVE, POSITIVE, Value, check
 from ..core.migration_hints import built_in
 from ..core.neuron import Neuron
 from ..core.starting_state import uniform_initial_state
 from ..core.state import State, filled_like
-from ..core.surrogate import Surrogate
+from ..core.surrogate import ArcTan, Surrogate
 from .membrane import x_over_expm1
 
 
@@ -30,6 +30,17 @@ class HodgkinHuxley(Neuron):
         v_initial: mV. The gates start at their steady state for it.
         v_threshold: mV.
         surrogate: the spike's slope in the backward pass.
+        bounded_gradient: set it to True to train by gradients, which otherwise explode in the
+            feedback between V and the gates. The backward pass then treats the gates' rates as
+            constants, so a step's slope ∂V_new/∂V = exp(−dt g / C), for the total conductance g,
+            is at most 1. The default surrogate becomes `ArcTan(2 / 65)`, for the 65 mV from rest
+            to threshold. Spikes and state do not change, and neither does the state_dict.
+
+    Example:
+        >>> x = torch.full((500, 1), 10.0)
+        >>> axon = snn.HodgkinHuxley(dt=0.1, bounded_gradient=True)
+        >>> torch.equal(axon(x), snn.HodgkinHuxley(dt=0.1)(x))
+        True
     """
 
     capacitance: Tensor
@@ -42,6 +53,7 @@ class HodgkinHuxley(Neuron):
     v_initial: Tensor
     v_threshold: Tensor
     dt: float
+    bounded_gradient = False  # for modules that were saved without it
 
     def __init__(
         self,
@@ -57,8 +69,13 @@ class HodgkinHuxley(Neuron):
         v_initial: Value = -65.0,
         v_threshold: Value = 0.0,
         surrogate: Surrogate | None = None,
+        bounded_gradient: bool = False,
     ) -> None:
+        check("bounded_gradient", bounded_gradient, (False, True))
+        if bounded_gradient and surrogate is None:
+            surrogate = ArcTan(2 / 65)
         super().__init__(surrogate=surrogate)
+        self.bounded_gradient = bounded_gradient  # like the surrogate, it is not in the state_dict
         self._add_setting("dt", dt, POSITIVE)
         self._add_parameter("capacitance", capacitance, POSITIVE)
         for ion, g, e in (("na", g_na, e_na), ("k", g_k, e_k), ("leak", g_leak, e_leak)):
@@ -76,9 +93,10 @@ class HodgkinHuxley(Neuron):
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         old_v = state["v"]
+        rates = _gate_rates(old_v.detach() if self.bounded_gradient else old_v)
         gates = {
             name: self._exact_step(state[name], opening, opening + closing)
-            for name, (opening, closing) in _gate_rates(old_v).items()
+            for name, (opening, closing) in rates.items()
         }
         sodium = self.g_na * gates["m"] ** 3 * gates["h"]
         potassium = self.g_k * gates["n"] ** 4
@@ -91,6 +109,10 @@ class HodgkinHuxley(Neuron):
     def _exact_step(self, y: Tensor, source: Tensor, rate: Tensor) -> Tensor:
         """y after one step of dy/dt = source − rate · y."""
         return y + self.dt * (source - rate * y) / x_over_expm1(-self.dt * rate)
+
+    def extra_repr(self) -> str:
+        settings = super().extra_repr()
+        return f"{settings}, bounded_gradient=True" if self.bounded_gradient else settings
 
 
 def _gate_rates(v: Tensor) -> dict[str, tuple[Tensor, Tensor]]:

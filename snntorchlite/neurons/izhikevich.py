@@ -12,7 +12,7 @@ from ..core.migration_hints import built_in
 from ..core.neuron import Neuron
 from ..core.starting_state import uniform_initial_state
 from ..core.state import State, filled_like
-from ..core.surrogate import Surrogate
+from ..core.surrogate import ArcTan, Surrogate
 from .lif import check_reset
 
 Scheme = Literal["euler", "half_step", "u_first"]
@@ -45,6 +45,20 @@ class Izhikevich(Neuron):
         u_initial: b · v_initial by default.
         v_threshold: mV.
         surrogate: the spike's slope in the backward pass. The reset is detached.
+        bounded_gradient: set it to True to train by gradients, which otherwise explode in the
+            upswing of a spike. Wherever a step's slope ∂v_new/∂v = 1 + dt (0.08 v + 5) is outside
+            [−1, 1], the backward pass takes it as 1. The default surrogate becomes
+            `ArcTan(2 / 95)`, for the 95 mV from reset to threshold. Spikes and state do not
+            change, and neither does the state_dict.
+
+    Example:
+        >>> x = torch.full((100, 1), 10.0, requires_grad=True)
+        >>> spikes = snn.Izhikevich.preset("RS", bounded_gradient=True)(x)
+        >>> torch.equal(spikes, snn.Izhikevich.preset("RS")(x))
+        True
+        >>> spikes.sum().backward()
+        >>> bool(x.grad.abs().max() < 1)
+        True
     """
 
     a: Tensor
@@ -56,6 +70,7 @@ class Izhikevich(Neuron):
     v_threshold: Tensor
     dt: float
     method: str
+    bounded_gradient = False  # for modules that were saved without it
     _ordered_pair = ("c", "v_threshold")
 
     def __init__(
@@ -71,8 +86,13 @@ class Izhikevich(Neuron):
         u_initial: Value | None = None,
         v_threshold: Value = 30.0,
         surrogate: Surrogate | None = None,
+        bounded_gradient: bool = False,
     ) -> None:
+        check("bounded_gradient", bounded_gradient, (False, True))
+        if bounded_gradient and surrogate is None:
+            surrogate = ArcTan(2 / 95)
         super().__init__(surrogate=surrogate)
+        self.bounded_gradient = bounded_gradient  # like the surrogate, it is not in the state_dict
         self._add_setting("dt", dt, POSITIVE)
         self._add_setting("method", method, get_args(Scheme))
         for name, value in zip("abcd", (a, b, c, d), strict=True):
@@ -101,7 +121,8 @@ class Izhikevich(Neuron):
 
     def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         def new_v(v: Tensor, u: Tensor, dt: float) -> Tensor:
-            return v + dt * (0.04 * v * v + 5 * v + 140 - u + x)
+            w = _detach_where_steep(v, dt) if self.bounded_gradient else v
+            return v + dt * (0.04 * w * w + 5 * w + 140 - u + x)
 
         def new_u(v: Tensor, u: Tensor) -> Tensor:
             return u + self.dt * self.a * (self.b * v - u)
@@ -118,3 +139,13 @@ class Izhikevich(Neuron):
         spike = self.spike(v - self.v_threshold)
         fired = spike > 0
         return spike, {"v": torch.where(fired, self.c, v), "u": torch.where(fired, u + self.d, u)}
+
+    def extra_repr(self) -> str:
+        settings = super().extra_repr()
+        return f"{settings}, bounded_gradient=True" if self.bounded_gradient else settings
+
+
+def _detach_where_steep(v: Tensor, dt: float) -> Tensor:
+    """The same values, detached where a step of dt would amplify a change of v."""
+    slope = 1 + dt * (0.08 * v + 5)
+    return torch.where(slope.abs() <= 1, v, v.detach())
