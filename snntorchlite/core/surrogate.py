@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_variadic
 
-from .._private_api import in_func_transform, is_exporting
+from .._private_api import in_forward_mode_ad, in_func_transform, is_exporting
 
 __all__ = ["ArcTan", "Exponential", "FastSigmoid", "Rectangle", "Sigmoid", "Triangle"]
 
@@ -109,6 +109,19 @@ class _StepWithSlope(torch.autograd.Function):
         return grad * ctx.saved_tensors[0], None
 
 
+class _StepWithForwardSlope(_StepWithSlope):
+    """The same for forward-mode gradients. It is apart because torch.compile rejects a `jvp`."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1])
+        ctx.save_for_forward(inputs[1])
+
+    @staticmethod
+    def jvp(ctx: Any, x_tangent: Tensor, slope_tangent: Tensor) -> Tensor:  # type: ignore[override]
+        return x_tangent * ctx.saved_tensors[0]
+
+
 def _step_with_slope(x: Tensor, slope: Tensor) -> Tensor:
     if has_torch_function_variadic(x, slope):  # lets the tracer record this as one call
         return handle_torch_function(_step_with_slope, (x, slope), x, slope)
@@ -125,6 +138,8 @@ def spike(x: Tensor, surrogate: Surrogate) -> Tensor:
         # These graphs lose a custom gradient, so add a zero that has the surrogate's slope.
         zero_with_slope = (x - x.detach()) * surrogate(x).detach()
         return (x >= 0).to(x.dtype) + zero_with_slope.nan_to_num(0)
+    if in_forward_mode_ad():
+        return _StepWithForwardSlope.apply(x, surrogate(x))
     if not (x.requires_grad or in_func_transform()):
         return (x >= 0).to(x.dtype)
     return _step_with_slope(x, surrogate(x))

@@ -43,6 +43,15 @@ def test_slopes_are_finite_far_from_the_threshold(surrogate, dtype):
         assert one_step(surrogate, x)[1].isfinite().all()
 
 
+def test_forward_mode_gradients_have_the_same_slope():
+    surrogate, smooth = PAIRS[0]
+    lif = snn.LIF.from_decay(0.0, v_threshold=0.0, surrogate=surrogate)
+    x, tangent = torch.randn(2, 1, 50)
+    with snn.backend("reference"):
+        _, found = torch.func.jvp(lif, (x,), (tangent,))
+    assert_close(found, torch.func.jvp(smooth, (x,), (tangent,))[1])
+
+
 def test_a_surrogate_changed_between_calls_is_honoured():
     lif, x = snn.LIF.from_decay(0.9), torch.rand(5, 7)
     widths = {"now": 1.0}
