@@ -33,8 +33,8 @@ class HodgkinHuxley(Neuron):
         bounded_gradient: set it to True to train by gradients, which otherwise explode in the
             feedback between V and the gates. The backward pass then treats the gates' rates as
             constants, so a step's slope ∂V_new/∂V = exp(−dt g / C), for the total conductance g,
-            is at most 1. The default surrogate becomes `ArcTan(2 / 65)`, for the 65 mV from rest
-            to threshold. Spikes and state do not change, and neither does the state_dict.
+            is at most 1. The default surrogate becomes `ArcTan(2 / 250)`, about twice as wide as
+            the range of V. Spikes and state do not change, and neither does the state_dict.
 
     Example:
         >>> x = torch.full((500, 1), 10.0)
@@ -73,7 +73,7 @@ class HodgkinHuxley(Neuron):
     ) -> None:
         check("bounded_gradient", bounded_gradient, (False, True))
         if bounded_gradient and surrogate is None:
-            surrogate = ArcTan(2 / 65)
+            surrogate = ArcTan(2 / 250)
         super().__init__(surrogate=surrogate)
         self.bounded_gradient = bounded_gradient  # like the surrogate, it is not in the state_dict
         self._add_setting("dt", dt, POSITIVE)
@@ -117,6 +117,7 @@ class HodgkinHuxley(Neuron):
 
 def _gate_rates(v: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
     """Each gate's α and β in 1/ms, for a resting potential of −65 mV."""
+    v = v.clamp(min=-1500)  # the gates have long saturated there, and β_m would soon overflow
     return {
         "m": (x_over_expm1(-(v + 40) / 10), 4 * torch.exp(-(v + 65) / 18)),
         "h": (0.07 * torch.exp(-(v + 65) / 20), torch.sigmoid((v + 35) / 10)),
