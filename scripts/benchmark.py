@@ -17,6 +17,7 @@ NAMES = (
     "cortex",
     "patch",
     "training",
+    "gradients",
     "events",
     "ecg",
     "conversion",

@@ -3,16 +3,18 @@
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ._checks import Range, check
+from ._private_api import map_tensors
 from ._torch_utils import preserve_random_state
 from .core.call_observer import CallNames, watch_calls
 from .core.neuron import Neuron
+from .exploding_gradients import measure_gradient_gain, warn_if_exploding
 from .synapses.weight_access import SYNAPTIC_LAYERS, assign_weight, effective_weight
 
 _NORMS = (
@@ -33,6 +35,8 @@ _TOLERATED_ERROR = 0.25
 _MAX_GAIN = 2.0**24
 _MAX_TRIES = 40
 
+_SpikeHook = Callable[[str, nn.Module, Tensor, Tensor], Tensor | None]
+
 
 def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
     """Scale weights in place, layer by layer, until each spiking layer fires at `rate` on x.
@@ -40,25 +44,33 @@ def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
     The Linear, convolution or normalisation layers nearest before a neuron get one factor on their
     weights and biases. The model runs in the mode that it is in, and batch norm's running
     statistics are kept. Returns each spiking layer's rate, by its path; a warning names those that
-    no factor brings to `rate`.
+    no factor brings to `rate`. Another names each layer in which the gradient then explodes over
+    time, and the remedy. That check leaves every `.grad` as it is.
 
     Args:
         model: any module that contains neurons.
         x: a batch of its real input, encoded as in training.
         rate: spikes per neuron and step.
+
+    Example:
+        >>> net = snn.Sequential(nn.Linear(20, 50), snn.Izhikevich(bounded_gradient=True))
+        >>> round(snn.initialize(net, torch.rand(30, 16, 20), rate=0.1)["1"], 1)
+        0.1
     """
     check("rate", rate, _RATE)
     norms = [module for module in model.modules() if isinstance(module, _NORMS)]
     statistics = {buffer: buffer.clone() for norm in norms for buffer in norm.buffers()}
     try:
-        trial = _TrialRuns(model, x)
-        scaled: set[nn.Module] = set()
-        for name, sources in trial.find_sources().items():
-            not_yet_scaled = [layer for layer in sources if layer not in scaled]
-            if not_yet_scaled:
-                _search_gain(trial, name, not_yet_scaled, rate)
-                scaled.update(not_yet_scaled)
-        rates = trial.measure_rates()
+        with _leave_inference_mode(model):
+            trial = _TrialRuns(model, x)
+            sources = trial.find_sources()
+            scaled: set[nn.Module] = set()
+            for name, layers in sources.items():
+                not_yet_scaled = [layer for layer in layers if layer not in scaled]
+                if not_yet_scaled:
+                    _search_gain(trial, name, not_yet_scaled, rate)
+                    scaled.update(not_yet_scaled)
+            rates, gradient_gains = trial.measure_rates_and_gradients(sources)
     finally:
         for buffer, before in statistics.items():
             buffer.copy_(before)
@@ -78,7 +90,15 @@ def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
             f"{', '.join(missed)}; give each weights of its own, or change its threshold",
             stacklevel=2,
         )
+    warn_if_exploding(gradient_gains)
     return rates
+
+
+def _leave_inference_mode(model: nn.Module) -> AbstractContextManager[Any]:
+    """The trial runs need autograd. A model that was built in inference mode can never use it."""
+    if any(tensor.is_inference() for tensor in (*model.parameters(), *model.buffers())):
+        return nullcontext()
+    return torch.inference_mode(False)
 
 
 def _search_gain(trial: "_TrialRuns", name: str, layers: list[nn.Module], rate: float) -> None:
@@ -99,7 +119,7 @@ def _search_gain(trial: "_TrialRuns", name: str, layers: list[nn.Module], rate: 
     errors = {}
     for _ in range(_MAX_TRIES):
         apply_gain(gain)
-        errors[gain] = trial.measure_rates(until=name)[name] / rate - 1
+        errors[gain] = trial.measure_rate(name) / rate - 1
         if abs(errors[gain]) <= _GOOD_ERROR:
             break
         if errors[gain] < 0:
@@ -141,18 +161,35 @@ class _TrialRuns:
         self.scalable_layers = [m for m in self.paths if m not in inner and _is_scalable(m)]
 
     @torch.no_grad()
-    def measure_rates(self, until: str | None = None) -> dict[str, float]:
-        """Each spiking layer's rate, up to the one named `until`."""
+    def measure_rate(self, wanted: str) -> float:
+        """The rate of the spiking layer with this name."""
         rates = {}
 
-        def measure(name: str, x: Tensor, spikes: Tensor) -> None:
-            rates[name] = spikes.count_nonzero().item() / max(1, spikes.numel())
-            if name == until:
+        def measure(name: str, neuron: nn.Module, x: Tensor, spikes: Tensor) -> None:
+            if name == wanted:
+                rates[name] = _rate_of(spikes)
                 raise _StopRun
 
         with suppress(_StopRun):
-            self._run(measure)
-        return rates
+            self._run(measure, self.x)
+        return rates[wanted]
+
+    @torch.no_grad()
+    def measure_rates_and_gradients(
+        self, sources: dict[str, list[nn.Module]]
+    ) -> tuple[dict[str, float], dict[str, tuple[nn.Module, float]]]:
+        """Each spiking layer's rate; and its neuron, with how much that amplifies a gradient."""
+        rates = {}
+        gradient_gains = {}
+
+        def measure(name: str, neuron: nn.Module, x: Tensor, spikes: Tensor) -> None:
+            rates[name] = _rate_of(spikes)
+            # No gradient is needed through a layer with no weights before it or in it.
+            if sources.get(name) or list(neuron.parameters()):
+                gradient_gains[name] = neuron, measure_gradient_gain(neuron, _for_autograd(x))
+
+        self._run(measure, self.x)
+        return rates, gradient_gains
 
     @torch.enable_grad()
     def find_sources(self) -> dict[str, list[nn.Module]]:
@@ -170,7 +207,7 @@ class _TrialRuns:
             cuts.append(output.detach().requires_grad_())
             return cuts[-1].clone()
 
-        def trace_back(name: str, x: Tensor, spikes: Tensor) -> Tensor:
+        def trace_back(name: str, neuron: nn.Module, x: Tensor, spikes: Tensor) -> Tensor:
             if x.requires_grad and cuts:
                 grads = torch.autograd.grad(x.sum(), cuts, retain_graph=True, allow_unused=True)
                 reached = [layers[i] for i, grad in enumerate(grads) if grad is not None]
@@ -178,19 +215,28 @@ class _TrialRuns:
             return spikes.detach()
 
         with watch_calls(self.scalable_layers, after=cut_graph):
-            self._run(trace_back)
+            self._run(trace_back, _for_autograd(self.x))
         return sources
 
-    def _run(self, on_spikes: Callable[[str, Tensor, Tensor], Tensor | None]) -> None:
-        """Run the model, and call `on_spikes(name, input, spikes)` after each spiking layer."""
+    def _run(self, on_spikes: _SpikeHook, model_input: Any) -> None:
+        """Run the model, and call `on_spikes(name, neuron, input, spikes)` after each neuron."""
         calls = CallNames(self.model)
 
         def after(neuron: nn.Module, x: Tensor, spikes: Tensor) -> Tensor | None:
-            return on_spikes(calls.start_call(neuron), x, spikes)
+            return on_spikes(calls.start_call(neuron), neuron, x, spikes)
 
         on_models_device = next(self.model.parameters(), torch.empty(0))
         with watch_calls(self.spiking_layers, after=after), preserve_random_state(on_models_device):
-            self.model(self.x)
+            self.model(model_input)
+
+
+def _rate_of(spikes: Tensor) -> float:
+    return spikes.count_nonzero().item() / max(1, spikes.numel())
+
+
+def _for_autograd(x: Any) -> Any:
+    """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
+    return map_tensors(lambda tensor: tensor.clone() if tensor.is_inference() else tensor, x)
 
 
 def _emits_spikes(neuron: nn.Module) -> bool:
