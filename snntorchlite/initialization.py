@@ -185,7 +185,8 @@ class _TrialRuns:
         def measure(name: str, neuron: nn.Module, x: Tensor, spikes: Tensor) -> None:
             rates[name] = _rate_of(spikes)
             # No gradient is needed through a layer with no weights before it or in it.
-            if sources.get(name) or list(neuron.parameters()):
+            has_parameters = next(neuron.parameters(), None) is not None
+            if sources.get(name) or has_parameters:
                 gradient_gains[name] = neuron, measure_gradient_gain(neuron, _for_autograd(x))
 
         self._run(measure, self.x)

@@ -21,9 +21,10 @@ def initialize(neuron, rate=0.1):
 
 
 def strongly_recurrent():
+    """With a slope of 1 everywhere, a silent neuron's gradient grows by 0.9 + 1 in each step."""
     connection = nn.Linear(50, 50)
-    nn.init.normal_(connection.weight, std=1.0)
-    return snn.Recurrent(snn.LIF.from_decay(0.9), connection)
+    nn.init.eye_(connection.weight)
+    return snn.Recurrent(snn.LIF.from_decay(0.9, surrogate=torch.ones_like), connection)
 
 
 class Unstable(snn.Neuron):
@@ -41,7 +42,7 @@ class Unstable(snn.Neuron):
     ("build", "rate", "message"),
     [
         (snn.Izhikevich, 0.1, "Izhikevich with bounded_gradient=True"),
-        (lambda: snn.HodgkinHuxley(1.0), 0.02, "HodgkinHuxley with bounded_gradient=True"),
+        (lambda: snn.HodgkinHuxley(1.0), 0.01, "HodgkinHuxley with bounded_gradient=True"),
         (strongly_recurrent, 0.3, "recurrent weights"),
         (Unstable, 0.1, "overflows.*detach"),
     ],

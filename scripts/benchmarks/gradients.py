@@ -70,7 +70,8 @@ def train_and_test(
         logits = settings.logit_per_spike * net(encode(images[batch])).sum(0)
         optimizer.zero_grad()
         nn.functional.cross_entropy(logits, labels[batch]).backward()
-        norms.append(torch.cat([p.grad.flatten() for p in net.parameters()]).double().norm())
+        grads = [p.grad.flatten() for p in net.parameters() if p.grad is not None]
+        norms.append(torch.cat(grads).double().norm())
         optimizer.step()
         schedule.step()
 

@@ -118,7 +118,7 @@ class _StepWithForwardSlope(_StepWithSlope):
         ctx.save_for_forward(inputs[1])
 
     @staticmethod
-    def jvp(ctx: Any, x_tangent: Tensor, slope_tangent: Tensor) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, x_tangent: Tensor, slope_tangent: Tensor) -> Tensor:
         return x_tangent * ctx.saved_tensors[0]
 
 
