@@ -85,6 +85,11 @@ def in_forward_mode_ad() -> bool:
     return torch.autograd.forward_ad._current_level >= 0
 
 
+@_if_name_is_missing(False)
+def in_dispatch_mode() -> bool:
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
 def is_exporting() -> bool:
     """In some releases, torch's public function is also True inside `torch.compile`."""
     flag = getattr(torch.compiler, "_is_exporting_flag", None)
@@ -100,6 +105,12 @@ def as_compiling() -> Iterator[None]:
         yield
     finally:
         torch.compiler._is_compiling_flag = before
+
+
+@_if_name_is_missing(None)
+def view_base(tensor: Tensor) -> Tensor | None:
+    """The tensor of which this one is a view, or None."""
+    return tensor._base
 
 
 def is_fake(tensor: Tensor) -> bool:

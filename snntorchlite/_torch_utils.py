@@ -11,7 +11,13 @@ from torch import Tensor, fx, nn
 from torch.nn.parameter import is_lazy
 
 from ._checks import has_values
-from ._private_api import in_func_transform, is_compile_wrapper, remove_forward_hooks
+from ._private_api import (
+    in_dispatch_mode,
+    in_func_transform,
+    is_compile_wrapper,
+    is_compiled_module,
+    remove_forward_hooks,
+)
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -69,8 +75,13 @@ def copy_module(model: Model) -> Model:
 
 
 def can_copy_for_trial(model: nn.Module) -> bool:
-    """False if a copy would have to be compiled, or would initialise its lazy layers anew."""
-    if in_func_transform() or any(is_lazy(parameter) for parameter in model.parameters()):
+    """False if a copy would have to be compiled, or would initialise its lazy layers anew.
+
+    It is also False while a tool such as `FlopCounterMode` would see the trial's operations.
+    """
+    if in_func_transform() or in_dispatch_mode():
+        return False
+    if any(is_lazy(parameter) for parameter in model.parameters()):
         return False
     return not any(is_compile_wrapper(module) for module in model.modules())
 
@@ -89,6 +100,13 @@ def unwrap_compiled(model: nn.Module) -> nn.Module:
     while is_compile_wrapper(model):
         model = next(model.children())
     return model
+
+
+def without_compilation(model: nn.Module) -> AbstractContextManager[Any]:
+    """Run the model's compiled parts eagerly, since a graph cannot report to hooks outside it."""
+    if torch.compiler.is_compiling() or not any(map(is_compiled_module, model.modules())):
+        return nullcontext()
+    return torch.compiler.set_stance("force_eager")
 
 
 def is_nearly_equal(a: Tensor, b: Tensor) -> bool:

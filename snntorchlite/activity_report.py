@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ._checks import check_count
 from ._private_api import convolve
-from ._torch_utils import eval_mode
+from ._torch_utils import eval_mode, without_compilation
 from .backends import backend
 from .core.call_context import context, set_context
 from .core.call_observer import CallNames, watch_calls
@@ -169,6 +169,7 @@ def _count(
         backend("reference"),  # a fused kernel would hide the single steps
         eval_mode(model),
         _batch_statistics(norms),
+        without_compilation(model),
     ):
         model(x)
     return spikes, operations
@@ -285,7 +286,7 @@ class _SpikeCounter:
             for by_batch in self.counts.values()
             for size, count in by_batch.items()
         )
-        if not isinstance(x, Tensor) or x.dim() < 2 or batch in x.shape[:2]:
+        if not isinstance(x, Tensor) or x.dim() < 2:
             return batch
         input_batch = x.shape[1] if len(x) == steps else len(x)
         return input_batch if batch % input_batch == 0 else batch

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ._checks import Range, check
 from ._private_api import map_tensors
-from ._torch_utils import preserve_random_state
+from ._torch_utils import preserve_random_state, without_compilation
 from .core.call_observer import CallNames, watch_calls
 from .core.neuron import Neuron
 from .exploding_gradients import measure_gradient_gain, warn_if_exploding
@@ -61,7 +61,7 @@ def initialize(model: nn.Module, x: Any, rate: float = 0.1) -> dict[str, float]:
     norms = [module for module in model.modules() if isinstance(module, _NORMS)]
     statistics = {buffer: buffer.clone() for norm in norms for buffer in norm.buffers()}
     try:
-        with _leave_inference_mode(model):
+        with _leave_inference_mode(model), without_compilation(model):
             trial = _TrialRuns(model, x)
             sources = trial.find_sources()
             scaled: set[nn.Module] = set()

@@ -221,3 +221,15 @@ def test_layers_that_only_the_running_statistics_silence_are_named():
 def test_an_untrained_norm_takes_a_single_value():
     net = snn.Sequential(nn.BatchNorm1d(3), snn.McCullochPitts(0.5))
     assert snn.activity(net, torch.ones(1, 1, 3)).layers["1"].rate == 1
+
+
+def test_a_constant_image_is_filtered_once_whatever_the_batch(digits):
+    net, images = snn.models.ConvSpikeNet(variant="decay", duration=30.0), digits.pixels[:30]
+    together = snn.activity(net, images).multiply_accumulates
+    halves = [snn.activity(net, part).multiply_accumulates for part in images.split(15)]
+    assert together == pytest.approx(sum(halves) / 2)
+
+
+def test_tokens_in_the_batch_are_no_samples_even_if_they_number_as_the_steps():
+    net = nn.Sequential(nn.Flatten(1, 2), nn.Linear(4, 5), snn.LIF())
+    assert snn.activity(net, torch.ones(6, 3, 2, 4)).synaptic_operations == 6 * 2 * 4 * 5

@@ -55,3 +55,11 @@ def test_pruned_parametrised_frozen_and_recurrent_layers():
     )
     rates = snn.initialize(net, torch.rand(20, 8, 20))
     assert rates == pytest.approx({"1": 0.1, "4": 0.1, "6": 0.1}, rel=0.05)
+
+
+def test_a_compiled_model_is_initialised_and_reported_as_an_eager_one():
+    eager, x = snn.Sequential(nn.Linear(20, 30), snn.LIF.from_decay(0.9)), torch.rand(9, 8, 20)
+    compiled = torch.compile(copy.deepcopy(eager), backend="eager")
+    rates = [list(snn.initialize(net, x).values()) for net in (eager, compiled)]
+    assert rates[0] == rates[1]
+    assert snn.activity(compiled, x).energy == snn.activity(eager, x).energy

@@ -13,7 +13,7 @@ from ..synapses.scale_and_rearrange import Rearrange, Reshape, Scale
 from ..synapses.torch_call import TorchCall
 from ..synapses.weight_access import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS
 from .folded_axis_search import is_in_place_of_a_layer
-from .folding_check import check_foldable, reject_lost_axis
+from .folding_check import call_with_check, reject_lost_axis
 from .time_folding_network import folds_time_itself
 
 # A converted network may give these a single number for each sample.
@@ -29,26 +29,31 @@ def across_time(layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     name = getattr(layer, "__name__", type(layer).__name__)
     check_sequence(x)
     if x.dim() < 3 and not (x.dim() == 2 and isinstance(layer, _TAKE_SCALARS)):
-        raise ValueError(f"{name} needs input [T, batch, features...], got {list(x.shape)}")
-    is_module = isinstance(layer, nn.Module)
+        raise ValueError(
+            f"{name} needs input [T, batch, features...], got {list(x.shape)}; for a single time "
+            "step, use the network's `step`"
+        )
+    module = layer if isinstance(layer, nn.Module) else None
     if x.dtype == torch.bool:
-        x = x.to(input_dtype(layer, x) if is_module else torch.get_default_dtype())  # type: ignore[arg-type]
+        x = x.to(torch.get_default_dtype() if module is None else input_dtype(module, x))
     if not torch.jit.is_tracing() and x.stride(0) == 0:
         # In a batch of one, the steps would go on sharing memory, and could not be written to.
         x = x.contiguous()
-    has_neurons = isinstance(layer, nn.Module) and contains_neurons(layer)
-    if isinstance(layer, nn.Module) and not torch.compiler.is_compiling():
-        if has_neurons:
-            _check_neurons_unfold_time(layer)
-        else:
-            _check_layer(layer, x)
 
     folded_shape = x.shape[0], x.shape[1]
     folded = x.flatten(0, 1)
-    # Traces need the shape, and so do the neurons of `snn.spiking` that a function may reach.
-    needs_shape = context.router is not None or has_neurons or not is_module
-    with set_context(folded_shape=folded_shape) if needs_shape else nullcontext():
-        output = layer(folded)
+    if module is None or contains_neurons(module):
+        if module is not None and not torch.compiler.is_compiling():
+            _check_neurons_unfold_time(module)
+        with set_context(folded_shape=folded_shape):  # for the neurons of `snn.spiking`
+            output = layer(folded)
+    else:
+        with nullcontext() if context.router is None else set_context(folded_shape=folded_shape):
+            if torch.compiler.is_compiling():
+                output = module(folded)
+            else:
+                _check_convolution_input(module, x)
+                output = call_with_check(module, x, folded)
     if not isinstance(output, Tensor):
         raise TypeError(
             f"{name} returns a {type(output).__name__}, but a layer over time must return one "
@@ -68,7 +73,7 @@ def _check_neurons_unfold_time(layer: nn.Module) -> None:
         )
 
 
-def _check_layer(layer: nn.Module, x: Tensor) -> None:
+def _check_convolution_input(layer: nn.Module, x: Tensor) -> None:
     if isinstance(layer, CONVOLUTIONS + TRANSPOSED_CONVOLUTIONS):
         looks_unbatched = x.dim() == len(layer.kernel_size) + 2
         if looks_unbatched:
@@ -77,4 +82,3 @@ def _check_layer(layer: nn.Module, x: Tensor) -> None:
                 f"{list(x.shape)}. If the time axis is missing, use an encoder such as "
                 "snn.ConstantEncoder; if the channels are, add them with x.unsqueeze(2)"
             )
-    check_foldable(layer, x)

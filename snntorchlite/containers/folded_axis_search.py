@@ -1,8 +1,9 @@
 """Finding the axis on which an ANN has its batch when it reaches each ReLU.
 
 `snn.spiking` folds time into that batch, and each neuron has to find it again. It is usually the
-first axis, but `nn.GRU` and `nn.Transformer` put their sequence before it. So a copy of the network
-runs on batches of two rows. The batch is on the axis whose halves each depend on one row alone.
+first axis, but `nn.GRU` and `nn.Transformer` put their sequence before it. The sizes mostly show
+which axis it is. Where they do not, a copy of the network runs on batches of two rows, and the
+batch is on the axis whose halves each depend on one row alone.
 """
 
 from collections import defaultdict
@@ -16,12 +17,25 @@ from torch import Tensor, nn
 from .._private_api import forward_pre_hooks, map_tensors, tensors_in, uses_batch_statistics
 from .._torch_utils import can_copy_for_trial, copy_for_trial, is_nearly_equal
 from .._user_code import warn_at_user_line
-from ..core.call_context import probing, set_context
+from ..core.call_context import context, probing, set_context
 
-FOLDED_AXIS = "_folded_axis"  # a neuron has this attribute if the axis is not the first
+_FOUND_AXIS = "_folded_axis"  # the attribute in which a neuron keeps the result of the trial
 _OUTPUT = ""  # stands in place of a neuron's path
 # Of three random rows, the second batch changes the second row, and the third batch the first.
 _TRIAL_BATCHES = ((0, 1), (0, 2), (2, 1))
+
+
+def choose_folded_axis(neuron: nn.Module, x: Tensor, rows: int) -> int:
+    """The axis of the neuron's input x that holds these `rows`, which are steps times samples."""
+    matches = [axis for axis, size in enumerate(x.shape) if size == rows]
+    if matches == [0] or (matches[:1] == [0] and x.dim() >= 4):  # channels may match by chance
+        return 0
+    if len(matches) == 1 and x.shape[0] % max(1, rows):
+        return matches[0]
+    if context.find_folded_axes is not None:
+        context.find_folded_axes()
+    axis: int = neuron.__dict__.get(_FOUND_AXIS, matches[0] if matches else 0)
+    return axis if axis < x.dim() else 0
 
 
 def find_folded_axes(
@@ -36,7 +50,11 @@ def find_folded_axes(
         return False
     if any(map(uses_batch_statistics, net.modules())):
         return True
-    with torch.no_grad(), probing(sequences[0]), set_context(router=None, folded_shape=(2, 1)):
+    with (
+        torch.no_grad(),
+        probing(sequences[0]),
+        set_context(router=None, folded_shape=(2, 1), find_folded_axes=None),
+    ):
         try:
             runs = _record_trials(net, method, arguments, sequences)
         except Exception:  # it needs another batch size or range, so the trial can show nothing
@@ -51,8 +69,8 @@ def find_folded_axes(
         elif len(axes) > 1 or None in axes:
             _warn(f"the input of {path} mixes samples, or has its batch on no single axis")
             break
-        elif axes != {0}:
-            setattr(net.get_submodule(path), FOLDED_AXIS, axes.pop())
+        else:
+            setattr(net.get_submodule(path), _FOUND_AXIS, axes.pop())
     return True
 
 
@@ -72,6 +90,9 @@ def _record_trials(
         return x
 
     copy = copy_for_trial(net)
+    for parameter in copy.parameters():
+        if parameter.dim() > 1 and not parameter.any():  # it would hide what depends on what
+            parameter.uniform_(-0.1, 0.1)
     for path, module in net.named_modules():
         if is_in_place_of_a_layer(module):
             vars(copy.get_submodule(path))["forward"] = partial(record_and_pass_on, path)
@@ -90,11 +111,9 @@ def _record_trials(
 
 
 def _draw_rows(sequence: Tensor) -> Tensor:
-    """Three samples of one step. Indices and masks must stay valid, so they are real ones."""
-    if sequence.is_floating_point():
-        return torch.rand(3, *sequence.shape[2:]).to(sequence)
-    rows = sequence.flatten(0, 1)
-    return rows[torch.arange(3) % len(rows)]
+    """Three samples of one step. Indices are 0 or 1, which any embedding takes."""
+    rows = torch.rand(3, *sequence.shape[2:])
+    return (rows if sequence.is_floating_point() else rows.round()).to(sequence)
 
 
 def _find_batch_axis(base: Tensor, second_changed: Tensor, first_changed: Tensor) -> int | None:

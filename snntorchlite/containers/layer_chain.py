@@ -16,6 +16,7 @@ from ..core.layer_step import (
     step_layer,
 )
 from ..core.method_overrides import has_custom_forward
+from ..core.migration_hints import is_built_in
 from ..core.neuron import Neuron
 from ..core.state import State, add_prefix, strip_prefix
 from ..synapses.event_conv_pool import find_fast_replacement
@@ -23,6 +24,7 @@ from ..synapses.event_linear import EventLinear
 from ..synapses.scale_and_rearrange import Scale
 from .across_time import across_time
 from .constant_input_shortcut import apply_once, is_constant_over_time
+from .folding_check import check_torch_sequential
 
 Layers = list[tuple[str, nn.Module]]
 
@@ -100,38 +102,50 @@ def chain_step(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
 
 
 def _declares_sequence(layer: nn.Module) -> bool:
-    """True for a layer with no neurons that asks for [T, batch, ...], or has a part that does."""
-    if type(layer) in _LEAF_LAYERS:
+    """True for a layer that asks for [T, batch, ...], or has a part that does."""
+    if type(layer) in _LEAF_LAYERS or is_built_in(layer):
         return layer.__dict__.get("takes_sequence", False)
-    if contains_neurons(layer):
-        return False
-    return any(getattr(part, "takes_sequence", False) for part in layer.modules())
+    if not isinstance(layer, Neuron) and getattr(layer, "takes_sequence", False):
+        return True
+    return any(_declares_sequence(part) for _, part in named_layers(layer))
 
 
 def _forward_from(sequence_layer: nn.Module, x: Tensor, later_layers: Layers) -> Tensor:
     """Call a layer that takes the whole sequence x, and then the layers after it."""
-    output = sequence_layer(x)
     if isinstance(sequence_layer, nn.RNNBase):
-        output, _ = output
+        time_axis = 1 if sequence_layer.batch_first and x.dim() == 3 else 0
+        output = sequence_layer(x.transpose(0, time_axis))[0].transpose(0, time_axis)
+    elif contains_neurons(sequence_layer):
+        output = _call_layer(sequence_layer, x)
+    else:
+        output = sequence_layer(x)
     if not later_layers:
         return output
     check_sequence(output)
-    keeps_time_and_batch = output.dim() >= 3 and output.shape[:2] == x.shape[:2]
-    if keeps_time_and_batch or output.dim() >= x.dim():
+    if not _has_lost_time_axis(x, output):
         return chain_forward(later_layers, output)
     for name, layer in later_layers:
         if contains_neurons(layer):
             raise ValueError(
-                f"layer {name} contains neurons, but {type(sequence_layer).__name__} before it has "
-                f"removed the time axis, and gives {list(output.shape)}; move the neurons before it"
+                f"layer {name} needs the time axis, but {type(sequence_layer).__name__} before it "
+                f"has removed that, and gives {list(output.shape)}; change their order"
             )
         output = layer(output)
     return output
 
 
+def _has_lost_time_axis(x: Tensor, output: Tensor) -> bool:
+    if output.shape == x.shape[1:]:
+        return True
+    has_batch_second = output.dim() >= 3 and output.shape[1] == x.shape[1]
+    return output.dim() < x.dim() and not has_batch_second
+
+
 def _call_layer(layer: nn.Module, x: Tensor) -> Tensor:
     if not contains_neurons(layer):
         return across_time(layer, x)
+    if type(layer) is nn.Sequential and has_values(x) and x.dim() >= 3:
+        check_torch_sequential(layer)
     must_match_step = context.router is not None and context.router.must_match_step
     if must_match_step and isinstance(layer, Neuron) and has_custom_forward(layer):
         return layer(x) if must_call_forward(layer, x, batch_axis=1) else layer.run(x).spikes

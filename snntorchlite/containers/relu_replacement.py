@@ -15,7 +15,8 @@ from .._torch_utils import copy_module, unwrap_compiled
 from ..core.call_context import context
 from ..core.layer_step import contains_neurons
 from ..synapses.dropout import Dropout
-from .folded_axis_search import FOLDED_AXIS, is_in_place_of_a_layer
+from .folded_axis_search import choose_folded_axis, is_in_place_of_a_layer
+from .folding_check import warn_of_foreign_neurons
 from .time_folding_network import make_blank, make_fold_time
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -54,6 +55,7 @@ def spiking(ann: Model, make_neuron: Callable[[], nn.Module]) -> Model:
         )
     net: Any = copy_module(unwrap_compiled(ann))
     _check_ann(net)
+    warn_of_foreign_neurons(net)
     analogue = _find_analogue_activations(net)
     if analogue:
         warnings.warn(
@@ -135,9 +137,9 @@ def _unfold_input(neuron: nn.Module, args: tuple[Tensor]) -> Any:
             "checkpoint, and so does not know T; call or checkpoint the whole network, or call the "
             "part as snn.across_time(part, x)"
         )
-    axis = neuron.__dict__.get(FOLDED_AXIS, 0)
-    x = args[0].movedim(axis, 0) if axis else args[0]
     steps, batch = context.folded_shape
+    axis = context.folded_axis = choose_folded_axis(neuron, args[0], steps * batch)
+    x = args[0].movedim(axis, 0) if axis else args[0]
     if steps:  # the ANN may have folded more into the batch, such as tokens
         batch = x.shape[0] // steps
     if has_values(x) and len(x) != steps * batch:
@@ -152,7 +154,7 @@ _unfold_input.unfolds_time = True  # type: ignore[attr-defined]
 
 
 def _fold_output(neuron: nn.Module, args: Any, output: Tensor) -> Tensor:
-    axis = neuron.__dict__.get(FOLDED_AXIS, 0)
+    axis = context.folded_axis
     folded = output.flatten(0, 1)
     return folded.movedim(0, axis).contiguous() if axis else folded
 

@@ -1,5 +1,7 @@
 """The class of `snn.spiking`'s result, which runs the ANN's own code with time in the batch."""
 
+import copy
+import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
@@ -9,13 +11,14 @@ import torch
 from torch import Tensor, fx, nn
 
 from .._checks import has_values
-from .._private_api import map_tensors, tensors_in
+from .._private_api import map_instances, map_tensors, tensors_in
 from .._torch_utils import copy_module
 from .._user_code import warn_at_user_line
 from ..core.call_context import context, set_context
 from ..core.layer_step import input_dtype
 from ..synapses.weight_access import CONVOLUTIONS
 from .folded_axis_search import find_folded_axes
+from .folding_check import SEQUENCE_LAYERS
 
 # Besides `forward`, these methods of timm's networks take a batch.
 _OTHER_ENTRY_POINTS = ("forward_features", "forward_intermediates", "forward_head")
@@ -57,9 +60,11 @@ class _FoldsTime(nn.Module):
 
     _knows_folded_axes = False
 
-    def forward(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        _reject_still_images(self, x)
-        return _call_folded(self, _ann_class(self).forward, (x, *args), kwargs)
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        if not args and "x" in kwargs:  # this name serves whatever the ANN calls its input
+            args = (kwargs.pop("x"),)
+        _reject_still_images(self, next(iter((*args, *kwargs.values())), None))
+        return _call_folded(self, _ann_class(self).forward, args, kwargs)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """Pickle cannot import a class that was made at run time, so save the ANN's class."""
@@ -112,7 +117,7 @@ def _make_entry_point(method: Callable[..., Any]) -> Callable[..., Any]:
 
 def _call_folded(net: Any, method: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
     """Call one of the ANN's methods with T and the batch folded into one axis, and unfold them."""
-    first = next(iter(tensors_in(args[0])), None)
+    first = next(iter(tensors_in((args, kwargs))), None)
     if first is None or first.dim() < 3:
         raise ValueError("the input must be a tensor [T, batch, ...]; see snn.ConstantEncoder")
     steps, batch = folded_shape = first.shape[0], first.shape[1]
@@ -130,19 +135,28 @@ def _call_folded(net: Any, method: Callable[..., Any], args: Any, kwargs: dict[s
         if y.dim() and has_values(y) and len(y) != steps * batch:
             raise ValueError(
                 f"the network must return its batch first, but it gives {list(y.shape)} for "
-                f"{steps} steps of {batch} samples; transpose the result in its `forward`"
+                f"{steps} steps of {batch} samples; transpose that result, or leave it out"
             )
         return y.unflatten(0, folded_shape) if y.dim() else y
 
     sequences = [x for x in tensors_in((args, kwargs)) if is_sequence(x)]
     lacking_time = [x for x in tensors_in((args, kwargs)) if not is_sequence(x) and x.dim()]
     folded = map_tensors(fold, (args, kwargs))
-    may_try = has_values(first) and not context.is_probing
-    if may_try and not net._knows_folded_axes:  # noqa: SLF001
-        net._knows_folded_axes = find_folded_axes(net, method, (args, kwargs), sequences)  # noqa: SLF001
+
+    def try_network() -> None:
+        if not net._knows_folded_axes:  # noqa: SLF001
+            net._knows_folded_axes = find_folded_axes(net, method, (args, kwargs), sequences)  # noqa: SLF001
+
+    may_try = has_values(first) and not (context.is_probing or net._knows_folded_axes)  # noqa: SLF001
+    # Such a layer may run along the batch, which no size shows.
+    if may_try and any(isinstance(layer, SEQUENCE_LAYERS) for layer in net.modules()):
+        try_network()
     try:
-        # A ReLU keeps its input's memory layout, so the neurons in its place may keep it too.
-        with set_context(folded_shape=folded_shape, keeps_layout=True):
+        with set_context(
+            folded_shape=folded_shape,
+            find_folded_axes=try_network if may_try else None,
+            keeps_layout=True,  # a ReLU keeps its input's memory layout, so a neuron may too
+        ):
             output = method(net, *folded[0], **folded[1])
     except RuntimeError as error:
         for x in lacking_time:
@@ -153,7 +167,27 @@ def _call_folded(net: Any, method: Callable[..., Any], args: Any, kwargs: dict[s
                     "belongs to each sample, give it those axes, as by snn.ConstantEncoder"
                 ) from error
         raise
-    return map_tensors(unfold, output)
+    return _map_outputs(unfold, output)
+
+
+def _map_outputs(function: Callable[[Tensor], Tensor], output: Any) -> Any:
+    """As `map_tensors`, also inside dataclasses. Other objects that hold tensors get a warning."""
+
+    def map_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor):
+            return function(leaf)
+        attributes = getattr(leaf, "__dict__", {})
+        if dataclasses.is_dataclass(leaf) and attributes:
+            leaf = copy.copy(leaf)
+            vars(leaf).update(_map_outputs(function, attributes))
+        elif tensors_in(attributes):
+            warn_at_user_line(
+                f"the tensors in the {type(leaf).__name__} that this network returns stay as "
+                "[T · batch, ...]; return the tensors themselves, and make it outside the network"
+            )
+        return leaf
+
+    return map_instances(object, map_leaf, output)
 
 
 def _reject_still_images(net: nn.Module, x: Any) -> None:

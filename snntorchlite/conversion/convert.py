@@ -16,7 +16,8 @@ from .network_builder import build_network
 from .thresholds import choose_thresholds
 
 _CHECKED_SAMPLE_STEPS = 512  # samples times steps, for the check of the result
-_MAX_ERROR = 0.6
+_MAX_ERROR = 0.6  # as a fraction of the output's spread over the samples
+_NEGLIGIBLE_ERROR = 0.1  # as a fraction of the output, which hardly varies in an untrained ANN
 
 
 def convert(ann: nn.Module, samples: Samples, steps: int = 32) -> Sequential:
@@ -71,7 +72,7 @@ def _warn_if_steps_are_too_few(net: nn.Module, nodes: list[Node], x: Tensor, ste
     outputs = torch.cat(expected)
     spread = (outputs - outputs.mean(0)).norm()
     error = torch.cat(errors).norm()
-    if spread > 0 and error > _MAX_ERROR * spread:
+    if spread > 0 and error > max(_MAX_ERROR * spread, _NEGLIGIBLE_ERROR * outputs.norm()):
         warn_at_user_line(
             f"{steps} steps are too few for this network: on {len(x)} of the samples, its error is "
             f"{error / spread:.0%} of the amount by which the ANN's output varies between them. "

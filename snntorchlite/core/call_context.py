@@ -16,6 +16,10 @@ class _CallContext(threading.local):  # torch.compile can trace this, but not a 
         self.router: Any = None
         # T and the batch size, while they are folded into one axis.
         self.folded_shape: tuple[int, int] | None = None
+        # Inside a network from `snn.spiking`: the axis of the current neuron's input that they are
+        # folded into, and a function that finds it by a trial, until that has been done.
+        self.folded_axis = 0
+        self.find_folded_axes: Any = None
         # An object whose `after_step(module, output, state)` is called after every `step`.
         self.step_listener: Any = None
         # The neurons whose overridden `forward` is running.

@@ -51,6 +51,12 @@ _RESET_HINTS = {
     "hard": 'use reset="value"',
     "soft": 'use reset="subtract"',
 }
+_FOREIGN_STATEFUL_CLASSES = {
+    ("sinabs", "StatefulLayer"),
+    ("snntorch", "LeakyParallel"),
+    ("snntorch", "SpikingNeuron"),
+    ("spikingjelly", "MemoryModule"),
+}
 
 
 def built_in(cls: Class) -> Class:
@@ -91,6 +97,12 @@ def with_keyword_hints(constructor: Function) -> Function:
         return constructor(self_or_cls, *args, **kwargs)
 
     return wrapper  # type: ignore[return-value]
+
+
+def is_foreign_neuron(module: object) -> bool:
+    """True for a module of another library that keeps its state from one call to the next."""
+    classes = {(cls.__module__.partition(".")[0], cls.__name__) for cls in type(module).__mro__}
+    return bool(classes & _FOREIGN_STATEFUL_CLASSES)
 
 
 def reject_foreign_reset(value: Any) -> None:

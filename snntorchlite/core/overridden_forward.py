@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
-from .._torch_utils import eval_mode
+from .._torch_utils import eval_mode, is_nearly_equal
 from .._user_code import warn_at_user_line
 from ..backends import backend
 from .call_context import context, probing, set_context
@@ -94,6 +94,11 @@ def run(neuron: Any, x: Tensor, state: State | None, record: Sequence[str]) -> O
 def step(neuron: Any, x: Tensor, state: State | None) -> tuple[Tensor, State]:
     with backend("reference"):  # for one step, launching a kernel costs more than it saves
         output, new_state, _ = run(neuron, x[None], state, ())
+    if has_values(x) and x.dim() and output.shape[:2] != (1, len(x)):
+        raise ValueError(
+            f"{type(neuron).__name__}.forward gives {list(output.shape)} for one step of "
+            f"{list(x.shape)}, which is not a sequence; set `{_DECLARATION}` to False"
+        )
     return output[0], new_state
 
 
@@ -159,7 +164,29 @@ def _judge_forward(neuron: Any, x: Tensor) -> str:
         return "does not map a sequence [T, batch, ...] to a sequence"
     if not own_state.keys() <= state.keys():
         return "does not use the state that `initial_state` gives"
+    if len(x) > 1 and x.is_floating_point() and _works_along_time(neuron, x):
+        warn_at_user_line(
+            f"{type(neuron).__name__}.forward works along time outside its neurons, so `step` and "
+            "chunks of `run` will not give what one call gives; put that part into `step`, or set "
+            f"`{_DECLARATION} = True` if you only run whole sequences"
+        )
     return ""
+
+
+def _works_along_time(neuron: Any, like: Tensor) -> bool:
+    """True if two chunks of random input do not give the output of the whole."""
+    with torch.no_grad(), eval_mode(neuron), probing(like), backend("reference"):
+        x = 3 * torch.rand_like(like)
+        random_state = torch.get_rng_state()
+        try:
+            whole = StateRouter(neuron, None, ()).run(neuron.forward, x.clone())
+            first = StateRouter(neuron, None, ()).run(neuron.forward, x[:1].clone())
+            rest = StateRouter(neuron, first.state, ()).run(neuron.forward, x[1:].clone())
+        except (RuntimeError, ValueError, AssertionError):  # it needs sequences of one length
+            return False
+        is_repeatable = x.is_cpu and torch.equal(random_state, torch.get_rng_state())
+    chunks = torch.cat([first.spikes, rest.spikes])
+    return is_repeatable and not is_nearly_equal(whole.spikes, chunks)
 
 
 def _run_without_trial(

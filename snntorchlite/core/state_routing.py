@@ -14,10 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import has_values
-from .._private_api import is_compiled_module
+from .._torch_utils import without_compilation
 from .call_context import context, set_context
 from .call_observer import CallNames, watch_calls
-from .rnn_state import RNN_LAYERS, RnnStateCarrier
+from .rnn_state import RnnStateCarrier
 from .state import Output, State, add_prefix, as_names, checked_state, strip_prefix
 from .trace_collector import TraceCollector
 
@@ -85,28 +85,22 @@ class StateRouter:
         self._traces = TraceCollector(self.calls, as_names(record))
         # For each module, the state that each of its calls has left, by the name of that call.
         self._latest_states: dict[nn.Module, dict[str, Any]] = {}
-        self._has_compiled_parts = False
+        self._model = model
         for module in self.calls.paths:
-            self._has_compiled_parts |= is_compiled_module(module)
             _reject_data_parallel(module)
 
     def run(self, forward: Callable[[Tensor], Any], x: Tensor) -> Output:
         layers = self._traces.layers_to_watch()
-        rnns = [module for module in self.calls.paths if isinstance(module, RNN_LAYERS)]
-        carrier = RnnStateCarrier(self, x)
+        rnns = RnnStateCarrier(self, x)
         with (
             watch_calls(layers, after=self._after_layer),
-            watch_calls(rnns, arguments=carrier.supply_state, after=carrier.keep_state),
+            watch_calls(rnns.layers, arguments=rnns.supply_state, after=rnns.keep_state),
             set_context(router=self),
+            without_compilation(self._model),
         ):
-            if self._has_compiled_parts and not torch.compiler.is_compiling():
-                # A compiled graph cannot take part in a run that began outside it.
-                with torch.compiler.set_stance("force_eager"):
-                    output = forward(x)
-            else:
-                output = forward(x)
+            output = forward(x)
         for name in self.given or ():
-            if name not in self.state:
+            if name not in self.state and not rnns.owns(name):
                 raise ValueError(
                     f"no neuron took the state {name!r}; this model's state has the names "
                     f"{list(self.state)}. Pass the state from a run of the same model"

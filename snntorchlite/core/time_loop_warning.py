@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from .._checks import has_values
-from .._private_api import in_func_transform
+from .._private_api import in_func_transform, view_base
 from .._user_code import find_user_frame, warn_at_user_line
 from .call_context import context, probing, set_context
 
 _CALLS_BEFORE_WARNING = 4
-_MAX_LIKELY_BATCH = 256  # without gradients, a longer first axis is taken to be time
+_MAX_LIKELY_BATCH = 512  # without gradients, a longer first axis is taken to be time
 _MAX_CALL_SITES = 64
 # How the backward functions of the layers that need [batch, channels, ...] are named.
 _BATCH_FIRST_OPERATIONS = ("Convolution", "BatchNorm", "Pool")
@@ -31,8 +31,8 @@ _earlier_calls = weakref.WeakKeyDictionary()
 def warn_if_called_in_time_loop(neuron: Any, x: Tensor, output: Tensor) -> None:
     if (
         not has_values(x)
-        or not _looks_like_one_step(x)
         or context.is_probing
+        or not _looks_like_one_step(x)
         or in_func_transform()
     ):
         return
@@ -60,14 +60,21 @@ def warn_if_called_in_time_loop(neuron: Any, x: Tensor, output: Tensor) -> None:
 def _looks_like_one_step(x: Tensor) -> bool:
     if x.dim() == 0 or x.numel() == 0:
         return False
-    if x.shape[0] == 1:
+    if x.requires_grad and (x.dim() == 2 or x.shape[0] == 1):
         return True
-    if x.dim() == 2:
-        return x.requires_grad or (x.shape[0] <= _MAX_LIKELY_BATCH and x.shape[1] > 1)
     if x.grad_fn is not None:
         producer = type(x.grad_fn).__name__
         return any(operation in producer for operation in _BATCH_FIRST_OPERATIONS)
-    return x.dim() == 4 and x.shape[2] == x.shape[3] > 1  # square feature maps
+    base = view_base(x)
+    is_part_of_a_sequence = base is not None and base.numel() >= _CALLS_BEFORE_WARNING * x.numel()
+    if x.shape[0] == 1:
+        return is_part_of_a_sequence
+    # With gradients on, input that needs none has not come from weights. It is a simulation's.
+    if torch.is_grad_enabled() and not is_part_of_a_sequence:
+        return False
+    if x.dim() == 2:
+        return x.shape[0] <= _MAX_LIKELY_BATCH and x.shape[1] > 1
+    return x.dim() == 4 and x.shape[2] == x.shape[3] > 1 and base is None  # from a convolution
 
 
 class _AwaitsBackward:

@@ -101,6 +101,8 @@ class TraceCollector:
         layers = [paths[0] for paths in self._calls.paths.values() if paths[0]]
         if name in layers:
             hint = "that layer was not called, or only inside a `step`"
+        elif name in state:
+            hint = "an RNN gives only its last state, so record its output"
         else:
             hint = suggest_choice(name, [*state, *layers])
         examples = ", ".join(map(repr, list(state)[:3])) or "this model has none"

@@ -34,6 +34,18 @@ class BatchLayout(NamedTuple):
         """x as [rows, ...]."""
         return x.reshape(self.rows, *self.sample_shape(x))
 
+    def find_offsets(self, x: Tensor) -> list[int]:
+        """Each number of axes that may come before the batch axes of x, as after `stack`."""
+        count = len(self.sizes)
+        return [0] + [n for n in range(1, x.dim()) if x.shape[n : n + count] == self.sizes]
+
+    def move_batch(self, x: Tensor, start: int, end: int) -> Tensor:
+        """Move the batch axes of x from the offset `start` to the offset `end`."""
+        return x if start == end else x.movedim(self.axes_at(start), self.axes_at(end))
+
+    def axes_at(self, offset: int) -> tuple[int, ...]:
+        return tuple(range(offset, offset + len(self.sizes)))
+
     def without_time_axis(self, dim: Any, rank: int) -> Any:
         """Renumber the `dim` argument of a call on [T, batch, ...] for [T · batch, ...]."""
         if isinstance(dim, tuple | list):

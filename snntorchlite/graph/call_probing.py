@@ -36,11 +36,28 @@ def as_sequence(result: Any) -> Sequence[Any]:
 
 
 class CallProbe:
-    """Experiments on one output of a call, whose only activation is x."""
+    """Experiments on one output of a call, with the batch axes of both moved to the front.
 
-    def __init__(self, call: Call, x: Tensor, layout: BatchLayout, output_index: int) -> None:
+    Args:
+        call: its only activation is `argument`.
+        argument: that tensor.
+        layout: the sizes of the batch axes.
+        offsets: how many axes come before those, in the argument and in the output.
+        output_index: which of the call's results is meant.
+    """
+
+    def __init__(
+        self,
+        call: Call,
+        argument: Tensor,
+        layout: BatchLayout,
+        offsets: tuple[int, int],
+        output_index: int,
+    ) -> None:
         self._call = call
-        self._x = x
+        self._argument = argument
+        self._input_offset, self._output_offset = offsets
+        self._x = layout.move_batch(argument, self._input_offset, 0)
         self._layout = layout
         self._output_index = output_index
         self._returns_several = False
@@ -78,15 +95,17 @@ class CallProbe:
 
     def _repeat_call(self, x: Tensor) -> Tensor:
         def replace(tensor: Tensor) -> Tensor:
-            if tensor is self._x:
-                return x.clone()
+            if tensor is self._argument:
+                return self._layout.move_batch(x, 0, self._input_offset).clone(
+                    memory_format=torch.contiguous_format
+                )
             return tensor.double().clone() if tensor.is_floating_point() else tensor
 
         args, kwargs = map_tensors(replace, (self._call.args, self._call.kwargs))
         result = self._call.function(*args, **kwargs)
         self._returns_several = not isinstance(result, Tensor)
-        output: Tensor = as_sequence(result)[self._output_index]
-        return output
+        output = as_sequence(result)[self._output_index]
+        return self._layout.move_batch(output, self._output_offset, 0)
 
     def _is_affine(self) -> bool:
         for magnitude in _MAGNITUDES:
@@ -114,7 +133,7 @@ class CallProbe:
         constants: dict[str, Tensor] = {}
 
         def make_slot(tensor: Tensor) -> Slot:
-            if tensor is self._x:
+            if tensor is self._argument:
                 return Slot("input")
             name = f"constant{len(constants)}"
             constants[name] = tensor.detach().clone()
@@ -123,6 +142,12 @@ class CallProbe:
         args, kwargs = map_tensors(make_slot, (tuple(self._call.args), self._call.kwargs))
         index = self._output_index if self._returns_several else None
         layer: nn.Module = TorchCall(*location, args, kwargs, constants, index)
+        if self._input_offset or self._output_offset:
+            layer = nn.Sequential(
+                self._make_move(0, self._input_offset),
+                layer,
+                self._make_move(self._output_offset, 0),
+            )
         if self._layout.count_leading_axes(self._x) == 2:
             layer = _AsOneStep(layer)
 
@@ -134,6 +159,10 @@ class CallProbe:
             except (RuntimeError, IndexError, ValueError):  # its arguments hold the batch size
                 return None
         return layer
+
+    def _make_move(self, start: int, end: int) -> nn.Module:
+        axes = self._layout.axes_at(start), self._layout.axes_at(end)
+        return TorchCall("torch", "movedim", (Slot("input"), *axes), {}, {})
 
 
 class _AsOneStep(nn.Module):

@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from .call_probing import Call, CallProbe, as_sequence
 from .errors import TraceError, UnsupportedCallError
 from .neuron_calls import NeuronCallRouter, find_output_shape, stand_in_for_neuron
 from .nodes import Node
-from .torch_functions import HANDLERS, IDENTITY_FUNCTIONS, TAKES_DIM
+from .torch_functions import ELEMENTWISE, HANDLERS, IDENTITY_FUNCTIONS, TAKES_DIM
 
 # These hand a tensor's values to Python, where they can no longer be followed.
 _VALUE_READERS = {
@@ -70,6 +70,8 @@ class CallRecorder(TorchFunctionMode):
         self._activations: dict[int, tuple[Tensor, Origin]] = {
             id(self._input): (self._input, self.nodes[0])
         }
+        # For an activation whose batch is not first, as after `stack`, the number of earlier axes.
+        self._offsets: dict[int, int] = {}
         # The path and module of each `forward` that is running, outermost first.
         self._module_stack: list[tuple[str, nn.Module]] = []
 
@@ -90,7 +92,7 @@ class CallRecorder(TorchFunctionMode):
         origin = self.get_origin(x)
         if origin is None:
             origin = self._make_error("a neuron", "its input is a constant; feed it from the input")
-        elif isinstance(origin, Node) and x.shape[:2] != self._layout.sizes:
+        elif isinstance(origin, Node) and (x.shape[:2] != self._layout.sizes or self.get_offset(x)):
             origin = self._make_error("a neuron", "its input must be [T, batch, ...]")
         self._is_paused = True
         try:
@@ -112,6 +114,9 @@ class CallRecorder(TorchFunctionMode):
             return None
         _, origin = self._activations[id(tensor)]
         return origin
+
+    def get_offset(self, tensor: Tensor) -> int:
+        return self._offsets.get(id(tensor), 0)
 
     @contextmanager
     def _track_modules(self, root: nn.Module) -> Iterator[None]:
@@ -195,6 +200,7 @@ class CallRecorder(TorchFunctionMode):
         first = call.args[0] if call.args else None
         first_origin = self.get_origin(first) if isinstance(first, Tensor) else None
         if call.name in IDENTITY_FUNCTIONS and first_origin and outputs[0].is_floating_point():
+            self._offsets[id(outputs[0])] = self.get_offset(call.args[0])
             return [first_origin]
         if any(isinstance(module, nn.MultiheadAttention) for _, module in self._module_stack):
             raise UnsupportedCallError(_explain_unsupported("attention"))
@@ -210,7 +216,11 @@ class CallRecorder(TorchFunctionMode):
         name = call.name
         if name not in HANDLERS:
             raise UnsupportedCallError(_explain_unsupported(name))
-        output_shape = self._layout.sample_shape(outputs[0])
+        offset = self._find_common_offset(call)
+        if name == "stack" and _stacks_in_front(call, outputs[0]):
+            offset = 1
+            call = call._replace(args=(call.args[0], len(self._layout.sizes)), kwargs={})
+        output_shape = self._layout.sample_shape(self._layout.move_batch(outputs[0], offset, 0))
         args, kwargs = map_tensors(
             lambda tensor: self.get_origin(tensor) or tensor, self._renumber_dims(call)
         )
@@ -222,6 +232,7 @@ class CallRecorder(TorchFunctionMode):
             ) from None
         node.shape = node.shape or output_shape
         self._add_node(node, name)
+        self._offsets[id(outputs[0])] = offset
 
         origins: list[Origin] = [
             self._add_reshape(node, output_shape, _make_squeeze(node.shape, output_shape))
@@ -229,6 +240,20 @@ class CallRecorder(TorchFunctionMode):
         for _ in outputs[1:]:  # `max` also returns indices
             origins.append(self._make_error(name, "its indices are not supported; use its values"))
         return origins
+
+    def _find_common_offset(self, call: Call) -> int:
+        """Most handlers need the batch first. Those that ignore axes leave it where it is."""
+        activations = self._find_activations(call)
+        offsets = {self.get_offset(x) for x in activations}
+        if offsets == {0}:
+            return 0
+        x, offset = activations[0], max(offsets)
+        has_constants = len(tensors_in((call.args, call.kwargs))) > len(activations)
+        has_features_last = offset + len(self._layout.sizes) < x.dim()
+        ignores_axes = call.name in ELEMENTWISE and not has_constants
+        if len(offsets) > 1 or not (ignores_axes or (call.name == "linear" and has_features_last)):
+            raise self._layout.make_mixing_error()
+        return offset
 
     def _renumber_dims(self, call: Call) -> tuple[Sequence[Any], dict[str, Any]]:
         """The call's arguments as they would be for [batch, ...], which handlers expect."""
@@ -252,8 +277,8 @@ class CallRecorder(TorchFunctionMode):
         if any(other is not x for other in others) or not isinstance(source, Node):
             return None
         nodes = []
-        for index in range(len(outputs)):
-            node = CallProbe(call, x, self._layout, index).make_node(source)
+        for index, output in enumerate(outputs):
+            node = self._probe(call, x, source, output, index)
             if node is None:
                 return None
             if node.kind == "reshape":
@@ -262,6 +287,18 @@ class CallRecorder(TorchFunctionMode):
                 self._add_node(node, "rearrange" if node.kind == "rearrange" else call.name)
             nodes.append(node)
         return nodes
+
+    def _probe(self, call: Call, x: Tensor, source: Node, output: Any, index: int) -> Node | None:
+        """Try each place where the output may have its batch."""
+        if not isinstance(output, Tensor):
+            return None
+        for offset in self._layout.find_offsets(output):
+            probe = CallProbe(call, x, self._layout, (self.get_offset(x), offset), index)
+            with suppress(UnsupportedCallError):
+                node = probe.make_node(source)
+                self._offsets[id(output)] = offset
+                return node
+        raise self._layout.make_mixing_error()
 
     def _find_activations(self, call: Call) -> list[Tensor]:
         tensors = tensors_in((call.args, call.kwargs))
@@ -338,6 +375,11 @@ def _get_function_name(function: Any) -> str:
     if name == "__get__":  # a property, such as `x.data`
         return function.__self__.__name__
     return name
+
+
+def _stacks_in_front(call: Call, output: Tensor) -> bool:
+    dim = call.args[1] if len(call.args) > 1 else call.kwargs.get("dim", call.kwargs.get("axis", 0))
+    return bool(call.args) and dim % output.dim() == 0
 
 
 def _make_squeeze(shape: tuple[int, ...], new_shape: tuple[int, ...]) -> nn.Module:

@@ -382,6 +382,9 @@ for _dims in (1, 2, 3):
     HANDLERS[f"adaptive_max_pool{_dims}d"] = partial(_pool, "max_pool", "AdaptiveMaxPool", _dims)
     HANDLERS[f"adaptive_avg_pool{_dims}d"] = partial(_pool, "avg_pool", "AdaptiveAvgPool", _dims)
 
+# With no constant tensor, these give the same node wherever the batch axis is.
+ELEMENTWISE = {"add", "clamp", "div", "hardtanh", "mul", "neg", "relu", "relu6", "sub", "truediv"}
+
 # The handlers whose second argument is `dim`.
 TAKES_DIM = {
     "amax",

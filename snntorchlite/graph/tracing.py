@@ -47,13 +47,16 @@ def trace(
     module = copy_module(_unwrap(module)).eval()
     tracing, verifying = _SEQUENCE_LAYOUTS if over_time else _BATCH_LAYOUTS
     recorder = CallRecorder(_take_input(samples, tracing), tracing, is_reserved_name)
-    origin = recorder.get_origin(_record_output(recorder, module))
+    output = _record_output(recorder, module)
+    origin = recorder.get_origin(output)
     if origin is None:
         raise _make_error(
             module, "its output is not computed from its input by torch; use torch operations only"
         )
     if isinstance(origin, TraceError):
         raise origin
+    if recorder.get_offset(output):
+        raise _make_error(module, "its output does not have the batch first; transpose it")
     nodes = _remove_unused(recorder.nodes, origin)
     if not _reproduces(nodes, module, samples, verifying):
         raise _make_error(

@@ -1,6 +1,7 @@
 """Time is not where the library assumes: it works, or is named. Correct programs get no warning."""
 
 import copy
+import dataclasses
 import io
 
 import pytest
@@ -91,7 +92,9 @@ def test_correct_loops_get_no_warning():
     kept += [neuron(torch.rand(20, 8)).sum() for _ in range(6)]
     kept += [neuron.run(dense(torch.rand(20, 5))).spikes for _ in range(6)]
     kept += [threshold(dense(torch.rand(3, 5))) for _ in range(6)]
-    assert len(kept) == 36
+    kept += [neuron(torch.full((100, 5), current / 5)) for current in range(6)]
+    kept += [neuron(torch.rand(shape)) for shape in [(6, 2, 4, 4)] * 6 + [(1, 3, 8)] * 6]
+    assert len(kept) == 54
 
 
 # A user's layer in snn.Sequential
@@ -122,6 +125,7 @@ ALONG_TIME = [
     lambda x: x.roll(1, 0),
     lambda x: x - x.mean(0),
     lambda x: x.flip(0).cumsum(0),
+    lambda x: x + torch.arange(len(x)).view(-1, *[1] * (x.dim() - 1)),
 ]
 
 
@@ -143,8 +147,39 @@ def test_layers_after_a_mean_over_time_take_its_output_as_it_is():
     rate, conv = Function(lambda x: x.mean(0), True), nn.Conv1d(2, 2, 1)
     x = 2 * torch.rand(3, 3, 2, 5)
     assert_close(snn.Sequential(lif(), rate, conv)(x), conv(fire(x).mean(0)))
-    with pytest.raises(ValueError, match="removed the time axis"):
+    assert_close(snn.Sequential(snn.Sequential(lif(), rate), conv)(x), conv(fire(x).mean(0)))
+    with pytest.raises(ValueError, match="needs the time axis"):
         snn.Sequential(rate, lif())(x)
+    strided = Function(lambda x: x[::2].flatten(2), True)
+    assert_close(snn.Sequential(strided, lif())(x), fire(x[::2].flatten(2)))
+
+
+@pytest.mark.parametrize("layer", [nn.Flatten(), nn.BatchNorm1d(4), nn.Softmax(1)])
+def test_a_block_of_torchs_that_would_take_time_for_the_batch_warns(layer):
+    x = torch.rand(3, 4, 4)
+    with pytest.warns(UserWarning, match=r"use snn\.Sequential"):
+        snn.Sequential(nn.Sequential(layer, lif()))(x)
+    snn.Sequential(nn.Sequential(nn.Flatten(2), nn.Linear(4, 4), lif()))(x)
+
+
+def test_a_users_own_neuron_that_keeps_its_state_warns():
+    class Integrator(nn.Module):
+        v = 0
+
+        def forward(self, x):
+            self.v = 0.9 * self.v + x
+            return self.v
+
+    with pytest.warns(UserWarning, match="keeps state"):
+        snn.Sequential(Integrator())(torch.rand(9, 2, 3))
+
+
+def test_a_probe_sees_only_the_real_input():
+    seen, x = [], torch.rand(4, 2, 3)
+    snn.Sequential(Function(lambda x: seen.append(x) or x))(x)
+    ann = Around(lambda x: seen.append(x) or x, lambda y, _: y)
+    snn.spiking(ann, lif)(torch.rand(4, 2, 3, 4))
+    assert [len(x) for x in seen if isinstance(x, torch.Tensor)] == [8, 8]
 
 
 @pytest.mark.parametrize("name", ["Leaky", "Synaptic"])
@@ -152,8 +187,9 @@ def test_another_librarys_neuron_warns(name):
     snntorch = pytest.importorskip("snntorch")
     decays = [0.9] if name == "Leaky" else [0.9, 0.8]
     peer = getattr(snntorch, name)(*decays, init_hidden=True)
-    with pytest.warns(UserWarning, match="keeps state"):
-        snn.Sequential(nn.Sequential(nn.Linear(3, 30), peer))(torch.rand(9, 2, 3))
+    for block in (nn.Sequential(nn.Linear(3, 3), peer), nn.Sequential(copy.deepcopy(peer), lif())):
+        with pytest.warns(UserWarning, match="keeps state"):
+            snn.Sequential(block)(torch.rand(9, 2, 3))
 
 
 def test_correct_layers_get_no_warning_and_the_check_leaves_no_trace():
@@ -207,7 +243,7 @@ def declared(layer):
     [
         lambda: Hybrid(nn.GRU(3, 5, num_layers=2)),
         lambda: Hybrid(nn.LSTM(3, 5, batch_first=True), batch_first),
-        lambda: Hybrid(nn.RNN(3, 5), lambda rnn, x: rnn(x, torch.zeros(1, 2, 5))[0]),
+        lambda: snn.Sequential(lif(), declared(nn.RNN(3, 5, batch_first=True))),
         lambda: Hybrid(nn.GRU(3, 5, batch_first=True, bidirectional=True), over_positions),
         lambda: snn.Sequential(lif(), declared(nn.GRU(3, 5)), nn.Linear(5, 2)),
         lambda: snn.Sequential(Hybrid(nn.LSTM(3, 5)), snn.LeakyIntegrator()),
@@ -233,14 +269,29 @@ def test_a_block_with_an_rnn_steps():
     [
         Hybrid(nn.GRU(3, 5, bidirectional=True)),
         Hybrid(nn.GRU(3, 5), lambda rnn, x: rnn(x[::2])[0]),
+        Hybrid(nn.GRU(3, 5), lambda rnn, x: rnn(x.repeat(1, 4, 1))[0]),
+        Hybrid(nn.RNN(3, 5), lambda rnn, x: rnn(x, torch.zeros(1, 2, 5))[0]),
         Hybrid(nn.GRUCell(3, 5), lambda cell, x: cell(x[1], cell(x[0]))),
     ],
 )
 def test_an_rnn_that_cannot_resume_warns(net):
     x = torch.rand(4, 2, 3)
     state = snn.run(net, x).state
-    with pytest.warns(UserWarning, match="starts from zero"):
+    with pytest.warns(UserWarning, match="does not resume"):
         snn.run(net, x, state)
+    net.rnn.takes_sequence = False
+    snn.run(net, x, snn.run(net, x).state)
+
+
+def test_a_model_may_carry_its_rnns_state_itself():
+    def remembering(rnn, x):
+        output, hidden[0] = rnn(x, hidden[0])
+        return output
+
+    hidden, net, x = [None], Hybrid(nn.LSTM(3, 5), remembering), 2 * torch.rand(6, 2, 3)
+    first = snn.run(net, x[:3])
+    chunks = torch.cat([first.spikes, snn.run(net, x[3:], first.state).spikes])
+    assert_close(chunks, net.rnn(fire(x))[0])
 
 
 # snn.spiking of unusual networks
@@ -298,7 +349,7 @@ def test_every_input_that_is_a_sequence_gets_time():
     ann, state, action = Critic(), torch.randn(4, 3, 3), torch.randn(4, 3, 2)
     net, gain = snn.spiking(ann, lif), torch.full((6,), 3.0)
     expected = fire(3 * ann.hidden(torch.cat([state, action], 2)))
-    assert_close(net(state, action=action, gain=gain), expected)
+    assert_close(net(state=state, action=action, gain=gain), expected)
     assert_close(net(state, action.flatten(0, 1), 3), expected)
     first = snn.run(net, state[:2], args=[action[:2], 3])
     second = snn.run(net, state[2:], first.state, args=[action[2:]], kwargs={"gain": 3})
@@ -309,6 +360,14 @@ def test_every_input_that_is_a_sequence_gets_time():
         snn.run(net, state, action)
     with pytest.raises(TypeError, match=r"action.*args="):
         snn.run(ann, state)
+
+
+def test_outputs_in_a_dataclass_get_time_and_others_warn():
+    result, x = dataclasses.make_dataclass("Result", ["logits"]), torch.rand(3, 2, 5, 4)
+    net = snn.spiking(Around(lambda x: x, lambda y, _: result(y)), lif)
+    assert net(x).logits.shape == x.shape
+    with pytest.warns(UserWarning, match="Normal"):
+        snn.spiking(Around(lambda x: x, lambda y, _: torch.distributions.Normal(y, 1)), lif)(x)
 
 
 class Staged(nn.Module):

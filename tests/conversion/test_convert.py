@@ -178,7 +178,7 @@ def test_a_max_pool_of_spikes_gives_the_greatest_count():
         (lambda m, x: m.a(x).relu().abs().round(), "abs in"),
         (lambda m, x: m.a(x).relu().clamp(-100, 100), "clamp in"),
         (lambda m, x: m.b(m.a(x).clamp(max=1)).relu(), "clamp in"),
-        (lambda m, x: torch.stack([h := m.a(x).relu(), h]).mean(0), "dim=1"),
+        (lambda m, x: torch.stack([h := m.a(x).relu(), h]), "batch first"),
         (lambda m, x: m.a(x + torch.randn(8, 8)).relu(), "random numbers"),
         (lambda m, x: [(h := m.a(x)).flatten(1), h.relu_()][0].relu(), "writes to a view"),
         (lambda m, x: (m.a(x).relu(), x), "returns a tuple"),

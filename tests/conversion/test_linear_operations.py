@@ -58,6 +58,12 @@ ANY_SIZE = {
     "slices": lambda m, h: h[:, 1:, 1:-1, ::2].permute(0, 2, 3, 1),
     "shuffle": lambda m, h: F.pixel_shuffle(m.second(h), 2),
     "stack": lambda m, h: torch.stack([h, m.second(h).relu()], 2).sum(2),
+    "ensemble": lambda m, h: torch.stack([h, m.second(h), 2 * h]).relu().mean(0),
+    "weighted stack": lambda m, h: (
+        m.mix[0, :2].view(2, 1, 1, 1, 1) * torch.stack([h, m.second(h)])
+    ).sum(0),
+    "batch last": lambda m, h: (m.mix @ h.mean((2, 3)).t()).t(),
+    "positions first": lambda m, h: m.advantage(h.flatten(2).permute(2, 0, 1)).relu().mean(0),
     "channel mean": lambda m, h: 2 * h.mean(1) + 1,
     "row mean": lambda m, h: h.mean(3),
     "scalar": lambda m, h: (3 * h[:, :, 0, 0].sum(1) - 1).unsqueeze(1),

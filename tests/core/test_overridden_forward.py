@@ -181,3 +181,14 @@ def test_a_first_run_that_is_traced_gives_what_an_eager_one_gives(cls, x):
     exported = torch.export.export(Network(), (x,)).module()(x)
     with warnings.catch_warnings(action="ignore"):  # that Potential's `forward` is left out
         assert_close([compiled, exported], [Network()(x)] * 2)
+
+
+def test_a_forward_that_works_along_time_warns_that_steps_will_differ(x):
+    class Accumulating(snn.LIF):
+        def forward(self, x):
+            return super().forward(x) + x.cumsum(0)
+
+    with pytest.warns(UserWarning, match="works along time"):
+        Accumulating().step(x[0], None)
+    with pytest.raises(ValueError, match="not a sequence"):
+        declaring(Counting, True)().step(x[0], None)
