@@ -45,7 +45,7 @@ class ErrorMeter:
         """Measure inputs [N, ...], with a class for each sample or position, or with None."""
         batch_size = choose_batch_size(self.nodes, self.steps)
         if labels is not None:
-            labels = labels.reshape(len(x), -1).to(x.device)
+            labels = labels.to(x.device)
         for start in range(0, len(x), batch_size):
             batch = slice(start, start + batch_size)
             self._add_batch(x[batch], None if labels is None else labels[batch])

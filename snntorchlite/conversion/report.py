@@ -93,6 +93,7 @@ def conversion_report(
         samples: held-out inputs [N, ...], or a `DataLoader`. A loader's labels are used if they are
             classes.
         labels: if the samples are a tensor, their classes: [N], or [N, H, W] for a segmentation.
+            They may also be one-hot, or 0 and 1 for each of several outputs.
         steps: how many steps to run the network for.
         task: a "regression" has no classes, so its report has only the errors. By default the
             labels show the task, and without them it is "classification".
@@ -118,16 +119,23 @@ def conversion_report(
         for x, batch_labels in iterate_batches(samples, ann):
             if meter is None:
                 meter = ErrorMeter(trace_ann(ann, x), net, steps)
-            kind = "unknown"
+                if batch_labels is not None and task != "regression":
+                    meter.classes.adapt_to_labels(batch_labels, len(x))
+            if x.shape[1:] != meter.nodes[0].shape:
+                raise ValueError(
+                    f"the samples have different shapes, {list(meter.nodes[0].shape)} and "
+                    f"{list(x.shape[1:])}; make a report for each size"
+                )
+            kind, classes = "unknown", None
             if batch_labels is not None:
-                kind = meter.classes.identify_labels(batch_labels, len(x))
+                kind, classes = meter.classes.read_labels(batch_labels, len(x))
                 if kind == "unknown" and labels is not None:
                     raise ValueError(
                         f"labels must be {len(x) * meter.classes.positions} integers, got "
                         f"{batch_labels.dtype} {list(batch_labels.shape)}"
                     )
             label_kinds.add(kind)
-            meter.add_samples(x, batch_labels if kind == "classes" else None)
+            meter.add_samples(x, classes)
     if meter is None:
         raise ValueError("there are no samples; pass inputs that the ANN was not trained on")
 
@@ -138,7 +146,7 @@ def conversion_report(
 
 
 def _warn_if_task_is_unclear(meter: ErrorMeter) -> None:
-    if meter.classes.count == 1 and not meter.classes.is_probability:
+    if meter.classes.count == 1 and meter.classes.boundary == 0:
         warn_at_user_line(
             "the ANN has a single output, which the report reads as a logit, so that `agreement` "
             'compares only its sign. Pass task="classification" if that is right, or else '

@@ -46,6 +46,13 @@ class BatchLayout(NamedTuple):
     def axes_at(self, offset: int) -> tuple[int, ...]:
         return tuple(range(offset, offset + len(self.sizes)))
 
+    def slices_time(self, x: Tensor, index: Any) -> bool:
+        """True for `x[:20]`, which changes nothing in a traced sequence that is shorter."""
+        first = index[0] if isinstance(index, tuple) and index else index
+        if len(self.sizes) == 1 or x.shape[:2] != self.sizes or not isinstance(first, slice):
+            return False
+        return first.start not in (None, 0) or first.stop not in (None, len(x))
+
     def without_time_axis(self, dim: Any, rank: int) -> Any:
         """Renumber the `dim` argument of a call on [T, batch, ...] for [T · batch, ...]."""
         if isinstance(dim, tuple | list):
@@ -59,7 +66,8 @@ class BatchLayout(NamedTuple):
     def make_mixing_error(self) -> UnsupportedCallError:
         if len(self.sizes) == 1:
             return UnsupportedCallError(
-                "it mixes samples, or changes the batch dimension; keep that whole and first"
+                "it mixes samples, merges the batch with another dimension, or has the batch size "
+                "in an argument; keep the batch a dimension of its own"
             )
         return UnsupportedCallError(
             "it works along time or the batch, as a mean over the steps or a loop over them does; "

@@ -62,6 +62,7 @@ class CallRecorder(TorchFunctionMode):
         super().__init__()
         self._layout = layout
         self._is_paused = False
+        self._is_in_hook = False
         self._input = x.clone()  # the module may change it in place
         self._is_reserved_name = is_reserved_name
         self.nodes = [Node("input", None, [], layout.sample_shape(x), "input")]
@@ -120,17 +121,27 @@ class CallRecorder(TorchFunctionMode):
 
     @contextmanager
     def _track_modules(self, root: nn.Module) -> Iterator[None]:
-        def push(path: str, module: nn.Module, *_: Any) -> None:
+        def enter(path: str, module: nn.Module, *_: Any) -> None:
             self._module_stack.append((path, module))
+            self._is_in_hook = True
 
-        def pop(*_: Any) -> None:
+        def leave(*_: Any) -> None:
             self._module_stack.pop()
+            self._is_in_hook = False
+
+        def note_hooks(are_running: bool, *_: Any) -> None:
+            self._is_in_hook = are_running
 
         with ExitStack() as hooks:
             for path, module in root.named_modules():
-                pre_hook = module.register_forward_pre_hook(partial(push, path), prepend=True)
-                hooks.enter_context(pre_hook)
-                hooks.enter_context(module.register_forward_hook(pop))
+                # The user's own hooks run between the first two of these, and the last two.
+                for handle in (
+                    module.register_forward_pre_hook(partial(enter, path), prepend=True),
+                    module.register_forward_pre_hook(partial(note_hooks, False)),
+                    module.register_forward_hook(partial(note_hooks, True), prepend=True),
+                    module.register_forward_hook(leave),
+                ):
+                    hooks.enter_context(handle)
             yield
 
     def __torch_function__(
@@ -142,16 +153,19 @@ class CallRecorder(TorchFunctionMode):
             return function(*args, **kwargs)
 
         full_name = _get_function_name(function)
-        if full_name in _VALUE_READERS:
+        if full_name in _VALUE_READERS and not self._is_in_hook:  # a hook may log a value
             raise self._make_error(
                 "a branch on data",
                 "the code reads the value of an activation in Python, which cannot be traced; "
-                "make it run the same operations for every input",
+                "make it run the same operations for every input, and log values in a hook",
             )
         name = full_name.strip("_")
         if "dropout" in name:
             return args[0] if args else kwargs["input"]
 
+        recorded_args = args
+        if args and isinstance(args[0], Tensor) and self.get_origin(args[0]) is None:
+            recorded_args = (args[0].clone(), *args[1:])  # `total += x` overwrites the constant
         result = function(*args, **kwargs)
         if _CONSTANT_FACTORIES.fullmatch(name):
             return result
@@ -159,7 +173,7 @@ class CallRecorder(TorchFunctionMode):
             return result
         outputs = [args[0]] if name == "setitem" else as_sequence(result)
         if any(isinstance(output, Tensor) for output in outputs):
-            self._record(Call(function, name, args, kwargs), input_origins, outputs)
+            self._record(Call(function, name, recorded_args, kwargs), input_origins, outputs)
         return result
 
     def _find_origins(self, arguments: Any) -> list[Origin]:
@@ -214,6 +228,8 @@ class CallRecorder(TorchFunctionMode):
 
     def _add_by_handler(self, call: Call, outputs: Sequence[Tensor]) -> list[Origin]:
         name = call.name
+        if name == "setitem":
+            raise UnsupportedCallError("it assigns to a part of a tensor; use cat, or a mask")
         if name not in HANDLERS:
             raise UnsupportedCallError(_explain_unsupported(name))
         offset = self._find_common_offset(call)
@@ -274,6 +290,10 @@ class CallRecorder(TorchFunctionMode):
         if call.name in _TEMPLATE_FUNCTIONS:  # only the shape of the second argument matters
             others = []
         source = self.get_origin(x)
+        if call.name == "getitem" and self._layout.slices_time(x, call.args[1]):
+            raise self._layout.make_mixing_error()
+        if call.name == "setitem":
+            return None
         if any(other is not x for other in others) or not isinstance(source, Node):
             return None
         nodes = []
@@ -320,6 +340,9 @@ class CallRecorder(TorchFunctionMode):
             layer = Reshape(shape)
         node = Node("reshape", layer, [source], shape)
         self._add_node(node, "flatten" if is_flattened else "unflatten")
+        if is_flattened and len(shape) != 1:
+            # Saved state_dicts number the later layers as if this were a flatten and an unflatten.
+            self._used_names.add(self._choose_name("unflatten"))
         return node
 
     def _add_node(self, node: Node, operation: str) -> None:

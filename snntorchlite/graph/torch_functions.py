@@ -204,6 +204,22 @@ def _addcmul(input: Any, tensor1: Any, tensor2: Any) -> Node:
     return _add(input, _multiply(tensor1, tensor2))
 
 
+def _lerp(input: Any, end: Any, weight: Any) -> Node:
+    if isinstance(weight, Node):
+        raise UnsupportedCallError(_NO_PRODUCTS)
+    parts = [
+        _multiply(part, factor) if isinstance(part, Node) else part * factor
+        for part, factor in ((input, 1 - weight), (end, weight))
+    ]
+    return _add(*parts)
+
+
+def _where(condition: Any, input: Any, other: Any) -> Node:
+    if not isinstance(condition, Tensor) or condition.dtype != torch.bool:
+        raise UnsupportedCallError("its mask must be a constant, given as the first argument")
+    return _lerp(other, input, condition.double())
+
+
 def _divide(input: Node, other: Any, *, rounding_mode: str | None = None) -> Node:
     if isinstance(other, Node) or rounding_mode:
         raise UnsupportedCallError("only division by a constant, without rounding, is supported")
@@ -227,7 +243,8 @@ def _clamp(input: Node, min: Any = None, max: Any = None) -> Node:
 
 
 def _as_number(value: Any) -> Any:
-    return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+    is_uniform = isinstance(value, Tensor) and value.numel() and value.min() == value.max()
+    return value.min().item() if is_uniform else value
 
 
 def _is_non_negative(node: Node) -> bool:
@@ -352,6 +369,8 @@ HANDLERS: dict[str, Callable[..., Node]] = {
     **dict.fromkeys(["conv1d", "conv2d", "conv3d"], _convolution),
     **{f"conv_transpose{dims}d": _transposed_convolution for dims in (1, 2, 3)},
     "addmm": _addmm,
+    "lerp": _lerp,
+    "where": _where,
     "addcmul": _addcmul,
     "batch_norm": _batch_norm,
     **dict.fromkeys(["add", "iadd", "radd"], _add),
@@ -362,7 +381,7 @@ HANDLERS: dict[str, Callable[..., Node]] = {
     **dict.fromkeys(["div", "idiv", "truediv", "itruediv", "divide", "true_divide"], _divide),
     "relu": lambda input, inplace=False: _clamp(input, 0),
     "relu6": lambda input, inplace=False: _clamp(input, 0, 6),
-    **dict.fromkeys(["clamp", "clip", "clamp_min"], _clamp),
+    **dict.fromkeys(["clamp", "clip", "clamp_min", "maximum"], _clamp),
     **dict.fromkeys(["clamp_max", "minimum"], lambda input, max: _clamp(input, None, max)),
     "hardtanh": _hardtanh,
     "softmax": partial(_softmax, nn.Softmax),

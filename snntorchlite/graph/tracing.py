@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from .._torch_utils import copy_module, no_autocast, unwrap_compiled
 from .batch_layout import BatchLayout
@@ -105,6 +106,8 @@ def _unwrap(module: nn.Module) -> nn.Module:
         raise _make_error(
             module, "TorchScript hides its operations; pass the module that it was made from"
         )
+    if any(is_lazy(parameter) for parameter in module.parameters()):
+        raise _make_error(module, "a lazy layer has no weights yet; call the network once first")
     module = unwrap_compiled(module)
     while isinstance(module, _PARALLEL_WRAPPERS):
         module = unwrap_compiled(module.module)

@@ -126,7 +126,8 @@ def _make_recurrent(forward: _Path, feedback: _Path) -> Recurrent:
     if not forward_has_neurons or feedback_has_neurons:
         raise ValueError(
             f"node {forward.start.node!r} cannot be imported: a loop must go through neurons, and "
-            "come back through weights alone, in one step"
+            "come back through weights alone, in one step; join its neurons into one node, "
+            "and remove any delay from it"
         )
     return Recurrent(
         _as_one_module(forward.layers, Sequential), _as_one_module(connection, nn.Sequential)

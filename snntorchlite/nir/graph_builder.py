@@ -1,6 +1,8 @@
 """Turns the traced graph of a network into the nodes and edges of a NIR graph."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import nir
@@ -20,7 +22,7 @@ from ..neurons.membrane import Membrane
 from ..synapses.dropout import Dropout
 from ..synapses.recurrent import LateralInhibition, Recurrent
 from ..synapses.running_totals import RunningMean
-from ..synapses.scale_and_rearrange import Scale
+from ..synapses.scale_and_rearrange import Reshape, Scale
 from .layers_to_nodes import Shape, make_flatten_node, make_matrix_node, make_stateless_node
 from .neurons_to_nodes import find_model_class, make_neuron_node
 
@@ -59,24 +61,28 @@ class GraphBuilder:
             elif node.kind == "reshape":  # left for later, since another may undo it
                 output = signals[node.inputs[0]]
             else:
-                inputs = [self._reshape(signals[source], source) for source in node.inputs]
+                inputs = [signals[source] for source in node.inputs]
                 output = self._add_operation(node, inputs, key if len(nodes) == 2 else "")
             signals[node] = self._merge_sources(output) if use_counts[node] > 1 else output
         return self._reshape(signals[nodes[-1]], nodes[-1])
 
     def _add_operation(self, node: Node, inputs: list[Signal], key: str) -> Signal:
+        # These two work on the values in their flat order, so their inputs need no reshaping.
+        if node.kind == "concat":
+            return self._add_concatenation(node, inputs)
+        if node.kind in ("rearrange", "linear") and len(node.shape) == 1:
+            (source,) = node.inputs
+            return self._add_matrix(
+                node, nn.Sequential(Reshape(source.shape), node.layer), inputs[0]
+            )
+
+        inputs = list(map(self._reshape, inputs, node.inputs))
         if node.kind == "neuron":
             return self._add_neuron(node, node.layer, inputs[0], key)
         if node.kind == "add":
             return self._sum_signals([self._broadcast(node, signal) for signal in inputs])
-        if node.kind == "concat":
-            return self._add_concatenation(node, inputs)
-        try:
-            if node.kind in ("rearrange", "linear") and len(node.shape) == 1:
-                return self._add_matrix(node.layer, inputs[0], key)
+        with _explained(node):
             nir_node = make_stateless_node(node.layer, inputs[0].shape)
-        except ValueError as error:
-            raise _make_error(node, str(error)) from None
         return self._add_single_node(nir_node, inputs[0], node.shape, key)
 
     def _add_neuron(self, node: Node, neuron: Any, signal: Signal, key: str) -> Signal:
@@ -94,10 +100,8 @@ class GraphBuilder:
             raise _make_error(
                 node, "NIR has no softmax or sigmoid; export net[:-3], which ends before it"
             )
-        try:
+        with _explained(node):
             nir_node = make_neuron_node(neuron, signal.shape)
-        except (ValueError, RuntimeError) as error:
-            raise _make_error(node, str(error)) from None
         return self._add_single_node(nir_node, signal, node.shape, key)
 
     def _add_loop(self, node: Node, body: Any, connection: nn.Module, signal: Signal) -> Signal:
@@ -120,16 +124,19 @@ class GraphBuilder:
 
     def _add_concatenation(self, node: Node, parts: list[Signal]) -> Signal:
         """Express it as a sum, in which a matrix moves each vector to its place."""
-        if len(node.shape) != 1:
+        is_along_first_axis = node.layer.dim == -len(node.shape)
+        has_vectors = len(node.shape) == 1 or all(len(part.shape) == 1 for part in parts)
+        if not (is_along_first_axis and has_vectors):
             raise _make_error(
                 node, "NIR has no concatenation of feature maps; add them, or flatten them first"
             )
         placed = []
         before = 0
         for part in parts:
-            after = node.shape[0] - before - part.shape[0]
-            placed.append(self._add_matrix(nn.ZeroPad1d((before, after)), part))
-            before += part.shape[0]
+            size = math.prod(part.shape)
+            after = math.prod(node.shape) - before - size
+            placed.append(self._add_matrix(node, nn.ZeroPad1d((before, after)), part))
+            before += size
         return self._sum_signals(placed)
 
     def _broadcast(self, node: Node, signal: Signal) -> Signal:
@@ -137,25 +144,24 @@ class GraphBuilder:
             return signal
         if len(node.shape) != 1:
             raise _make_error(node, "NIR adds only feature maps of the same shape")
-        return self._add_matrix(lambda x: x.expand(-1, *node.shape), signal)
+        return self._add_matrix(node, lambda x: x.expand(-1, *node.shape), signal)
 
-    def _add_matrix(self, linear_function: Any, signal: Signal, key: str = "") -> Signal:
-        """Add any linear function from samples to vectors, as a matrix on the flattened samples."""
-        node = make_matrix_node(linear_function, signal.shape, self._like)
-        if len(signal.shape) != 1:
-            flat_shape = (math.prod(signal.shape),)
-            flatten = make_flatten_node(signal.shape, flat_shape)
-            signal = self._add_single_node(flatten, signal, flat_shape)
-        return self._add_single_node(node, signal, (len(node.weight),), key)
+    def _add_matrix(self, node: Node, linear_function: Any, signal: Signal) -> Signal:
+        """Add any linear function from the flattened samples to vectors."""
+        size = math.prod(signal.shape)
+        with _explained(node):
+            matrix = make_matrix_node(linear_function, size, self._like)
+            if len(signal.shape) != 1:
+                flatten = make_flatten_node(signal.shape, (size,))
+                signal = self._add_single_node(flatten, signal, (size,))
+        return self._add_single_node(matrix, signal, (len(matrix.weight),))
 
     def _reshape(self, signal: Signal, node: Node) -> Signal:
         """Give the signal the shape of the node whose value it is."""
         if signal.shape == node.shape:
             return signal
-        try:
+        with _explained(node):
             flatten = make_flatten_node(signal.shape, node.shape)
-        except ValueError as error:
-            raise _make_error(node, str(error)) from None
         return self._add_single_node(flatten, signal, node.shape)
 
     def _add_single_node(
@@ -190,6 +196,15 @@ class GraphBuilder:
         # "layer3.lif" and "layer3.w_rec" count as one layer.
         layers = {key.partition(".")[0] for key in self.nodes} - {"input"}
         return f"layer{len(layers)}"
+
+
+@contextmanager
+def _explained(node: Node) -> Iterator[None]:
+    """Add the node's place in the network to an error."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        raise _make_error(node, str(error)) from None
 
 
 def _make_error(node: Node, reason: str) -> ValueError:

@@ -40,7 +40,8 @@ def make_stateless_node(layer: Any, shape: Shape) -> nir.NIRNode:
     is_torchs = type(layer).__module__.startswith("torch.nn")
     raise ValueError(
         f"NIR has no {layer if is_torchs else 'such operation'} for input of shape {list(shape)}; "
-        "use neurons, Linear after Flatten, Conv1d or Conv2d with zero padding, AvgPool2d and sums"
+        "use neurons, Linear after Flatten, AvgPool2d, sums, and Conv1d or Conv2d with their own "
+        "zero padding"
     )
 
 
@@ -59,17 +60,16 @@ def make_flatten_node(shape: Shape, new_shape: Shape) -> nir.Flatten:
 
 
 def make_matrix_node(
-    function: Callable[[Tensor], Tensor], shape: Shape, like: Tensor
+    function: Callable[[Tensor], Tensor], size: int, like: Tensor
 ) -> nir.Linear | nir.Affine:
-    """Return the matrix of a linear function from samples to vectors, for the flattened samples."""
-    size = math.prod(shape)
+    """Return the matrix of a linear function of vectors [batch, size]."""
     if size > _MAX_MATRIX_INPUTS:
         raise ValueError(
             f"NIR needs a dense matrix for this operation, and its {size:,} inputs are over the "
             f"limit of {_MAX_MATRIX_INPUTS:,}; pool before it, or write it with Flatten and Linear"
         )
-    bias = function(like.new_zeros(1, *shape))[0]
-    unit_vectors = torch.eye(size, dtype=like.dtype, device=like.device).view(size, *shape)
+    bias = function(like.new_zeros(1, size))[0]
+    unit_vectors = torch.eye(size, dtype=like.dtype, device=like.device)
     return _make_linear_node((function(unit_vectors) - bias).T, bias if bias.any() else None)
 
 

@@ -73,6 +73,10 @@ def infer_conventions(
     rockpool_dt = _solve_for_rockpools_dt(foreign_nodes)
     if source is None:
         source = "rockpool" if rockpool_dt else _guess_source(foreign_nodes, has_batch, dt)
+    if dt is not None and dt <= SECONDS_PER_MS and source != "norse":  # Norse's files may need it
+        warn_at_user_line(
+            f"dt is in ms, and {dt:g} looks like seconds; pass {1000 * dt:g} for that"
+        )
     if reset is None:
         reset = "subtract" if source in ("rockpool", "sinabs") else "value"
     step = dt or (rockpool_dt if source == "rockpool" else None) or _guess_dt(foreign_nodes, source)
@@ -203,7 +207,7 @@ def _guess_dt(nodes: list[nir.NIRNode], source: Source | None) -> float:
     for node in nodes:
         if isinstance(node, nir.IF):
             resistances.update(float(r) for r in np.unique(node.r))
-    if len(resistances) == 1:
+    if len(resistances) == 1 and source != "nir":
         (r,) = resistances
         if source == "spikingjelly" or r >= _MIN_INVERSE_DT:
             return round(1 / r / SECONDS_PER_MS, 9)

@@ -64,6 +64,9 @@ ANY_SIZE = {
     ).sum(0),
     "batch last": lambda m, h: (m.mix @ h.mean((2, 3)).t()).t(),
     "positions first": lambda m, h: m.advantage(h.flatten(2).permute(2, 0, 1)).relu().mean(0),
+    "lerp": lambda m, h: torch.lerp(h, m.second(h), 0.3),
+    "where": lambda m, h: torch.where(m.mix[0].view(4, 1, 1) > 0, h, m.second(h)),
+    "accumulated": lambda m, h: torch.ones(len(h), 4, 1, 1).add_(h.mean((2, 3), keepdim=True)),
     "channel mean": lambda m, h: 2 * h.mean(1) + 1,
     "row mean": lambda m, h: h.mean(3),
     "scalar": lambda m, h: (3 * h[:, :, 0, 0].sum(1) - 1).unsqueeze(1),
@@ -182,3 +185,28 @@ def test_a_single_output_is_a_logit_only_if_that_is_known():
         guessed = snn.conversion_report(ann, net, x)
     declared = snn.conversion_report(ann, net, x, task="classification")
     assert torch.equal(guessed.agreement, declared.agreement)
+
+
+def test_labels_may_be_written_in_the_usual_ways():
+    ann, x = small_ann(), samples(40, 1, 4, 4)
+    ann[3].bias.data -= ann(x).mean(0)
+    positive = nn.Sequential(ann, nn.Softmax(1), Around(None))
+    positive[2].forward = lambda probabilities: probabilities[:, 1]
+    for model, labels in [
+        (ann, F.one_hot(ann(x).argmax(1), 3)),
+        (ann, ann(x) > 0),
+        (positive, positive(x) > 0.5),
+        (positive, 2 * (positive(x) > 0.5) - 1),
+    ]:
+        assert snn.conversion_report(model, snn.convert(model, x), x, labels).ann_accuracy == 1
+    with pytest.warns(UserWarning, match="from 0"):
+        snn.conversion_report(ann, snn.convert(ann, x), x, torch.full((40,), 3))
+
+
+def test_layers_keep_the_names_that_stored_state_dicts_have():
+    class Shuffle(nn.Module):
+        def forward(self, x):
+            return x.view(len(x), 2, 2, 4, 4).transpose(1, 2).contiguous().view(x.shape)
+
+    ann = nn.Sequential(nn.Conv2d(1, 4, 1), nn.ReLU(), Shuffle())
+    assert "layer2_3.sources" in snn.convert(ann, samples(8, 1, 4, 4)).state_dict()

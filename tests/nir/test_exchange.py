@@ -284,3 +284,10 @@ def test_an_integrators_gain_is_per_second_unless_it_may_be_per_step(dt):
         assert run(nir.I(number(1)))[-1].item() == len(x)
     with pytest.warns(UserWarning, match="read as a gain per second"):
         assert run(nir.I(number(2)))[-1].item() == pytest.approx(0.2, rel=1e-3)
+
+
+def test_dt_in_seconds_warns_and_nirs_own_reading_guesses_none():
+    graph = graph_of("input>a a>output", a=nir.IF(number(100), number(1)))
+    assert snn.nir.from_nir(graph, source="nir")[0].dt == 0.1
+    with pytest.warns(UserWarning, match="looks like seconds"):
+        snn.nir.from_nir(graph, dt=1e-4)

@@ -85,6 +85,7 @@ NETWORKS = {
     "cat": lambda: Written(lambda m, x: m.wide(torch.cat([h := m.hidden(x), m.other(h)], 2))),
     "slice": lambda: Written(lambda m, x: m.hidden(x)[..., ::2] + x[:, :, 0, 0, 1:]),
     "dueling": lambda: Written(lambda m, x: (h := m.hidden(x)) - h.mean(-1, keepdim=True)),
+    "stack": lambda: Written(lambda m, x: torch.stack([h := m.hidden(x), m.other(h)]).sum(0)),
     "run": lambda: Written(lambda m, x: m.other.run(F.dropout(m.hidden(x), 0.5, False)).spikes),
     "spiking": lambda: snn.spiking(residual_ann(), lif),
     "torch's Sequential": lambda: nn.Sequential(nn.Flatten(2), nn.Linear(32, 6), lif()),
@@ -141,6 +142,7 @@ def stepping(m, x):
         (lambda m, x: m.hidden(x).sum(0), r"sum in Written.forward, at \S+ line \d+.*along time"),
         (lambda m, x: m.hidden(x).cumsum(0), "cumsum.*along time"),
         (lambda m, x: m.hidden(x).flip(0), "flip.*along time"),
+        (lambda m, x: m.hidden(x)[-10:], "getitem.*along time"),
         (lambda m, x: m.hidden(x)[-1], "getitem.*along time"),
         (lambda m, x: m.lif(x.transpose(0, 1)), "transpose.*along time"),
         (lambda m, x: m.lif(x.flatten(0, 1)), r"must be \[T, batch"),
@@ -159,3 +161,11 @@ def stepping(m, x):
 def test_what_nir_cannot_express_is_refused_by_name(forward, message):
     with pytest.raises(ValueError, match=message):
         snn.nir.to_nir(Written(forward), (2, 4, 4))
+
+
+def test_a_hook_may_log_and_a_lazy_layer_is_refused():
+    net, rates = flat(lif()), []
+    net[-1].register_forward_hook(lambda _, x, spikes: rates.append(spikes.mean().item()))
+    assert len(snn.nir.to_nir(net, (2, 4, 4)).nodes) == 5
+    with pytest.raises(ValueError, match="lazy"):
+        snn.nir.to_nir(snn.Sequential(nn.LazyLinear(3), lif()), [4])
