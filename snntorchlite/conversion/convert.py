@@ -69,12 +69,18 @@ def _warn_if_steps_are_too_few(net: nn.Module, nodes: list[Node], x: Tensor, ste
         *_, (_, output) = evaluate(nodes, batch)
         expected.append(output.float())
         errors.append(net(batch.expand(steps, *batch.shape)).float().mean(0) - output)
-    outputs = torch.cat(expected)
+    outputs = _centre(torch.cat(expected))
     spread = (outputs - outputs.mean(0)).norm()
-    error = torch.cat(errors).norm()
+    error = _centre(torch.cat(errors)).norm()
     if spread > 0 and error > max(_MAX_ERROR * spread, _NEGLIGIBLE_ERROR * outputs.norm()):
         warn_at_user_line(
             f"{steps} steps are too few for this network: on {len(x)} of the samples, its error is "
             f"{error / spread:.0%} of the amount by which the ANN's output varies between them. "
             "Convert it for more steps, or fine-tune it; snn.conversion_report shows what is lost"
         )
+
+
+def _centre(outputs: Tensor) -> Tensor:
+    """Subtract each sample's mean output, since a shift of all logits changes no class."""
+    values = outputs.reshape(len(outputs), -1)
+    return values - values.mean(1, keepdim=True) if values.shape[1] > 1 else values
