@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-cuda-route test-oldest test-arm accuracy lint examples notebooks benchmark
+.PHONY: run test test-slow test-cuda-route test-oldest test-arm accuracy lint examples notebooks benchmark
 
 run: $(VENV)/.has-library
 	$(BIN)/snntorchlite train
@@ -10,13 +10,16 @@ run: $(VENV)/.has-library
 test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
 test-cuda-route: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m triton
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/test_contract.py --route triton
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/test_contract.py --route no-triton
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not triton" tests/test_contract.py --route triton
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not triton" tests/test_contract.py --route no-triton
 
 test-oldest:
-	$(MAKE) test test-cuda-route VENV=$(VENV)-oldest PINS="-c tests/oldest.txt"
+	$(MAKE) test test-slow test-cuda-route VENV=$(VENV)-oldest PINS="-c tests/oldest.txt"
 
 test-arm: | $(BIN)/pip
 	scripts/test_arm.sh $(VENV)-arm $(BIN)/python

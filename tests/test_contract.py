@@ -175,6 +175,7 @@ def test_copies_work_before_and_after_a_pass_and_the_module_is_freed(case):
 
 
 @every()
+@pytest.mark.slow
 def test_compile_and_export_agree_with_eager(case):
     module, x = case.build(), case.input(3, 2).mul(2).requires_grad_()
     torch.compiler.reset()

@@ -217,6 +217,7 @@ for kind, build in (doctor_checks.ON_ANY_DEVICE | doctor_checks.ON_THE_CPU).item
     ],
     ids=["a name is missing", "the compiler fails"],
 )
+@pytest.mark.slow
 def test_a_broken_numba_leaves_the_plain_loop(sabotage, tmp_path):
     kinds = ["lateral inhibition", "MNIST network, NormAD", *doctor_checks.ON_THE_CPU]
     command = [sys.executable, "-c", WITHOUT_NUMBA.format(sabotage=sabotage, kinds=kinds)]

@@ -37,6 +37,8 @@ def warn_if_called_in_time_loop(neuron: Any, x: Tensor, output: Tensor) -> None:
     ):
         return
     frame, _ = find_user_frame()
+    if frame.f_code.co_name == "__getitem__":  # a data set's loop is over samples
+        return
     # `snn.run` carries the state from one run to the next, so each run is judged by itself.
     call_sites = _earlier_calls.setdefault(context.router or neuron, {})
     if len(call_sites) > _MAX_CALL_SITES:

@@ -11,6 +11,7 @@ from snntorchlite.commands import doctor, doctor_checks
 from tests import routes
 
 
+@pytest.mark.slow
 def test_it_reports_the_machine_and_every_kind_of_kernel(run):
     code, out, _ = run("doctor", "--device", "cpu")
     assert code == 0

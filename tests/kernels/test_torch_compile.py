@@ -11,6 +11,8 @@ from tests.kernels.test_coupled import inhibited, lif, recurrent
 from tests.kernels.test_fused import Stepping
 from tests.zoo import learned
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def fresh_compiler():

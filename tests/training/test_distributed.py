@@ -66,6 +66,7 @@ def worker(folder):
         )
 
 
+@pytest.mark.slow
 def test_two_processes_act_as_one(tmp_path, folder):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

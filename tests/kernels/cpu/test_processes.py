@@ -34,6 +34,7 @@ def first_calls(cache, count=1):
     return [results.get(timeout=120) for _ in range(count)]
 
 
+@pytest.mark.slow
 def test_the_cache_is_shared_by_racing_processes_and_heals(tmp_path):
     assert [spikes for spikes, *_ in first_calls(tmp_path, 2)] == [3, 3]
     assert first_calls(tmp_path) == [(3, 1, "")]
