@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 import torch
@@ -131,14 +131,6 @@ def _call_folded(net: Any, method: Callable[..., Any], args: Any, kwargs: dict[s
             return x.to(input_dtype(net, x)).flatten(0, 1)
         return x.flatten(0, 1) if is_sequence(x) else x
 
-    def unfold(y: Tensor) -> Tensor:
-        if y.dim() and has_values(y) and len(y) != steps * batch:
-            raise ValueError(
-                f"the network must return its batch first, but it gives {list(y.shape)} for "
-                f"{steps} steps of {batch} samples; transpose that result, or leave it out"
-            )
-        return y.unflatten(0, folded_shape) if y.dim() else y
-
     sequences = [x for x in tensors_in((args, kwargs)) if is_sequence(x)]
     lacking_time = [x for x in tensors_in((args, kwargs)) if not is_sequence(x) and x.dim()]
     folded = map_tensors(fold, (args, kwargs))
@@ -159,15 +151,31 @@ def _call_folded(net: Any, method: Callable[..., Any], args: Any, kwargs: dict[s
         ):
             output = method(net, *folded[0], **folded[1])
     except RuntimeError as error:
-        for x in lacking_time:
-            if len(x) == batch or x.shape == folded_shape:
-                raise ValueError(
-                    f"the network failed ({error}). Its input of shape {list(x.shape)} was passed "
-                    "on unchanged, since it is not a sequence [T, batch, features...]. If it "
-                    "belongs to each sample, give it those axes, as by snn.ConstantEncoder"
-                ) from error
+        _explain_failure(error, lacking_time, steps, batch)
         raise
-    return _map_outputs(unfold, output)
+    return _map_outputs(partial(_unfold_output, steps, batch), output)
+
+
+def _unfold_output(steps: int, batch: int, y: Tensor) -> Tensor:
+    if y.dim() == 0:
+        return y
+    if has_values(y) and len(y) != steps * batch:
+        raise ValueError(
+            f"the network must return its batch first, but it gives {list(y.shape)} for {steps} "
+            f"steps of {batch} samples; transpose that result, or leave it out"
+        )
+    return y.unflatten(0, (steps, batch))
+
+
+def _explain_failure(error: Exception, unfolded: list[Tensor], steps: int, batch: int) -> None:
+    """Raise a clearer error if an input that got no time axis seems to belong to the samples."""
+    for x in unfolded:
+        if len(x) == batch or x.shape == (steps, batch):
+            raise ValueError(
+                f"the network failed ({error}). Its input of shape {list(x.shape)} was passed on "
+                "unchanged, since it is not a sequence [T, batch, features...]. If it belongs to "
+                "the samples, give it all those axes, as by snn.ConstantEncoder or unsqueeze(2)"
+            ) from error
 
 
 def _map_outputs(function: Callable[[Tensor], Tensor], output: Any) -> Any:

@@ -49,16 +49,16 @@ def trace(
     tracing, verifying = _SEQUENCE_LAYOUTS if over_time else _BATCH_LAYOUTS
     recorder = CallRecorder(_take_input(samples, tracing), tracing, is_reserved_name)
     output = _record_output(recorder, module)
-    origin = recorder.get_origin(output)
+    origin = recorder.graph.get_origin(output)
     if origin is None:
         raise _make_error(
             module, "its output is not computed from its input by torch; use torch operations only"
         )
     if isinstance(origin, TraceError):
         raise origin
-    if recorder.get_offset(output):
+    if recorder.graph.get_offset(output):
         raise _make_error(module, "its output does not have the batch first; transpose it")
-    nodes = _remove_unused(recorder.nodes, origin)
+    nodes = _remove_unused(recorder.graph.nodes, origin)
     if not _reproduces(nodes, module, samples, verifying):
         raise _make_error(
             module,
