@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._checks import has_values
 from .._private_api import forward_pre_hooks, map_tensors, tensors_in, uses_batch_statistics
 from .._torch_utils import can_copy_for_trial, copy_for_trial, is_nearly_equal
 from .._user_code import warn_at_user_line
@@ -34,6 +35,13 @@ def choose_folded_axis(neuron: nn.Module, x: Tensor, rows: int) -> int:
         return matches[0]
     if context.find_folded_axes is not None:
         context.find_folded_axes()
+    is_a_guess = len(matches) > 1 and x.dim() > 2 and _FOUND_AXIS not in neuron.__dict__
+    if is_a_guess and rows > 1 and has_values(x) and not context.is_probing:
+        warn_at_user_line(
+            f"snn.spiking folds time into the batch, but several axes of a neuron's input "
+            f"{list(x.shape)} have that size, and it takes the first. If the network has its "
+            "sequence first there, use another batch size"
+        )
     axis: int = neuron.__dict__.get(_FOUND_AXIS, matches[0] if matches else 0)
     return axis if axis < x.dim() else 0
 

@@ -1,11 +1,14 @@
 """Running layers one after another: over a whole sequence, and for a single step."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from .._checks import HALF_PRECISION, check_sequence, has_values
 from .._modification_checks import is_unmodified
 from .._private_api import named_layers
+from .._user_code import warn_at_user_line
 from ..core.call_context import context, set_context
 from ..core.layer_step import (
     contains_neurons,
@@ -119,6 +122,7 @@ def _forward_from(sequence_layer: nn.Module, x: Tensor, later_layers: Layers) ->
         output = _call_layer(sequence_layer, x)
     else:
         output = sequence_layer(x)
+        _warn_if_chunks_differ(sequence_layer, x, output)
     if not later_layers:
         return output
     check_sequence(output)
@@ -132,6 +136,19 @@ def _forward_from(sequence_layer: nn.Module, x: Tensor, later_layers: Layers) ->
             )
         output = layer(output)
     return output
+
+
+def _warn_if_chunks_differ(layer: nn.Module, x: Tensor, output: Any) -> None:
+    """A layer that sums over each chunk is meant to. One that filters over time is cut short."""
+    is_resumed = getattr(context.router, "given", None) is not None
+    if not (is_resumed and isinstance(output, Tensor) and has_values(x)):
+        return
+    has_rnn = any(isinstance(part, nn.RNNBase) for part in layer.modules())
+    if not (has_rnn or _has_lost_time_axis(x, output)):
+        warn_at_user_line(
+            f"{type(layer).__name__} takes a whole sequence but has no state, so it starts anew in "
+            "each chunk; run the sequence at once, or write it as an snn.Neuron"
+        )
 
 
 def _has_lost_time_axis(x: Tensor, output: Tensor) -> bool:

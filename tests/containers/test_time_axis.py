@@ -141,6 +141,8 @@ def test_a_layer_along_time_warns_unless_it_is_declared(function, batch):
     assert_close((net(x), net.run(x).spikes), (expected, expected))
     with pytest.raises(ValueError, match="whole sequence"):
         net.step(x[0], None)
+    with pytest.warns(UserWarning, match="starts anew"):
+        net.run(x, net.run(x).state)
 
 
 def test_layers_after_a_mean_over_time_take_its_output_as_it_is():
@@ -331,9 +333,12 @@ def test_a_batch_that_cannot_be_found_is_named():
         snn.spiking(Around(lambda x: x.transpose(0, 1).flatten(0, 1), back), lif)(x)
     with pytest.warns(UserWarning, match="its output"):
         snn.spiking(Around(lambda x: x, lambda y, _: y.transpose(0, 1)), lif)(x)
+    needs_its_batch = Around(lambda x: x.view(6, 6, 4).transpose(0, 1), lambda y, _: y)
+    with pytest.warns(UserWarning, match="several axes"):
+        snn.spiking(needs_its_batch, lif)(x)
     sequence_first = nn.Sequential(nn.TransformerEncoderLayer(4, 1, 4, activation=nn.ReLU()))
     with pytest.warns(UserWarning, match="mixes samples"):
-        snn.spiking(sequence_first, lif)(x)
+        snn.spiking(sequence_first, lif)(x[:, :, :5])
 
 
 class Critic(nn.Module):
