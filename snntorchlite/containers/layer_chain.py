@@ -19,7 +19,6 @@ from ..core.layer_step import (
     step_layer,
 )
 from ..core.method_overrides import has_custom_forward
-from ..core.migration_hints import is_built_in
 from ..core.neuron import Neuron
 from ..core.state import State, add_prefix, strip_prefix
 from ..synapses.event_conv_pool import find_fast_replacement
@@ -33,7 +32,6 @@ Layers = list[tuple[str, nn.Module]]
 
 _TORCH_LAYERS = {value for value in vars(nn).values() if isinstance(value, type)}
 _KNOWN_LAYERS = {EventLinear, Scale, *_TORCH_LAYERS}
-_LEAF_LAYERS = _KNOWN_LAYERS - {nn.Sequential}  # they need no search for a user's layer inside
 
 
 def chain_forward(layers: Layers, x: Tensor) -> Tensor:
@@ -106,9 +104,8 @@ def chain_step(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
 
 def _declares_sequence(layer: nn.Module) -> bool:
     """True for a layer that asks for [T, batch, ...], or has a part that does."""
-    if type(layer) in _LEAF_LAYERS or is_built_in(layer):
-        return layer.__dict__.get("takes_sequence", False)
-    if not isinstance(layer, Neuron) and getattr(layer, "takes_sequence", False):
+    # `getattr(layer, ...)` would raise and catch an exception for every other layer.
+    if layer.__dict__.get("takes_sequence", getattr(type(layer), "takes_sequence", False)):
         return True
     return any(_declares_sequence(part) for _, part in named_layers(layer))
 

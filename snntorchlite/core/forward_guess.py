@@ -30,7 +30,7 @@ def guess_forward(neuron: Any, x: Tensor, batch_axis: int) -> tuple[str, bool]:
     guesses = neuron.__dict__.get("_forward_guess", {})
     if batch_axis not in guesses:
         if not has_values(x):
-            return next(iter(guesses.values()), ("", False))
+            return guesses.get(1 - batch_axis, ("", False))  # the other method's guess, if any
         callers_of_run: list[Any] = []
         with set_context(callers_of_run=callers_of_run):
             problem = _try_forward(neuron, x if batch_axis == 1 else x[None])
