@@ -197,16 +197,15 @@ def _batch_statistics(norms: list[Any]) -> Iterator[None]:
         norm.training = x.numel() > x.shape[1]  # one value for each channel has no statistics
 
     buffers = [(norm, *item) for norm in norms for item in norm.named_buffers(recurse=False)]
-    hooks = [norm.register_forward_pre_hook(choose_mode, with_kwargs=True) for norm in norms]
     try:
         for norm, name, buffer in buffers:
             setattr(norm, name, buffer.clone())
-        yield
+        with watch_calls(norms, arguments=choose_mode):
+            yield
     finally:
         for norm, name, buffer in buffers:
             setattr(norm, name, buffer)
-        for norm, hook in zip(norms, hooks, strict=True):
-            hook.remove()
+        for norm in norms:
             norm.training = False
 
 

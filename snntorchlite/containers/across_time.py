@@ -42,18 +42,18 @@ def across_time(layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
     folded_shape = x.shape[0], x.shape[1]
     folded = x.flatten(0, 1)
-    if module is None or contains_neurons(module):
-        if module is not None and not torch.compiler.is_compiling():
-            _check_neurons_unfold_time(module)
-        with set_context(folded_shape=folded_shape):  # for the neurons of `snn.spiking`
+    is_ordinary_layer = module is not None and not contains_neurons(module)
+    # Traces need the shape, and so do the neurons of `snn.spiking`, which a function may reach.
+    needs_shape = context.router is not None or not is_ordinary_layer
+    with set_context(folded_shape=folded_shape) if needs_shape else nullcontext():
+        if module is None or torch.compiler.is_compiling():
             output = layer(folded)
-    else:
-        with nullcontext() if context.router is None else set_context(folded_shape=folded_shape):
-            if torch.compiler.is_compiling():
-                output = module(folded)
-            else:
-                _check_convolution_input(module, x)
-                output = call_with_check(module, x, folded)
+        elif is_ordinary_layer:
+            _check_convolution_input(module, x)
+            output = call_with_check(module, x, folded)
+        else:
+            _check_neurons_unfold_time(module)
+            output = module(folded)
     if not isinstance(output, Tensor):
         raise TypeError(
             f"{name} returns a {type(output).__name__}, but a layer over time must return one "
