@@ -8,6 +8,7 @@ from pathlib import Path
 
 NAMES = (
     "inference",
+    "calls",
     "lif",
     "recurrent",
     "kernels",
@@ -17,6 +18,7 @@ NAMES = (
     "cortex",
     "patch",
     "training",
+    "convolution",
     "gradients",
     "events",
     "ecg",
@@ -36,7 +38,8 @@ def main() -> None:
         "--device",
         choices=("auto", "cpu", "cuda"),
         default="auto",
-        help="for lif, recurrent, kernels, compile, training, events, ecg, conversion and launches",
+        help="for lif, recurrent, kernels, compile, training, convolution, events, ecg, conversion "
+        "and launches",
     )
     options = parser.parse_args()
     sys.path.insert(0, str(Path(__file__).parent))

@@ -5,7 +5,7 @@ reference loop.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
 from importlib import import_module
 from typing import Any, TypeVar
@@ -16,12 +16,15 @@ from torch import Tensor, nn
 F = TypeVar("F", bound=Callable[..., Any])
 
 missing_names: list[str] = []
+# The attributes in which a module keeps the hooks on its calls.
+CALL_HOOK_NAMES = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _NUMBA_MODULES = {
     "CFunc": "numba.core.ccallback",
     "FunctionCache": "numba.core.caching",
     "cgutils": "numba.core",
     "global_compiler_lock": "numba.core.compiler_lock",
 }
+NO_REFERENCE_COUNTS = {"_nrt": False}  # an option of `numba.njit`
 
 
 def import_from_numba(name: str) -> Any:
@@ -88,6 +91,18 @@ def in_forward_mode_ad() -> bool:
 @_if_name_is_missing(False)
 def in_dispatch_mode() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0
+
+
+@_if_name_is_missing(nullcontext())
+def hidden_from_function_modes() -> AbstractContextManager[Any]:
+    """A block whose torch calls no `TorchFunctionMode` sees."""
+    return torch._C.DisableTorchFunction()
+
+
+@_if_name_is_missing(True)
+def is_observed(x: Tensor) -> bool:
+    """True if a mode, such as `FlopCounterMode`, expects to see each operation on x."""
+    return torch._C._has_torch_function_unary(x) or torch._C._len_torch_dispatch_stack() > 0
 
 
 def is_exporting() -> bool:
@@ -172,6 +187,10 @@ def import_guard_scalar() -> Callable[[Any], Any] | None:
 def named_layers(module: nn.Module) -> list[tuple[str, nn.Module]]:
     """Like `named_children`, but a module that is used twice is listed twice."""
     return [(name, layer) for name, layer in module._modules.items() if layer is not None]
+
+
+def has_layers(module: nn.Module) -> bool:
+    return len(module._modules) > 0
 
 
 def stored_tensor(module: nn.Module, name: str) -> Tensor | None:

@@ -48,24 +48,25 @@ class Readout(ParameterModule):
             raise ValueError(f"spikes must be [T, batch, classes], got {list(spikes.shape)}")
         spikes, sample_lengths = mask_padding(spikes, lengths)
         scores = self._score_classes(spikes, sample_lengths)
-        is_best = scores == scores.amax(1, keepdim=True)
-        silent = self._is_silent(scores) | scores.isnan().any(1)
+        best, labels = scores.detach().max(1)
+        is_best = scores == best.unsqueeze(1)
+        silent = self._is_silent(scores) | best.isnan()
         tied = (is_best.sum(1) > 1) & ~silent
-        labels = is_best.int().argmax(1)
 
         # Finding first spikes is slow and ties are rare, so only the tied samples are searched.
         # While a graph is traced or captured, they are not known.
-        rows = tied.nonzero()[:, 0] if can_read(tied) else slice(None)
-        first_steps = first_spike_steps(spikes[:, rows])
-        labels[rows] = torch.where(is_best[rows], first_steps, torch.inf).argmin(1)
-        return Decision(torch.where(silent, -1, labels), scores, tied, silent)
+        rows = tied.nonzero(as_tuple=True)[0] if can_read(tied) else slice(None)
+        if isinstance(rows, slice) or rows.numel():
+            first_steps = first_spike_steps(spikes[:, rows])
+            labels[rows] = torch.where(is_best[rows], first_steps, torch.inf).argmin(1)
+        return Decision(labels.masked_fill(silent, -1), scores, tied, silent)
 
     def _score_classes(self, spikes: Tensor, lengths: Tensor) -> Tensor:
         """The scores [batch, classes], from spikes whose padding is zero and lengths [batch, 1]."""
         raise NotImplementedError
 
     def _is_silent(self, scores: Tensor) -> Tensor:
-        return (scores == 0).all(1)
+        return ~scores.any(1)
 
 
 class CountReadout(Readout):

@@ -55,6 +55,10 @@ def in_ms(times: dict[str, float]) -> str:
     )
 
 
+def in_us(times: dict[str, float]) -> str:
+    return ", ".join(f"{name} {1e6 * value:,.0f} µs" for name, value in times.items())
+
+
 def both_passes(
     layer: Callable[[Tensor], Tensor], x: Tensor, grad: Tensor
 ) -> tuple[Tensor, Tensor]:

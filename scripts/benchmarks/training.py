@@ -8,9 +8,6 @@ from spikingjelly.activation_based import neuron, surrogate
 from torch import Tensor, nn
 
 import snntorchlite as snn
-from snntorchlite.models import DeepNet
-from snntorchlite.training.learners.gradient import DeepLearner, has_bfloat16
-from snntorchlite.training.recipe import DeepRecipe, read_recipe
 
 from .lif import Layer, snntorch_lif
 from .measuring import Figure, check_same, in_ms, race
@@ -82,7 +79,6 @@ def _compare(
     ours: snn.Sequential,
     x: Tensor,
     loss: Callable[[Tensor], Tensor],
-    mixed: bool = False,
 ) -> Figure:
     nets: dict[str, nn.Module] = {
         name: Peer(ours, name, x.device) for name in ("snnTorch", "SpikingJelly")
@@ -92,9 +88,7 @@ def _compare(
             check_same(name, ours.eval()(x), peer.eval()(x), share=0.97)
 
     contenders = {"snntorchlite": ours, **nets}
-    times = race(
-        {name: training_step(net, x, loss, mixed) for name, net in contenders.items()}, rounds=5
-    )
+    times = race({name: training_step(net, x, loss) for name, net in contenders.items()}, rounds=5)
     return Figure(
         f"{what}, against the faster peer",
         min(times[n] for n in nets) / times["snntorchlite"],
@@ -118,15 +112,3 @@ def measure(device: torch.device) -> Iterator[Figure]:
             x,
             lambda out: snn.losses.count_loss(out, labels),
         )
-    recipe = read_recipe("deep")
-    assert isinstance(recipe, DeepRecipe)
-    deep: DeepNet = DeepLearner.build(recipe).to(device)
-    deep.load_state_dict(snn.load("deep").state_dict())
-    x = deep.encoder(images[:, None], deep.steps)
-    yield _compare(
-        "deep",
-        deep.layers,
-        x,
-        lambda out: snn.losses.potential_loss(out, labels),
-        has_bfloat16(device),
-    )

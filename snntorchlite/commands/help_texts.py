@@ -11,6 +11,7 @@ Shipped recipes, with their methods:
   mnist    normad     The published MNIST network, tuned to train faster
   paper    normad     That network with the published settings
   decay    normad     Its fast variant, which convolves each image once
+  wide     normad     That network with 64 trained filters
   learned  surrogate  That network, trained by surrogate gradients
   deep     deep       A deeper convolutional network, on MNIST
   fashion  deep       The same, on Fashion-MNIST
@@ -31,8 +32,10 @@ Keys for every recipe:
 \b
 Further keys for normad:
   [model]     image_size variant filters margin gain dt duration tau
-              inhibition target_start target_period readout
-  [learning]  learning_rate decay decay_every average_epochs
+              inhibition target_start target_period readout filter_count
+              filter_size
+  [learning]  learning_rate decay decay_every average_epochs filter_method
+              filter_epochs filter_sparsity
 
 \b
 Further keys for surrogate:
@@ -88,6 +91,7 @@ Shipped models:
   mnist    Handwritten digits: the published network, trained by NormAD
   paper    Handwritten digits: that network with the published settings
   decay    Handwritten digits: its fast variant
+  wide     Handwritten digits: that network with 64 trained filters
   learned  Handwritten digits: that network, trained by surrogate gradients
   deep     Handwritten digits: a deeper network, and the most accurate
   stdp     Handwritten digits: learned by unsupervised STDP

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._checks import HALF_PRECISION, check_sequence, has_values
 from .._modification_checks import is_unmodified
-from .._private_api import named_layers
+from .._private_api import named_layers, stored_tensor
 from .._user_code import warn_at_user_line
 from ..core.call_context import context, set_context
 from ..core.layer_step import (
@@ -32,6 +32,8 @@ Layers = list[tuple[str, nn.Module]]
 
 _TORCH_LAYERS = {value for value in vars(nn).values() if isinstance(value, type)}
 _KNOWN_LAYERS = {EventLinear, Scale, *_TORCH_LAYERS}
+# The most common layers, and the numbers of dimensions that a batch for them may have.
+_INPUT_DIMS = {nn.Linear: (2, 3), EventLinear: (2, 3), nn.Conv1d: (3,), nn.Conv2d: (4,)}
 
 
 def chain_forward(layers: Layers, x: Tensor) -> Tensor:
@@ -94,11 +96,11 @@ def chain_initial_state(layers: Layers, x: Tensor) -> State:
 def chain_step(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
     new_state: State = {}
     for name, layer in layers:
-        if contains_neurons(layer):
-            x, layer_state = step_layer(layer, x, strip_prefix(name, state))
-            new_state |= add_prefix(name, layer_state)
-        else:
+        if not contains_neurons(layer):
             x = _step_ordinary_layer(layer, x)
+            continue
+        x, layer_state = step_layer(layer, x, strip_prefix(name, state))
+        new_state |= add_prefix(name, layer_state)
     return x, new_state
 
 
@@ -167,6 +169,8 @@ def _call_layer(layer: nn.Module, x: Tensor) -> Tensor:
 
 
 def _step_ordinary_layer(layer: nn.Module, x: Tensor) -> Tensor:
+    if _needs_no_checks(layer, x):
+        return layer(x)
     if _declares_sequence(layer):
         raise ValueError(
             f"{type(layer).__name__} takes a whole sequence, so the network cannot run one step at "
@@ -180,6 +184,20 @@ def _step_ordinary_layer(layer: nn.Module, x: Tensor) -> Tensor:
     if x.dim() < 2 or x.is_meta:  # the kernels' tracer steps with meta tensors
         return layer(x)
     return across_time(layer, x[None])[0]
+
+
+def _needs_no_checks(layer: nn.Module, x: Tensor) -> bool:
+    """True for the usual step, in which the checks of `across_time` would cost more than the layer.
+
+    The layer is known to treat each sample by itself, and x is a batch in its weights' dtype.
+    """
+    dims = _INPUT_DIMS.get(type(layer))
+    if dims is None or x.dim() not in dims or context.router is not None:
+        return False
+    if "takes_sequence" in layer.__dict__ or "forward" in layer.__dict__:
+        return False
+    weight = stored_tensor(layer, "weight")
+    return weight is not None and x.dtype is weight.dtype
 
 
 def _takes_any_layout(layer: nn.Module) -> bool:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from .._private_api import has_layers
 from .._torch_utils import eval_mode
 from ..backends import backend
 from .call_context import probing, set_context
@@ -15,10 +16,13 @@ from .neuron import Neuron
 from .overridden_forward import preserves_time_axis
 from .state import State, clone_state
 from .state_routing import StateRouter
+from .step_kernel import step_by_kernel
 
 
 def contains_neurons(module: nn.Module) -> bool:
-    return any(isinstance(part, Neuron) for part in module.modules())
+    if isinstance(module, Neuron):
+        return True
+    return has_layers(module) and any(isinstance(part, Neuron) for part in module.modules())
 
 
 def input_dtype(layer: nn.Module, x: Tensor) -> torch.dtype:
@@ -35,6 +39,8 @@ def must_call_forward(neuron: Neuron, x: Tensor, batch_axis: int = 0) -> bool:
 
 def step_layer(layer: nn.Module, x: Tensor, state: State) -> tuple[Tensor, State]:
     """One step of a layer that contains neurons: by its `step`, or as a sequence of one step."""
+    if (result := step_by_kernel(layer, x, state)) is not None:
+        return result
     if isinstance(layer, Neuron) and not must_call_forward(layer, x):
         return layer.step(x, state)
     with backend("reference"):  # for one step, launching a kernel costs more than it saves

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_variadic
 
-from .._private_api import in_forward_mode_ad, in_func_transform, is_exporting
+from .._checks import HALF_PRECISION
+from .._private_api import in_forward_mode_ad, in_func_transform, is_exporting, is_observed
 
 __all__ = ["ArcTan", "Exponential", "FastSigmoid", "Rectangle", "Sigmoid", "Triangle"]
 
@@ -190,6 +191,23 @@ class _StepWithForwardSlope(_StepWithSlope):
         return x_tangent * ctx.saved_tensors[0]
 
 
+class _StepWithLateSlope(torch.autograd.Function):
+    """The same, with the slope computed in the backward pass, which a stepping loop may never run.
+
+    It has the old form without `setup_context`, which is several times faster to call.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, surrogate: Surrogate) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.surrogate = surrogate
+        return (x >= 0).to(x.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return grad * ctx.surrogate(ctx.saved_tensors[0]), None
+
+
 def _step_with_slope(x: Tensor, slope: Tensor) -> Tensor:
     if has_torch_function_variadic(x, slope):  # lets the tracer record this as one call
         return handle_torch_function(_step_with_slope, (x, slope), x, slope)
@@ -210,4 +228,14 @@ def spike(x: Tensor, surrogate: Surrogate) -> Tensor:
         return _StepWithForwardSlope.apply(x, surrogate(x))
     if not (x.requires_grad or in_func_transform()):
         return (x >= 0).to(x.dtype)
+    if _may_delay_slope(x, surrogate):
+        return _StepWithLateSlope.apply(x.clone(), surrogate)  # the caller may change x in place
     return _step_with_slope(x, surrogate(x))
+
+
+def _may_delay_slope(x: Tensor, surrogate: Surrogate) -> bool:
+    """A user's surrogate could change before the backward pass, and a tracer must see the slope."""
+    if torch.compiler.is_compiling() or in_func_transform() or is_observed(x):
+        return False
+    is_built_in = type(surrogate).__module__ == __name__
+    return is_built_in and x.dtype not in HALF_PRECISION

@@ -74,15 +74,25 @@ def bind_kernel(
         return None
     try:
         passes, traced = trace_to_passes(step, first, state, (), x.dtype, False, kind)
+        tensors = [source for source in traced.sources if isinstance(source, Tensor)]
+        if len(tensors) < len(traced.sources):
+            return None
+        # A single number is copied, so that the kernel does not follow a later change to it.
+        sources = [s.clone() if s.numel() == 1 else s for s in tensors[1:]]
+        kernel = bind_sources(passes, fall_back, x, sources)
         if torch.is_grad_enabled():
-            passes.backward_scans(ONLY_X, ONLY_OUTPUT)
+            learned = {name for name, t in kernel.inputs_by_name().items() if t.requires_grad}
+            passes.backward_scans(ONLY_X | learned, ONLY_OUTPUT)
     except Unfusable:
         return None
-    if not all(isinstance(source, Tensor) for source in traced.sources):
-        return None
-    _, *bound_inputs = _gather_inputs(passes, x, traced.sources[1:], None)
-    bound_inputs = [tensor.clone() if tensor.numel() == 1 else tensor for tensor in bound_inputs]
-    return BoundKernel(passes, fall_back, bound_inputs)
+    return kernel
+
+
+def bind_sources(
+    passes: Passes, fall_back: FallBack, x: Tensor, sources: Sequence[Tensor]
+) -> "BoundKernel":
+    """The kernel for input like x, with these tensors for the tape's other leaves."""
+    return BoundKernel(passes, fall_back, _gather_inputs(passes, x, sources, None)[1:])
 
 
 @dataclass(frozen=True)

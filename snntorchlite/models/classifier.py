@@ -94,9 +94,12 @@ class Classifier(nn.Module):
             >>> snn.load("deep").predict(images[:5]).tolist(), labels[:5].tolist()
             ([7, 2, 1, 0, 4], [7, 2, 1, 0, 4])
         """
+        return self._predict_pixels(self._to_pixels(images))
+
+    def _predict_pixels(self, pixels: Tensor) -> Tensor:
         check("readout", self.readout, tuple(self.readouts))
         readout = self.readouts[self.readout]
-        batches = self._to_pixels(images).split(self.images_at_a_time)
+        batches = pixels.split(self.images_at_a_time)
         with eval_mode(self):
             return torch.cat([readout(self(batch)).labels for batch in batches])
 
@@ -129,9 +132,10 @@ class Classifier(nn.Module):
             raise ValueError(
                 f"labels must be {len(images)} integers, got {labels.dtype} {list(labels.shape)}"
             )
-        if can_read(labels) and ((labels < 0) | (labels >= self.classes)).any():
+        checked = labels.to(torch.int64)
+        if can_read(labels) and not torch.equal(checked, checked.clamp(0, self.classes - 1)):
             raise ValueError(
                 f"labels must be from 0 to {self.classes - 1}; for higher ones, build the network "
                 "with more `classes`"
             )
-        return labels.to(images.device, torch.int64)
+        return checked.to(images.device)

@@ -68,7 +68,7 @@ def train(
         observer.note(f"Resuming {out} after epoch {len(progress.metrics)} of {recipe.epochs}.")
     else:
         _seed_stream(recipe, _PREPARATION_STREAM)
-        learner.prepare(training)
+        learner.prepare(training, observer)
         _save_progress(out, learner, progress)
         if distributed.is_leader():
             result_files.write_initial_files(

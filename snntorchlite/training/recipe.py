@@ -30,6 +30,7 @@ from .recipe_sections import (
     DeepModel,
     ImageModel,
     NormADLearning,
+    NormADModel,
     SequenceAugment,
     SequenceLearning,
     SequenceModel,
@@ -111,7 +112,7 @@ class ImageRecipe(Recipe):
 
 class NormADRecipe(ImageRecipe):
     method: Literal["normad"] = "normad"
-    model: ConvSpikeModel = ConvSpikeModel()
+    model: NormADModel = NormADModel()
     learning: NormADLearning = NormADLearning()
 
 

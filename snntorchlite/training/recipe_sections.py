@@ -44,6 +44,13 @@ class ConvSpikeModel(ImageModel):
     readout: Literal["count", "correlation", "first_spike"] = "count"
 
 
+class NormADModel(ConvSpikeModel):
+    """Also the number of "trained" filters, and the length of their sides in pixels."""
+
+    filter_count: Annotated[int, Field(ge=1, le=1024)] = 12
+    filter_size: Annotated[int, Field(ge=1, le=64)] = 3
+
+
 class DeepModel(ImageModel):
     """The arguments of `DeepNet`."""
 
@@ -106,6 +113,10 @@ class NormADLearning(RecipeTable):
     decay_every: Count = 3
     # The final weights are the mean over this many last epochs.
     average_epochs: Annotated[int, Field(ge=0)] = 0
+    # These are for "trained" filters, which learn by gradients before NormAD begins.
+    filter_method: Literal["relu", "rate"] = "relu"
+    filter_epochs: Count = 1
+    filter_sparsity: NonNegative = 0.0  # the weight of the mean hidden activation in the loss
 
 
 class GradientLearning(RecipeTable):

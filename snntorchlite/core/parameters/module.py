@@ -17,7 +17,7 @@ from ..._checks import (
     has_values,
     warn_if_wrong_time_unit,
 )
-from ..._private_api import is_replica, stored_tensor
+from ..._private_api import hidden_from_function_modes, is_replica, stored_tensor
 from ..migration_hints import hint_for_missing_attribute, warn_if_unused_attribute
 from .clamping import clamp_against, implied_bounds, project_parameter
 from .serialization import has_many_digits, pop_setting, round_whole_numbers, save_setting
@@ -126,6 +126,9 @@ class ParameterModule(nn.Module):
     # Clamping learned parameters
 
     def __getattr__(self, name: str) -> Any:
+        buffers = self.__dict__.get("_buffers")
+        if buffers is not None and name in buffers:  # the usual case, which every step meets
+            return buffers[name]
         try:
             value: Any = super().__getattr__(name)
         except AttributeError:
@@ -133,10 +136,23 @@ class ParameterModule(nn.Module):
             if hint:
                 raise AttributeError(f"{type(self).__name__} has no `{name}`; {hint}") from None
             raise
-        if name in self._parameters and name in self._constants and value is not None:
-            clamped = self._clamp_parameter(name, value)
-            return value if clamped is None else project_parameter(value, clamped)
-        return value
+        if name not in self._parameters or name not in self._constants or value is None:
+            return value
+        if torch.compiler.is_compiling() or type(value) is not nn.Parameter:
+            return self._project(name, value)
+        with hidden_from_function_modes():  # to a tracer, this is only a read of the parameter
+            return value if self._is_within_bounds(name, value) else self._project(name, value)
+
+    def _is_within_bounds(self, name: str, value: Tensor) -> bool:
+        """A quick test for the usual case of one number on the CPU. False means "not known"."""
+        if value.dim() or name in self._ordered_pair or not (value.is_cpu and has_values(value)):
+            return False
+        bounds = self._bounds(name)
+        return bounds is None or bounds[0] <= value.item() <= bounds[1]
+
+    def _project(self, name: str, value: Tensor) -> Tensor:
+        clamped = self._clamp_parameter(name, value)
+        return value if clamped is None else project_parameter(value, clamped)
 
     def _clamp_parameter(
         self, name: str, value: Tensor, *, implied_only: bool = False
@@ -146,19 +162,20 @@ class ParameterModule(nn.Module):
         Its `Range` may state bounds. Others are implied by the ordered pair, and by a range such as
         "positive".
         """
-        allowed = self._constants[name]
-        clamped = None
-        bounds = None
-        if name not in self._unbounded:
-            clamped = self._clamp_to_order(name, value)
-            if allowed.learned is None:
-                bounds = implied_bounds(allowed)
-        if allowed.learned is not None and not implied_only:
-            unit = self.__dict__["dt"] if allowed.is_time_constant else 1
-            bounds = allowed.learned[0] * unit, allowed.learned[1] * unit
+        clamped = None if name in self._unbounded else self._clamp_to_order(name, value)
+        bounds = self._bounds(name, implied_only)
         if bounds is None:
             return clamped
         return (value.detach() if clamped is None else clamped).clamp(*bounds)
+
+    def _bounds(self, name: str, implied_only: bool = False) -> tuple[float, float] | None:
+        allowed = self._constants[name]
+        if allowed.learned is None:
+            return None if name in self._unbounded else implied_bounds(allowed)
+        if implied_only:
+            return None
+        unit = self.__dict__["dt"] if allowed.is_time_constant else 1
+        return allowed.learned[0] * unit, allowed.learned[1] * unit
 
     def _clamp_to_order(self, name: str, value: Tensor) -> Tensor | None:
         if name not in self._ordered_pair:

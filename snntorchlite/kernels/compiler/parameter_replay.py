@@ -1,7 +1,7 @@
 """Repeats the calls that a step makes on its module's parameters, without running the step.
 
 Normally the tracer makes these calls, and their results are the kernel's operands. Under
-`torch.compile` the tracer runs only once, so the compiled graph has to make them itself.
+`torch.compile`, and for a kernel that is reused, the tracer runs only once, so they are replayed.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,7 +39,9 @@ class ParameterCalls(NamedTuple):
         values = list(tensors)
 
         def fill_slots(nested: Any) -> Any:
-            return _map_nested(_Slot, lambda slot: values[slot.number], nested)
+            return (
+                _map_nested(_Slot, lambda slot: values[slot.number], nested) if nested else nested
+            )
 
         for func, args, kwargs in self.calls:
             values.append(func(*fill_slots(args), **fill_slots(kwargs)))

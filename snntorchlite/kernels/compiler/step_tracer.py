@@ -82,7 +82,7 @@ class LoggedCall(NamedTuple):
 
 
 class ParameterLog:
-    """The calls that a step made on parameters alone, so that `torch.compile` can repeat them."""
+    """The calls that a step made on parameters alone, so that they can be replayed."""
 
     def __init__(self) -> None:
         self.calls: list[LoggedCall] = []

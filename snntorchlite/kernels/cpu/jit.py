@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from filelock import FileLock
 
-from ..._private_api import import_from_numba, set_numba_cache
+from ..._private_api import NO_REFERENCE_COUNTS, import_from_numba, set_numba_cache
 from ...backends import compiler_errors_as_unfusable
 from .. import compile_log
 from ..disk_cache import kernel_folder
@@ -76,6 +76,14 @@ def helper_with_reordered_sums(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper that is always inlined, so that the loop that calls it can vectorise."""
     return numba.njit(forceinline=True, **_HELPER_OPTIONS)(function)
+
+
+def inline_without_allocation(function: Callable[..., Any]) -> Any:
+    """Like `inline`, for a helper that neither makes nor returns an array.
+
+    numba then counts no references to its arguments, which can take longer than a short helper.
+    """
+    return numba.njit(forceinline=True, **NO_REFERENCE_COUNTS, **_HELPER_OPTIONS)(function)
 
 
 def native(*argument_types: Any) -> Callable[[Callable[..., None]], Any]:

@@ -7,7 +7,8 @@ or when it is called from several Python threads.
 import ctypes
 import os
 import sys
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
@@ -44,6 +45,23 @@ def map_in_threads(function: Callable[[T], object], tasks: Iterable[T]) -> None:
         while isinstance(cause, SystemError) and cause.__cause__:  # numba wraps Ctrl-C like this
             cause = cause.__cause__
         raise cause
+
+
+def map_in_order(function: Callable[[T, Callable[[], object]], object], tasks: Sequence[T]) -> None:
+    """Like `map_in_threads`, with a second argument that waits until the task before has ended."""
+    if len(tasks) == 1:
+        function(tasks[0], lambda: None)
+        return
+    ended = [threading.Event() for _ in range(len(tasks) + 1)]
+    ended[0].set()
+
+    def run_task(number: int) -> None:
+        try:
+            function(tasks[number], ended[number].wait)
+        finally:
+            ended[number + 1].set()
+
+    map_in_threads(run_task, range(len(tasks)))
 
 
 def run_in_lockstep(function: Callable[[int], R], threads: int, give_up: Callable[[], None]) -> R:

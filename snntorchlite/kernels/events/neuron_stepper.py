@@ -4,6 +4,7 @@ The compiler turns a neuron's `step` into a scan: a native function that finds i
 ports, in a table of addresses. A kernel puts its input and output into that table and calls it.
 """
 
+from array import array
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -67,9 +68,8 @@ class NeuronStepper:
             if leaf.role != "uniform":
                 value = value.expand(shape)
             self._buffers[port_name] = value.detach().clone(memory_format=torch.contiguous_format)
-        self.state = {}
-        for state_name, port_name in zip(state, passes.states, strict=True):
-            self.state[state_name] = self._buffers[port_name]
+        self.state_ports = dict(zip(state, passes.states, strict=True))
+        self.state = {name: self._buffers[port] for name, port in self.state_ports.items()}
 
     def require_binary_spikes(self, spike_node: int | None = None) -> None:
         """Raise `Unfusable` unless each spike is exactly 1, since an event has no amplitude.
@@ -125,6 +125,46 @@ class NeuronStepper:
             input_entry=2 * names.index("x"),
             output_entry=2 * names.index("output"),
         )
+
+
+class SingleStep:
+    """A stepper's neurons as a function for Python, which leaves its arguments as they are."""
+
+    def __init__(self, stepper: NeuronStepper) -> None:
+        self.stepper = stepper  # it owns the operands
+        population = stepper.make_population()
+        self.scan = job_descriptor.compile_scan(stepper.scan).ctypes
+        self.table = array("q", population.table.tolist())
+        self.input_entry, self.output_entry = population.input_entry, population.output_entry
+        port_names = [port.name for port in stepper.scan.ports]
+        self.output_dtype = stepper.scan.ports[port_names.index("output")].dtype
+        self.state_entries = [
+            (name, stepper.state[name].dtype, 2 * port_names.index(port))
+            for name, port in stepper.state_ports.items()
+        ]
+
+    def __call__(self, x: Tensor, state: State) -> tuple[Tensor, State] | None:
+        """Advance the neurons, for contiguous x of the stepper's shape.
+
+        Returns None if the state is not like the one for which the stepper was made.
+        """
+        if len(state) != len(self.state_entries):
+            return None
+        table = self.table[:]  # other threads may be making the same call
+        new_state = {}
+        for name, dtype, entry in self.state_entries:
+            value = state.get(name)
+            if type(value) is not Tensor or value.dtype is not dtype or value.shape != x.shape:
+                return None
+            if not (value.is_cpu and value.is_contiguous()):
+                return None
+            value = new_state[name] = value.clone()
+            table[entry] = value.data_ptr()
+        output = torch.empty_like(x, dtype=self.output_dtype)
+        table[self.input_entry] = x.data_ptr()
+        table[self.output_entry] = output.data_ptr()
+        self.scan(table.buffer_info()[0], 0, 1, 1, x.numel())
+        return output, new_state
 
 
 def make_spike_flag_stepper(step: Step, state: State, shape: Sequence[int]) -> NeuronStepper:

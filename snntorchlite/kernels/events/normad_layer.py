@@ -8,6 +8,7 @@ only for the inputs that fired.
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from ..cpu import jit
 from ..cpu.intrinsics import (
@@ -20,6 +21,8 @@ from ..cpu.intrinsics import (
 from .aligned_arrays import FLOAT32_BYTES, aligned_view
 from .neuron_stepper import Workspace, reset_state, step_neurons
 from .spike_events import SpikeEvents
+
+_ROWS_AT_A_TIME = 8  # of weights; a row that has only just been written is slow to read
 
 
 class TrainingTarget(NamedTuple):
@@ -49,36 +52,25 @@ def simulate(
     """Run the layer on each sample of `events`. If there are labels, learn after each sample.
 
     Args:
-        weights: [inputs, outputs padded to whole vectors].
+        weights: [inputs, outputs] in any memory layout. They are read and updated in place.
         inhibition: the weight from each output neuron to each of the others.
         spikes: [T, batch, outputs] zeros, into which the output is written.
         first_sample: where the samples of `events` start in `spikes` and in the labels.
     """
     steps, _, outputs = spikes.shape
-    width = weights.shape[1]
-    flat_weights = weights.ravel()
+    width = (outputs + VECTOR_FLOATS - 1) // VECTOR_FLOATS * VECTOR_FLOATS
     # Both are [T, width], flattened. The last step's inhibition goes into an extra row of input.
     current = aligned_view(np.empty((steps + 1) * width + VECTOR_FLOATS, np.float32))
     fired = aligned_view(np.empty(steps * width + VECTOR_FLOATS, np.float32))
+    rows = aligned_view(np.zeros(_ROWS_AT_A_TIME * width + VECTOR_FLOATS, np.float32))
     float_mode = flush_denormals()
-    for sample in range(len(events.starts) - 1):
-        start = events.starts[sample]
-        stop = events.starts[sample + 1]
-        sources = events.neurons[start:stop]
-        times = events.steps[start:stop]
-
+    for sample in range(len(events.sample_starts) - 1):
+        start = events.sample_starts[sample]
+        stop = events.sample_starts[sample + 1]
         for i in range(0, len(current), VECTOR_FLOATS):
             clear_vector(current, i)
-        if width == VECTOR_FLOATS:  # as with ten classes, where an inner loop would double the cost
-            for i in range(len(sources)):
-                add_vector(
-                    current, times[i] * VECTOR_FLOATS, flat_weights, sources[i] * VECTOR_FLOATS, 1
-                )
-        else:
-            for i in range(len(sources)):
-                for j in range(0, width, VECTOR_FLOATS):
-                    weight_at = sources[i] * width + j
-                    add_vector(current, times[i] * width + j, flat_weights, weight_at, 1)
+        for first in range(start, stop, _ROWS_AT_A_TIME):
+            _add_weights(events, first, min(first + _ROWS_AT_A_TIME, stop), weights, rows, current)
 
         reset_state(workspace)
         for t in range(steps):
@@ -88,7 +80,7 @@ def simulate(
             step_neurons(workspace.neurons, input_address, output_address, width)
             spike_count = 0
             for j in range(outputs):
-                spike_count += fired[np.uint64(row + j)] != 0
+                spike_count += fired[uint64(row + j)] != 0
             if spike_count:
                 for j in range(outputs):
                     spikes[t, first_sample + sample, j] = fired[row + j]
@@ -98,26 +90,59 @@ def simulate(
         if len(target.labels):
             output = fired.reshape(steps, width)
             label = target.labels[first_sample + sample]
-            _update_weights(sources, times, output, outputs, label, target, flat_weights)
+            _update_weights(events, start, stop, output, label, target, weights)
     restore_denormals(float_mode)
+
+
+@jit.inline_without_allocation
+def _add_weights(
+    events: SpikeEvents,
+    start: int,
+    stop: int,
+    weights: np.ndarray,
+    rows: np.ndarray,
+    current: np.ndarray,
+) -> None:
+    """For the listed neurons from `start` to `stop`, add their weights to `current` at each spike.
+
+    The weights are first copied to `rows`, where they form whole vectors.
+    """
+    width = len(rows) // _ROWS_AT_A_TIME
+    for row in range(stop - start):
+        source = np.uint32(events.neurons[uint64(start + row)])
+        for j in range(weights.shape[1]):
+            rows[uint64(row * width + j)] = weights[source, j]
+    for row in range(stop - start):
+        train = np.uint32(events.trains[uint64(start + row)])
+        spikes = range(events.train_starts[train], events.train_starts[train + 1])
+        if width == VECTOR_FLOATS:  # as with ten classes, where an inner loop would double the cost
+            for spike in spikes:
+                step = events.steps[uint64(spike)]
+                add_vector(current, step * VECTOR_FLOATS, rows, row * VECTOR_FLOATS, 1)
+        else:
+            for spike in spikes:
+                step = events.steps[uint64(spike)]
+                for j in range(0, width, VECTOR_FLOATS):
+                    add_vector(current, step * width + j, rows, row * width + j, 1)
 
 
 @jit.helper
 def _update_weights(
-    sources: np.ndarray,
-    times: np.ndarray,
+    events: SpikeEvents,
+    start: int,
+    stop: int,
     error: np.ndarray,
-    outputs: int,
     label: int,
     target: TrainingTarget,
-    flat_weights: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
     """One NormAD update: ΔW = −learning_rate · Σ_t error(t) · d(t) / ‖d(t)‖.
 
-    `sources` and `times` are one sample's input events. `error` [T, width] holds the output spikes
-    on entry, and the target is subtracted from it in place.
+    The sample's inputs are the listed neurons from `start` to `stop`. `error` [T, width] holds the
+    output spikes on entry, and the target is subtracted from it in place.
     """
     steps, width = error.shape
+    outputs = weights.shape[1]
     error_steps = np.empty(steps + 1, np.int64)
     error_count = 0
     for t in range(steps):
@@ -128,15 +153,7 @@ def _update_weights(
         error_steps[error_count] = t
         error_count += wrong_outputs > 0
 
-    # Give each input that fired a slot. The events of one input are adjacent.
-    event_slots = np.empty(len(sources), np.int32)
-    slot_sources = np.empty(len(sources), np.int32)
-    slots = 0
-    for i in range(len(sources)):
-        slots += (i == 0) | (sources[i] != sources[i - 1])
-        event_slots[i] = slots - 1
-        slot_sources[slots - 1] = sources[i]
-
+    slots = stop - start  # one for each input that fired
     change = aligned_view(np.zeros(slots * width + VECTOR_FLOATS, np.float32))
     # The error steps are taken in groups, with one in each lane of a vector.
     for first in range(0, error_count, VECTOR_FLOATS):
@@ -145,17 +162,18 @@ def _update_weights(
         responses = aligned_view(np.zeros((steps + 1) * VECTOR_FLOATS, np.float32))
         for lane in range(len(group)):
             for t in range(group[lane] + 1):
-                lag = np.uint64(group[lane] - t)
-                responses[np.uint64(t * VECTOR_FLOATS + lane)] = target.impulse_response[lag]
+                lag = uint64(group[lane] - t)
+                responses[uint64(t * VECTOR_FLOATS + lane)] = target.impulse_response[lag]
         traces = aligned_view(np.zeros((slots + 1) * VECTOR_FLOATS, np.float32))
-        for i in range(len(sources)):
-            add_vector(
-                traces, event_slots[i] * VECTOR_FLOATS, responses, times[i] * VECTOR_FLOATS, 1
-            )
+        for slot in range(slots):
+            train = np.uint32(events.trains[uint64(start + slot)])
+            for spike in range(events.train_starts[train], events.train_starts[train + 1]):
+                step = events.steps[uint64(spike)]
+                add_vector(traces, slot * VECTOR_FLOATS, responses, step * VECTOR_FLOATS, 1)
         squared_norms = np.zeros(VECTOR_FLOATS, np.float32)
         for slot in range(slots):
             for lane in range(VECTOR_FLOATS):
-                trace = traces[np.uint64(slot * VECTOR_FLOATS + lane)]
+                trace = traces[uint64(slot * VECTOR_FLOATS + lane)]
                 squared_norms[lane] += trace * trace
         for lane in range(len(group)):
             if squared_norms[lane] > 0:
@@ -163,9 +181,10 @@ def _update_weights(
                 step_error = error[group[lane]]
                 for j in range(0, width, VECTOR_FLOATS):
                     for slot in range(slots):
-                        trace = traces[np.uint64(slot * VECTOR_FLOATS + lane)]
+                        trace = traces[uint64(slot * VECTOR_FLOATS + lane)]
                         add_vector(change, slot * width + j, step_error, j, scale * trace)
 
-    for j in range(0, width, VECTOR_FLOATS):
-        for slot in range(slots):
-            add_vector(flat_weights, slot_sources[slot] * width + j, change, slot * width + j, 1)
+    for slot in range(slots):
+        source = np.uint32(events.neurons[uint64(start + slot)])
+        for j in range(outputs):
+            weights[source, j] += change[uint64(slot * width + j)]

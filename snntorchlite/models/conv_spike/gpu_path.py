@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ..._memory import available_bytes
 from ..._modification_checks import is_unmodified
+from ..._torch_utils import no_autocast
 from ...backends import report_fallback
 from ...containers import Sequential
 from ...core.kernel_dispatch import bind_kernel, is_plain_elementwise
@@ -68,6 +69,17 @@ class GpuPath:
 
     def simulate(self, pixels: Tensor, with_counts: bool) -> Response:
         """The output spikes for uint8 pixels [B, H, W] and, if asked for, the spike counts."""
+        with no_autocast(pixels):
+            return self._simulate(pixels, with_counts)
+
+    def learn(self, pixels: Tensor, labels: Tensor, learning_rate: float) -> Tensor:
+        """Update the output weights after each image, and return the output spikes."""
+        with no_autocast(pixels):
+            return self._learn(
+                pixels, labels, NormAD(self.net.output, learning_rate, dt=self.net.dt)
+            )
+
+    def _simulate(self, pixels: Tensor, with_counts: bool) -> Response:
         output_currents = []
         group_counts: dict[str, list[Tensor]] = {}
         for inputs, hidden in self._run_to_hidden_layer(pixels):
@@ -83,8 +95,7 @@ class GpuPath:
             counts["output"] = _count_spikes(output)
         return Response(output, counts)
 
-    def learn(self, pixels: Tensor, labels: Tensor, rule: NormAD) -> Tensor:
-        """Update the output weights after each image, and return the output spikes."""
+    def _learn(self, pixels: Tensor, labels: Tensor, rule: NormAD) -> Tensor:
         net = self.net
         weight = net.output.weight
         # NormAD's trace d is the hidden spikes, filtered by the synapse and then by the rule.

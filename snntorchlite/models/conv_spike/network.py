@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._checks import NON_NEGATIVE, NUMBER, POSITIVE, check, has_values
-from ..._torch_utils import no_autocast
+from ..._modification_checks import is_unmodified
 from ...backends import (
     Unfusable,
     fall_back_on_failure,
@@ -17,7 +17,6 @@ from ...backends import (
 )
 from ...containers import Sequential
 from ...encoding import PixelEncoder
-from ...learning.normad import NormAD
 from ...learning.rule import check_plain_weight
 from ...neurons.lif import LIF
 from ...readout import CorrelationReadout, CountReadout, FirstSpikeReadout
@@ -196,18 +195,52 @@ class ConvSpikeNet(Classifier):
         """
         pixels = self._to_pixels(images)
         labels = self._to_labels(labels, pixels)
-        rule = NormAD(self.output, learning_rate, dt=self.dt)
+        check("learning_rate", learning_rate, NON_NEGATIVE)
         if not self.training or not len(pixels):
             return self(pixels)
         check_plain_weight(self.output)
         if self._can_use_fast_path(pixels):
-            with fall_back_on_failure(fallback_reporter(self)), no_autocast(pixels):
-                return self._build_fast_path(pixels).learn(pixels, labels, rule)
-        return reference_path.learn(self, pixels, labels, rule)
+            with fall_back_on_failure(fallback_reporter(self)):
+                return self._build_fast_path(pixels).learn(pixels, labels, float(learning_rate))
+        return reference_path.learn(self, pixels, labels, float(learning_rate))
+
+    def _predict_pixels(self, pixels: Tensor) -> Tensor:
+        label = self._find_clear_winner(pixels) if pixels.shape[0] == 1 else None
+        return (
+            super()._predict_pixels(pixels)
+            if label is None
+            else pixels.new_full([1], label, dtype=torch.int64)
+        )
+
+    def _find_clear_winner(self, pixels: Tensor) -> int | None:
+        """The class that fires most for one image; None where the usual way has to decide.
+
+        Switching the mode and calling the readout take longer than one image's simulation does.
+        """
+        if not (
+            self.readout == "count" and on_cpu_route(pixels) and self._can_use_fast_path(pixels)
+        ):
+            return None
+        readout = self.readouts["count"]
+        if not (is_unmodified(self, [ConvSpikeNet]) and is_unmodified(readout, [CountReadout])):
+            return None
+        with fall_back_on_failure(lambda reason: None):  # the usual way reports it
+            from .cpu_path import kept_cpu_path  # loads numba
+
+            if path := kept_cpu_path(self):
+                output = path.simulate(pixels, with_counts=False).output
+                counts = output.numpy().sum((0, 1)).tolist()
+                most = max(counts)
+                return counts.index(most) if most > 0 and counts.count(most) == 1 else None
+        return None
+
+    def _first_weight(self) -> Tensor:
+        weight = getattr(self.filters, "weight", None)
+        return weight if isinstance(weight, Tensor) else super()._first_weight()
 
     def _simulate(self, pixels: Tensor, with_counts: bool) -> Response:
         if self._can_use_fast_path(pixels):
-            with fall_back_on_failure(fallback_reporter(self)), no_autocast(pixels):
+            with fall_back_on_failure(fallback_reporter(self)):
                 return self._build_fast_path(pixels).simulate(pixels, with_counts)
         return reference_path.simulate(self, pixels, with_counts)
 
@@ -222,9 +255,9 @@ class ConvSpikeNet(Classifier):
 
     def _build_fast_path(self, pixels: Tensor) -> "CpuPath | GpuPath":
         if on_cpu_route(pixels):
-            from .cpu_path import CpuPath  # loads numba
+            from .cpu_path import find_cpu_path  # loads numba
 
-            return CpuPath(self)
+            return find_cpu_path(self)
         if not images_per_group(self):
             raise Unfusable(
                 "the spikes of one image would fill half of the device's memory; use fewer steps"

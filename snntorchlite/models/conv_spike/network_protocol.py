@@ -18,6 +18,7 @@ class ConvSpikeProtocol(Protocol):
     """The attributes of `ConvSpikeNet` that the reference, CPU and GPU paths use."""
 
     variant: Variant
+    dt: float
     steps: int
     classes: int
     image_size: tuple[int, int]

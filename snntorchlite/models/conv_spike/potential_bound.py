@@ -25,7 +25,7 @@ _SAFETY_MARGIN = 1e-2
 def bound_potential_rise(hidden: Neuron, trains: Tensor) -> tuple[Tensor, float]:
     """Bound how far a weight on each of the input `trains` [T, levels] can raise the potential.
 
-    Returns `rise_bounds` [levels, 3] and `rise_to_fire`, as `conv_spike_layer.LayerTables` defines
+    Returns `rise_bounds` [levels, 3] and `rise_to_fire`, as `conv_spike_inputs.LayerTables` defines
     them. If no bound is known for this neuron, `rise_to_fire` is −inf.
     """
     levels = trains.shape[1]

@@ -34,8 +34,9 @@ def simulate(net: ConvSpikeProtocol, pixels: Tensor, with_counts: bool) -> Respo
     return Response(torch.cat([response.output for response in responses], dim=1), counts)
 
 
-def learn(net: ConvSpikeProtocol, pixels: Tensor, labels: Tensor, rule: NormAD) -> Tensor:
+def learn(net: ConvSpikeProtocol, pixels: Tensor, labels: Tensor, learning_rate: float) -> Tensor:
     """Update the output weights after each image, and return the output spikes."""
+    rule = NormAD(net.output, learning_rate, dt=net.dt)
     one_hot_labels = nn.functional.one_hot(labels, net.classes)
     outputs = []
     for image, one_hot in zip(pixels.split(1), one_hot_labels.split(1), strict=True):
@@ -80,8 +81,10 @@ def run_in_chunks(
 
 
 def _needs_gradients(net: ConvSpikeProtocol) -> bool:
+    if not torch.is_grad_enabled():
+        return False
     weights = net.filters.weight, net.output.weight, *net.parameters()
-    return torch.is_grad_enabled() and any(weight.requires_grad for weight in weights)
+    return any(weight.requires_grad for weight in weights)
 
 
 def _simulate_batch(net: ConvSpikeProtocol, pixels: Tensor, with_counts: bool) -> Response:

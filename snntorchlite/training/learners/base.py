@@ -9,6 +9,7 @@ from torch import Tensor
 from ...data import Shard
 from ...data.transforms.augmentation import distort
 from ...models import Classifier, SequenceNet
+from ...runs.progress_observer import Observer
 
 Network = Classifier | SequenceNet
 
@@ -33,7 +34,7 @@ class Learner(ABC):
     def build(recipe: Any) -> Network:
         """Build the recipe's untrained model."""
 
-    def prepare(self, training: Any) -> None:  # noqa: B027
+    def prepare(self, training: Any, observer: Observer) -> None:  # noqa: B027
         """Adapt the model to the training set before the first epoch. A resumed run skips this."""
 
     def draw_examples(self, training: Any, class_names: list[str] | None) -> bytes:

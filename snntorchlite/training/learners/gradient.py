@@ -15,19 +15,19 @@ from ...learning import losses
 from ...models.conv_spike.network import ConvSpikeNet
 from ...models.deep import DeepNet
 from ...neurons.lif import LIF
+from ...runs.progress_observer import Observer
 from .. import distributed
 from ..recipe import ConvSpikeGradientRecipe, DeepRecipe
 from ..recipe_sections import ConvSpikeLearning, GradientLearning
 from .base import Learner, Network
 from .normad import NormADLearner
+from .schedule import rate_factor
 
 _LOSSES = {
     "count": losses.count_loss,
     "potential": losses.potential_loss,
     "first_spike": losses.first_spike_loss,
 }
-_WARM_UP_START = 0.02  # a fraction of the peak learning rate
-_WARM_UP_LENGTH = 0.05  # a fraction of the run
 
 # `ConvSpikeNet` works in physical units, in which its values are far from 1.
 _REST_TO_THRESHOLD_MV = 90
@@ -167,9 +167,7 @@ class GradientLearner(Learner):
         return Objective(self.model, self.settings)
 
     def _apply_schedule(self, fraction_done: float) -> None:
-        warm_up = _WARM_UP_START + fraction_done / _WARM_UP_LENGTH
-        cosine_decay = (1 + math.cos(math.pi * fraction_done)) / 2
-        rate = self.settings.learning_rate * min(warm_up, cosine_decay)
+        rate = self.settings.learning_rate * rate_factor(fraction_done)
         for group in self.optimiser.param_groups:
             group["lr"] = rate * group["scale"]
 
@@ -220,6 +218,12 @@ class ConvSpikeLearner(GradientLearner):
     """Trains both the filters and the output weights of a `ConvSpikeNet`."""
 
     model: ConvSpikeNet
+
+    def prepare(self, training: Images, observer: Observer) -> None:
+        if self.recipe.model.filters == "trained":
+            observer.note(
+                "The filters start as the published ones, and learn with the rest."
+            )
 
     @staticmethod
     def build(recipe: ConvSpikeGradientRecipe) -> ConvSpikeNet:

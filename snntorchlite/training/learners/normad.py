@@ -5,15 +5,16 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from ..._private_api import keep_optimiser_off_the_gpu
 from ...data import Images, Shard
 from ...models.conv_spike.network import ConvSpikeNet
+from ...runs.progress_observer import Observer
 from ...synapses.filter_bank import FilterBank
 from ..recipe import ConvSpikeGradientRecipe, NormADRecipe
+from ..recipe_sections import ConvSpikeModel, NormADModel
 from .base import Learner
+from .filter_training import train_filters
 
-_PRETRAINING_RATE = 3e-3
-_PRETRAINING_BATCH_SIZE = 64
+_FILTER_KEYS = {"filters", "margin", "filter_count", "filter_size"}
 
 
 class NormADLearner(Learner):
@@ -30,17 +31,17 @@ class NormADLearner(Learner):
 
     @staticmethod
     def build(recipe: NormADRecipe | ConvSpikeGradientRecipe) -> ConvSpikeNet:
-        margin = recipe.model.margin
-        filters = nn.functional.pad(_initial_filters(recipe.model.filters), [margin] * 4)
-        options = recipe.model.model_dump(exclude={"filters", "margin"}, exclude_none=True)
-        return ConvSpikeNet(filters=filters, padding=margin, **options)
+        if isinstance(recipe, NormADRecipe):
+            _check_filter_keys(recipe)
+        settings = recipe.model
+        filters = nn.functional.pad(_initial_filters(settings), [settings.margin] * 4)
+        options = settings.model_dump(exclude=_FILTER_KEYS, exclude_none=True)
+        return ConvSpikeNet(filters=filters, padding=settings.margin, **options)
 
-    def prepare(self, training: Images) -> None:
+    def prepare(self, training: Images, observer: Observer) -> None:
         if self.recipe.model.filters == "trained":
-            published = self.model.filters.weight
-            trained = _pretrain_filters(training, self.model).to(published.device)
-            # The neurons are tuned to the currents that the published filters give.
-            published.copy_(trained * _filter_norms(published) / _filter_norms(trained))
+            filters = train_filters(self.recipe, self.model, training, observer)
+            self.model.filters.weight.copy_(filters)
 
     def learn(self, batch: Images, progress: float, shard: Shard | None = None) -> dict[str, float]:
         settings = self.recipe.learning
@@ -69,35 +70,27 @@ class NormADLearner(Learner):
         self.summed_batches = int(state["terms"])
 
 
-def _initial_filters(filters: str | list[list[list[float]]]) -> Tensor:
-    if isinstance(filters, str):  # "trained" filters replace the published ones in `prepare`
-        return FilterBank().weight
-    shapes = {(len(rows), len(row)) for rows in filters for row in rows}
-    if len(shapes) != 1 or not all(filters):
-        raise ValueError("model.filters must be a list of equally large rectangles")
-    return torch.tensor(filters)
+def _check_filter_keys(recipe: NormADRecipe) -> None:
+    model, defaults = recipe.model, NormADModel()
+    if model.filters != "trained":
+        if (model.filter_count, model.filter_size) != (defaults.filter_count, defaults.filter_size):
+            raise ValueError('filter_count and filter_size need model.filters = "trained"')
+    elif recipe.learning.filter_method == "rate" and model.variant != "full":
+        raise ValueError('filter_method "rate" needs the variant "full"; use "relu" instead')
 
 
-def _filter_norms(filters: Tensor) -> Tensor:
-    return filters.flatten(1).norm(dim=1)[:, None, None]
-
-
-def _pretrain_filters(training: Images, model: ConvSpikeNet) -> Tensor:
-    """Dimovska's filters: those of an ordinary convolutional net with no biases, after an epoch."""
-    count, rows, columns = model.filters.weight.shape
-    convolution = nn.Conv2d(1, count, (rows, columns), padding=model.filters.padding, bias=False)
-    dense = nn.Linear(model.output.in_features, model.classes, bias=False)
-    classifier = nn.Sequential(convolution, nn.ReLU(), nn.Flatten(), dense)
-    optimiser = torch.optim.Adam(classifier.parameters(), lr=_PRETRAINING_RATE)
-    keep_optimiser_off_the_gpu(optimiser)
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # Sums would otherwise round differently with the number of threads.
-    try:
-        for indices in torch.randperm(len(training.labels)).split(_PRETRAINING_BATCH_SIZE):
-            pixels, labels = training.take(indices)
-            optimiser.zero_grad()
-            nn.functional.cross_entropy(classifier(pixels[:, None] / 255), labels).backward()
-            optimiser.step()
-    finally:
-        torch.set_num_threads(threads)
-    return convolution.weight.detach()[:, 0]
+def _initial_filters(settings: ConvSpikeModel) -> Tensor:
+    filters = settings.filters
+    if not isinstance(filters, str):
+        shapes = {(len(rows), len(row)) for rows in filters for row in rows}
+        if len(shapes) != 1 or not all(filters):
+            raise ValueError("model.filters must be a list of equally large rectangles")
+        return torch.tensor(filters)
+    published = FilterBank().weight
+    if not isinstance(settings, NormADModel):
+        return published
+    shape = settings.filter_count, settings.filter_size, settings.filter_size
+    if shape == published.shape:
+        return published
+    # `prepare` replaces these. They have the norm of a published filter.
+    return (published[0].norm() / settings.filter_size).expand(shape)

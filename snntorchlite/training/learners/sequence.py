@@ -12,6 +12,7 @@ from ...data.transforms.augmentation import distort_sequences
 from ...learning import losses
 from ...models.sequence import SequenceNet
 from ...neurons.symplectic_lif import SymplecticLIF
+from ...runs.progress_observer import Observer
 from ...synapses.delay import LearnedDelay
 from ..recipe import SequenceRecipe
 from ..recipe_sections import ENCODER_KEYS
@@ -73,7 +74,7 @@ class SequenceLearner(GradientLearner):
         encoder = settings.build_encoder() if settings.signal == "sound" else None
         return SequenceNet(**options, encoder=encoder)
 
-    def prepare(self, training: Sequences) -> None:
+    def prepare(self, training: Sequences, observer: Observer) -> None:
         """Make the model standardise its input, unless that is spikes, which should stay sparse."""
         items = training.items[:_STATISTICS_SEQUENCES]
         if training.signal == "events" or all(map(_holds_spikes, items)):

@@ -136,7 +136,7 @@ def test_another_group_takes_20_operations_and_no_read(variant, digits, monkeypa
 
 def test_inference_takes_as_many_launches_at_any_duration(digits):
     short, long = (tiny(digits, 9, duration=duration)[:2] for duration in (24.0, 2400.0))
-    assert torch.equal(counted(short[0].predict, short[1]), counted(long[0].predict, long[1]))
+    assert torch.equal(counted(*short), counted(*long))
 
 
 class Peak(TorchDispatchMode):
