@@ -8,6 +8,7 @@ from pathlib import Path
 
 NAMES = (
     "inference",
+    "release",
     "calls",
     "lif",
     "recurrent",
@@ -18,10 +19,10 @@ NAMES = (
     "cortex",
     "patch",
     "training",
-    "convolution",
     "gradients",
     "events",
     "ecg",
+    "convolution",
     "conversion",
     "imagenet",
     "threads",

@@ -60,7 +60,7 @@ def our_loop(first: nn.Linear, second: nn.Linear) -> Loop:
     net = snn.Sequential(first, snn.LIF.from_decay(0.9), second, snn.LIF.from_decay(0.9))
 
     def loop(inputs: list[Tensor]) -> list[Tensor]:
-        outputs, state = [], None
+        outputs, state = [], net.initial_state(inputs[0])
         for x in inputs:
             spikes, state = net.step(x, state)
             outputs.append(spikes)

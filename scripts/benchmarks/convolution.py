@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import snntorchlite as snn
+from snntorchlite._memory import keep_freed_memory
 from snntorchlite.models import DeepNet
 from snntorchlite.training.learners.gradient import has_bfloat16
 
@@ -36,7 +37,7 @@ def make_peers(ours: snn.Sequential, x: Tensor, libraries: list[str]) -> dict[st
 
 
 def compare(what: str, runs: dict[str, Callable[[], object]]) -> Iterator[Figure]:
-    times = race(runs)
+    times = race(runs, rounds=5)
     torch.compiler.reset()
     ours = times["snntorchlite"]
     peers = {name: time for name, time in times.items() if name != "snntorchlite"}
@@ -64,13 +65,20 @@ def training(
     )
 
 
-def measure(device: torch.device) -> Iterator[Figure]:
+def measure_all(device: torch.device, note: str) -> Iterator[Figure]:
     images, labels = (part[:BATCH].to(device) for part in snn.mnist_sample())
     constant = snn.ConstantEncoder()(images[:, None], snn.load("deep").steps)
     spiking = snn.BernoulliEncoder()(images[:, None], SPIKING_STEPS)
-    yield from evaluation("evaluating deep", constant)
-    yield from evaluation(f"evaluating {SPIKING_STEPS} steps of spikes", spiking)
-    what = f"a training step on {SPIKING_STEPS} steps of spikes, in float32"
+    yield from evaluation(f"{note}evaluating deep", constant)
+    yield from evaluation(f"{note}evaluating {SPIKING_STEPS} steps of spikes", spiking)
+    what = f"{note}a training step on {SPIKING_STEPS} steps of spikes, in float32"
     yield from training(what, spiking, labels, False, ["SpikingJelly"])
-    what = "a training step of deep"
+    what = f"{note}a training step of deep"
     yield from training(what, constant, labels, has_bfloat16(device), ["snnTorch", "SpikingJelly"])
+
+
+def measure(device: torch.device) -> Iterator[Figure]:
+    yield from measure_all(device, "")
+    if device.type == "cpu":  # where page faults on new memory are much of the peers' time
+        keep_freed_memory()
+        yield from measure_all(device, "with freed memory kept, ")

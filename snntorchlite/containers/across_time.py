@@ -46,7 +46,7 @@ def across_time(layer: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     module = layer if isinstance(layer, nn.Module) else None
     if x.dtype == torch.bool:
         x = x.to(torch.get_default_dtype() if module is None else input_dtype(module, x))
-    if not torch.jit.is_tracing() and x.stride(0) == 0:
+    if not torch.jit.is_tracing() and x.stride(0) == 0 and x.shape[0] > 1:
         # In a batch of one, the steps would go on sharing memory, and could not be written to.
         x = x.contiguous()
 

@@ -8,6 +8,7 @@ from .._modification_checks import is_unmodified
 from .._private_api import in_forward_mode_ad, in_func_transform
 from ..synapses.event_linear import EventLinear
 from ..synapses.scale_and_rearrange import Scale
+from ..synapses.stand_ins import find_stand_in
 from .across_time import across_time
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d)
@@ -34,17 +35,27 @@ def is_constant_over_time(x: Tensor) -> bool:
     return not (x.requires_grad or in_func_transform() or in_forward_mode_ad())
 
 
-def apply_once(layer: nn.Module, x: Tensor) -> Tensor | None:
-    """The layer's output for x's first step, expanded over time; None if that could be noticed."""
+def apply_once(layer: nn.Module, first: Tensor, steps: int) -> Tensor | None:
+    """The layer's output for `first` [1, batch, ...], which stands for that many equal steps.
+
+    Returns None if running only one step could be noticed.
+    """
     if not is_unmodified(layer, _DETERMINISTIC_LAYERS):
         return None
-    steps, first = len(x), x[:1]
-    output: Tensor | None
-    if isinstance(layer, _BATCH_NORMS) and x.dim() >= 3:
-        output = _normalise_once(layer, first, steps)
-    else:
-        output = across_time(layer, first)
-    return None if output is None else output.expand(steps, *output.shape[1:])
+    if isinstance(layer, _BATCH_NORMS) and first.dim() >= 3:
+        return _normalise_once(layer, first, steps)
+    return _apply(layer, first)
+
+
+def repeat_over_time(first: Tensor, steps: int) -> Tensor:
+    """Expand [1, batch, ...] over time. If it is channels-last, so is the gradient that it gets."""
+    if first.dim() == 5 and not first.is_contiguous():
+        return first.permute(0, 1, 3, 4, 2).expand(steps, -1, -1, -1, -1).permute(0, 1, 4, 2, 3)
+    return first.expand(steps, *first.shape[1:])
+
+
+def _apply(layer: nn.Module, x: Tensor) -> Tensor:
+    return across_time(find_stand_in(layer, x) or layer, x)
 
 
 def _normalise_once(norm: Any, first: Tensor, steps: int) -> Tensor | None:
@@ -52,9 +63,9 @@ def _normalise_once(norm: Any, first: Tensor, steps: int) -> Tensor | None:
     if values_per_channel < 2:  # batch norm would raise an error
         return None
     if not (norm.training and norm.track_running_stats and norm.running_var is not None):
-        return across_time(norm, first)
+        return _apply(norm, first)
     old_variance = norm.running_var.clone()
-    output = across_time(norm, first)
+    output = _apply(norm, first)
 
     # The running variance is unbiased by a factor n / (n − 1), in which n must count every step.
     seen, total = values_per_channel, values_per_channel * steps

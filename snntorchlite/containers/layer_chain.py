@@ -21,11 +21,11 @@ from ..core.layer_step import (
 from ..core.method_overrides import has_custom_forward
 from ..core.neuron import Neuron
 from ..core.state import State, add_prefix, strip_prefix
-from ..synapses.event_conv_pool import find_fast_replacement
 from ..synapses.event_linear import EventLinear
 from ..synapses.scale_and_rearrange import Scale
+from ..synapses.stand_ins import find_stand_in
 from .across_time import across_time
-from .constant_input_shortcut import apply_once, is_constant_over_time
+from .constant_input_shortcut import apply_once, is_constant_over_time, repeat_over_time
 from .folding_check import check_torch_sequential
 
 Layers = list[tuple[str, nn.Module]]
@@ -33,7 +33,7 @@ Layers = list[tuple[str, nn.Module]]
 _TORCH_LAYERS = {value for value in vars(nn).values() if isinstance(value, type)}
 _KNOWN_LAYERS = {EventLinear, Scale, *_TORCH_LAYERS}
 # The most common layers, and the numbers of dimensions that a batch for them may have.
-_INPUT_DIMS = {nn.Linear: (2, 3), EventLinear: (2, 3), nn.Conv1d: (3,), nn.Conv2d: (4,)}
+_INPUT_DIMS = {nn.Linear: (2, 3), EventLinear: (2, 3), nn.Conv1d: (3,)}
 
 
 def chain_forward(layers: Layers, x: Tensor) -> Tensor:
@@ -51,19 +51,15 @@ def chain_forward(layers: Layers, x: Tensor) -> Tensor:
             x = _call_layer(layer, x)
         return x
 
-    is_constant = is_constant_over_time(x)
     may_have_odd_layout = context.keeps_layout
+    if is_constant_over_time(x):
+        x, later_layers = _apply_to_one_step(layers, x)
+        may_have_odd_layout |= len(later_layers) < len(layers)
+        layers = later_layers
     for _, layer in layers:
-        if is_constant:
-            output = apply_once(layer, x)
-            if output is not None:
-                x = output
-                may_have_odd_layout = True
-                continue
-            is_constant = False
-        replacement = find_fast_replacement(layer, x)
-        if replacement is not None:
-            x = across_time(replacement, x)
+        stand_in = find_stand_in(layer, x)
+        if stand_in is not None:
+            x = across_time(stand_in, x)
             may_have_odd_layout = True
             continue
         takes_any_layout = _takes_any_layout(layer)
@@ -102,6 +98,19 @@ def chain_step(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
         x, layer_state = step_layer(layer, x, strip_prefix(name, state))
         new_state |= add_prefix(name, layer_state)
     return x, new_state
+
+
+def _apply_to_one_step(layers: Layers, x: Tensor) -> tuple[Tensor, Layers]:
+    """Pass constant input through as many layers as need only one step. Also returns the rest."""
+    steps, first = len(x), x[:1]
+    done = 0
+    for _, layer in layers:
+        output = apply_once(layer, first, steps)
+        if output is None:
+            break
+        first = output
+        done += 1
+    return repeat_over_time(first, steps), layers[done:]
 
 
 def _declares_sequence(layer: nn.Module) -> bool:
@@ -183,6 +192,9 @@ def _step_ordinary_layer(layer: nn.Module, x: Tensor) -> Tensor:
             x = x.to(dtype)
     if x.dim() < 2 or x.is_meta:  # the kernels' tracer steps with meta tensors
         return layer(x)
+    stand_in = find_stand_in(layer, x[None]) if has_values(x) else None
+    if stand_in is not None:  # as for a sequence, so that both give the same sums
+        return across_time(stand_in, x[None])[0].contiguous()
     return across_time(layer, x[None])[0]
 
 

@@ -20,7 +20,6 @@ from ..graph.tracing import resize
 from ..graph.weight_folding import get_channel_axis, reduce_to_axis
 from ..neurons.leaky_integrator import LeakyIntegrator
 from ..neurons.lif import LIF
-from ..synapses.event_conv_pool import TAKES_SPIKES
 from ..synapses.running_totals import Difference, FromMean, RunningMean
 from ..synapses.scale_and_rearrange import Rearrange, Scale
 from ..synapses.weight_access import TRANSPOSED_CONVOLUTIONS, by_channels, scale_input_channels
@@ -30,6 +29,7 @@ from .snn_segments import Segment, assemble
 
 # A layer has the name of its node. Any extra layers for that node have one of these suffixes.
 _EXTRA_LAYER_SUFFIXES = ("_scale", "_sum", "_sign", "_mean", "_change")
+_TAKES_SPIKES = "takes_spikes"  # an attribute of a converted layer
 _OUTPUT_NAME = "output"
 
 _FLOAT32_MANTISSA_BITS = 23
@@ -59,7 +59,7 @@ def build_network(
         )
     net = assemble(output).to(x)
     for layer in net.modules():
-        if vars(layer).get(TAKES_SPIKES) and x.dtype == torch.float32:
+        if vars(layer).get(_TAKES_SPIKES) and x.dtype == torch.float32:
             _round_for_exact_sums(layer)
     if not builder.has_shifted_border:
         net.resizable_axes = tuple(axis for axis in resizable_axes if _runs_resized(net, x, axis))
@@ -152,7 +152,7 @@ class _Builder:
             # This layout is the fastest, and the neurons preserve it.
             weight = torch.empty_like(layer.weight, memory_format=torch.channels_last)
             layer.weight.data = weight.copy_(layer.weight)
-        setattr(layer, TAKES_SPIKES, term.segment.outputs_spikes)
+        setattr(layer, _TAKES_SPIKES, term.segment.outputs_spikes)
 
         segment = Segment([term.segment], {node.name: layer}, outputs_current=True)
         return AffineValue([Term(segment, self._ones(node.shape), layer)], output_shift)

@@ -17,7 +17,7 @@ from .call_context import context
 from .kernel_dispatch import is_plain_elementwise
 from .kernel_reuse import MAX_KERNELS_PER_NEURON, is_cacheable_call
 from .module_snapshot import Snapshot, is_pure
-from .state import State
+from .state import State, clone_state
 
 StepKernel = Callable[[Tensor, State], tuple[Tensor, State] | None]
 
@@ -43,11 +43,13 @@ class _KeptKernels:
             self.steps_to_wait -= 1
             return None
         if self.snapshot is not None and not self.snapshot.is_current():
-            return self._discard()
-        key = x.shape, neuron.training
+            self._discard()
+            return None
+        key = x.shape, neuron.training, torch.get_default_dtype()
         if key not in self.kernels:
             if len(self.kernels) == MAX_KERNELS_PER_NEURON:
-                return self._discard()
+                self._discard()
+                return None
             self.kernels[key] = _make_kernel(neuron, x, state)
             # This comes second, because reading a learned parameter may clamp it.
             self.snapshot = Snapshot([neuron], with_all_values=True)
@@ -86,6 +88,10 @@ def _make_kernel(neuron: Any, x: Tensor, state: State) -> StepKernel | None:
     try:
         from ..kernels.events.neuron_stepper import NeuronStepper, SingleStep  # loads numba
 
-        return SingleStep(NeuronStepper(neuron.step, state, x.shape))
+        kernel = SingleStep(NeuronStepper(neuron.step, state, x.shape))
     except (Unfusable, ImportError, OSError):
         return None
+    # A kernel keeps the dtypes as they are, but in `step` a float64 parameter promotes them.
+    output, new_state = neuron.step(x.clone(), clone_state(state))
+    keeps_dtypes = all(new_state[name].dtype == value.dtype for name, value in state.items())
+    return kernel if keeps_dtypes and output.dtype == kernel.output_dtype else None

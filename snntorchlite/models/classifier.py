@@ -132,10 +132,10 @@ class Classifier(nn.Module):
             raise ValueError(
                 f"labels must be {len(images)} integers, got {labels.dtype} {list(labels.shape)}"
             )
-        checked = labels.to(torch.int64)
-        if can_read(labels) and not torch.equal(checked, checked.clamp(0, self.classes - 1)):
+        values = labels.tolist() if can_read(labels) else []
+        if values and (min(values) < 0 or max(values) >= self.classes):
             raise ValueError(
                 f"labels must be from 0 to {self.classes - 1}; for higher ones, build the network "
                 "with more `classes`"
             )
-        return checked.to(images.device)
+        return labels.to(images.device, torch.int64)

@@ -60,6 +60,9 @@ def assert_matches_reference(layer, x):
             output = layer(x)
         results.append((output, torch.autograd.grad(output.sum(), [x, *layer.parameters()])))
     assert_close(*results, rtol=1e-4, atol=1e-4)
+    with torch.no_grad():  # this keeps more from call to call
+        torch.manual_seed(1)
+        assert_close(layer(x), output)
 
 
 def steps_traced_in_a_second_call(layer, neuron):
@@ -96,6 +99,11 @@ def test_every_change_to_a_users_neuron_is_followed(wrap, monkeypatch):
         lambda: gains.insert(0, 0.5),
         lambda: delattr(neuron, "spike"),
         lambda: setattr(neuron, "decay", nn.Parameter(torch.tensor(0.5))),
+        lambda: neuron.decay.data.fill_(0.75),
+        lambda: setattr(neuron, "decay", nn.Parameter(torch.randint(1, 4, (8,)) / 4)),
+        lambda: neuron.decay.detach().numpy().fill(0.25),
+        lambda: setattr(neuron, "threshold", torch.full((8,), 0.5)),
+        lambda: neuron.threshold.data[:4].fill_(2),
     ):
         change()
         assert_matches_reference(layer, x)
@@ -116,6 +124,49 @@ def test_an_initial_state_is_made_anew_for_each_call(start):
     assert steps_traced_in_a_second_call(neuron, neuron) == 0
 
 
+def test_a_learned_parameter_needs_no_new_trace():
+    neuron = Leaky()
+    neuron.decay = nn.Parameter(torch.tensor(0.5))
+    assert steps_traced_in_a_second_call(neuron, neuron) == 0
+    before = neuron.traces.calls
+    neuron.decay.data.fill_(0.25)
+    neuron(eighths(3, 2, 8)).sum().backward()
+    assert neuron.traces.calls == before
+    assert neuron.decay.grad != 0
+
+
+def test_a_step_that_reads_a_learned_value_follows_it():
+    class Reading(Leaky):
+        step_is_pure = True
+
+        def step(self, x, state):
+            return super().step(x * (2 if self.decay.item() > 0.3 else 1), state)
+
+    neuron = Reading()
+    neuron.decay = nn.Parameter(torch.tensor(0.5))
+    for value in (0.5, 0.25):
+        neuron.decay.data.fill_(value)
+        assert_matches_reference(neuron, eighths(4, 2, 8))
+
+
+def test_a_number_that_becomes_an_equal_tensor_gets_its_gradient():
+    neuron, x, raw = Leaky(), eighths(4, 2, 8), torch.zeros((), requires_grad=True)
+    neuron.decay = 0.5
+    neuron(x)
+    for _ in range(2):
+        neuron.decay = raw.sigmoid()
+        assert torch.autograd.grad(neuron(x).sum(), raw)[0] != 0
+
+
+@pytest.mark.parametrize("name", ["tau_mem", "v_rest", "v_threshold"])
+def test_a_learned_parameter_of_a_built_in_neuron_is_followed_and_clamped(name):
+    lif = snn.LIF(2.0, method="euler")
+    setattr(lif, name, nn.Parameter(torch.tensor(2.0)))
+    for value in (2.0, 4.0, -1.0):
+        getattr(lif, name).data.fill_(value)
+        assert_matches_reference(lif, eighths(6, 2, 8) * 4)
+
+
 def test_the_mode_is_followed():
     class Muted(Leaky):
         step_is_pure = True
@@ -129,6 +180,7 @@ def test_the_mode_is_followed():
 
 def test_the_cache_does_not_keep_a_neuron_alive():
     neuron = Leaky()
+    neuron.register_forward_hook(lambda *_, module=neuron: None)
     neuron(eighths(3, 2, 8))
     reference = weakref.ref(neuron)
     del neuron

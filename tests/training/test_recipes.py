@@ -59,6 +59,7 @@ LEAST = {
     "paper": 0.98,
     "mnist": 0.984,
     "decay": 0.982,
+    "wide": 0.989,
     "learned": 0.988,
     "deep": 0.995,
     "fashion": 0.92,

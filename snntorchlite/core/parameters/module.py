@@ -18,6 +18,7 @@ from ..._checks import (
     warn_if_wrong_time_unit,
 )
 from ..._private_api import hidden_from_function_modes, is_replica, stored_tensor
+from ...backends import on_cpu_route
 from ..migration_hints import hint_for_missing_attribute, warn_if_unused_attribute
 from .clamping import clamp_against, implied_bounds, project_parameter
 from .serialization import has_many_digits, pop_setting, round_whole_numbers, save_setting
@@ -145,7 +146,11 @@ class ParameterModule(nn.Module):
 
     def _is_within_bounds(self, name: str, value: Tensor) -> bool:
         """A quick test for the usual case of one number on the CPU. False means "not known"."""
-        if value.dim() or name in self._ordered_pair or not (value.is_cpu and has_values(value)):
+        if (
+            value.dim()
+            or name in self._ordered_pair
+            or not (on_cpu_route(value) and has_values(value))
+        ):
             return False
         bounds = self._bounds(name)
         return bounds is None or bounds[0] <= value.item() <= bounds[1]

@@ -1,4 +1,4 @@
-"""Vector intrinsics that find spikes, add up rows of a matrix, and multiply small matrices.
+"""Vector intrinsics that find spikes, add up the weights that they select, and multiply matrices.
 
 They are written in LLVM IR, because numba's loops would not keep the sums in vector registers.
 A vector is one SIMD register, and a lane is one of its elements. A tile is the part of a matrix
@@ -32,7 +32,7 @@ def _detect_vector_sizes() -> tuple[int, int]:
 
 VECTOR_BYTES, TILE_ROWS = _detect_vector_sizes()
 TILE_VECTORS = 3
-_PARALLEL_ADDS = 4  # independent additions that are enough to keep the processor busy
+TAPS = 9  # the weights of a filter that are handled at once; a 3 × 3 filter has this many
 
 
 class _Vectors:
@@ -72,12 +72,6 @@ class _Vectors:
             initial = [self.zero] * self.count
         return [cgutils.alloca_once_value(self.builder, value) for value in initial]
 
-    def add(self, accumulators: list[Any], row: list[Any]) -> None:
-        """accumulators += row"""
-        for accumulator, vector in zip(accumulators, row, strict=True):
-            total = self.builder.fadd(self.builder.load(accumulator), vector)
-            self.builder.store(total, accumulator)
-
     def multiply_add(self, accumulators: list[Any], factor: Any, row: list[Any]) -> None:
         """accumulators += factor · row"""
         factors = broadcast(self.builder, factor, self.lanes)
@@ -92,10 +86,14 @@ class _Vectors:
         sums = []
         for vector, accumulator in zip(self.load(source, offset), accumulators, strict=True):
             sums.append(self.builder.fadd(vector, self.builder.load(accumulator)))
+        self.store(target, offset, sums)
+
+    def store(self, target: Any, offset: Any, row: list[Any]) -> None:
+        """target[offset:] = row"""
         addresses = self._addresses(target, offset)
-        for vector, address in zip(sums[:-1], addresses[:-1], strict=True):
+        for vector, address in zip(row[:-1], addresses[:-1], strict=True):
             self.builder.store(vector, address, align=4)
-        self._call_masked("store", ir.VoidType(), sums[-1], addresses[-1], I32(4), self.tail_mask)
+        self._call_masked("store", ir.VoidType(), row[-1], addresses[-1], I32(4), self.tail_mask)
 
     def _addresses(self, base: Any, offset: Any) -> list[Any]:
         addresses = []
@@ -123,94 +121,87 @@ def nonzero_bits(typing_context: Any, values: Any, start: Any, count: Any) -> An
 
 
 @intrinsic
-def list_spike_indices(
-    typing_context: Any, target: Any, values: Any, count: Any, first: Any, step: Any
-) -> Any:
-    """For each n at which `values[n]` is 1, append `first + n · step` to the int32 `target`.
+def list_nonzeros(typing_context: Any, target: Any, values: Any, start: Any, count: Any) -> Any:
+    """Write the index of each of `values[start : start + count]` that is not 0, up to one vector.
 
-    It reads `values[:count]`, up to one vector, and may overwrite a whole vector of `target`.
-    Returns the number of ones, and whether all the other values are 0.
+    It may overwrite a whole vector of the int32 `target`. Returns the number of indices.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        target, values, count, first, step = args
+        target, values, start, count = args
         vectors = _Vectors(builder, signature.args[1], 1, count)
-        (vector,) = vectors.load(values, I64(0))
-        is_one = builder.fcmp_ordered("==", vector, vectors.type(1.0))
-        firsts = vectors.broadcast_int32(first)
-        steps = vectors.broadcast_int32(step)
-        indices = builder.add(firsts, builder.mul(steps, vectors.lane_numbers))
-        ones = vectors.to_bits(is_one)
-        nonzeros = vectors.to_bits(builder.fcmp_unordered("!=", vector, vectors.zero))
+        (vector,) = vectors.load(values, start)
+        is_nonzero = builder.fcmp_unordered("!=", vector, vectors.zero)
+        indices = builder.add(vectors.broadcast_int32(start), vectors.lane_numbers)
+        bits = vectors.to_bits(is_nonzero)
         if VECTOR_BYTES == 64:
             name = "llvm.x86.avx512.mask.compress.v16i32"
-            packed = call_llvm(builder, name, indices.type, indices, indices.type(None), is_one)
+            packed = call_llvm(builder, name, indices.type, indices, indices.type(None), is_nonzero)
             builder.store(packed, builder.bitcast(target, indices.type.as_pointer()), align=4)
         else:
-            # To avoid branches, every lane is stored. The next lane overwrites one without a 1.
+            # To avoid branches, every lane is stored. The next lane overwrites one that is 0.
             for lane in range(vectors.lanes):
-                ones_before = builder.ctpop(builder.and_(ones, I64((1 << lane) - 1)))
+                found_before = builder.ctpop(builder.and_(bits, I64((1 << lane) - 1)))
                 index = builder.extract_element(indices, I32(lane))
-                builder.store(index, builder.gep(target, [ones_before]))
-        results = builder.ctpop(ones), builder.icmp_unsigned("==", ones, nonzeros)
-        return context.make_tuple(builder, signature.return_type, results)
+                builder.store(index, builder.gep(target, [found_before]))
+        return builder.ctpop(bits)
 
-    result_type = types.Tuple((types.int64, types.boolean))
-    return result_type(target, values, types.int64, types.int64, types.int64), generate
+    return types.int64(target, values, types.int64, types.int64), generate
 
 
-def make_row_sum(vector_count: int) -> Any:
-    """Make an intrinsic for target[c] = bias[c] + Σ_k matrix[starts[k] + c].
+@intrinsic
+def copy_lanes(typing_context: Any, target: Any, source: Any, count: Any) -> Any:
+    """Copy `source[:count]` to `target`, up to one vector."""
 
-    It covers `vector_count` vectors of columns c. The matrix is flat, with padded rows.
-    """
-    # The rows are dealt out to several partial sums, so that no addition waits for the one before.
-    partial_count = max(1, _PARALLEL_ADDS // vector_count)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target, source, count = args
+        vectors = _Vectors(builder, signature.args[0], 1, count)
+        vectors.store(target, I64(0), vectors.load(source, I64(0)))
+        return context.get_dummy_value()
 
+    return types.void(target, source, types.int64), generate
+
+
+def _make_tap_sum(onto_window: bool) -> Any:
     @intrinsic
-    def row_sum(
+    def tap_sum(
         typing_context: Any,
         target: Any,
-        bias: Any,
-        matrix: Any,
-        starts: Any,
-        row_count: Any,
-        tail: Any,
+        source: Any,
+        taps: Any,
+        places: Any,
+        values: Any,
+        count: Any,
     ) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            target, bias, matrix, starts, row_count, tail = args
-            vectors = _Vectors(builder, signature.args[0], vector_count, tail)
-            partial_sums = [vectors.make_accumulators() for _ in range(partial_count)]
-            zeros = ir.ArrayType(vectors.type, vector_count)(None)
-            zero_row = builder.bitcast(cgutils.alloca_once_value(builder, zeros), matrix.type)
-
-            def row_number(round_number: Any, part: int) -> Any:
-                return builder.add(builder.mul(round_number, I64(partial_count)), I64(part))
-
-            def row_address(number: Any) -> Any:
-                start = builder.load(builder.gep(starts, [number]))
-                return builder.gep(matrix, [builder.sext(start, I64)])
-
-            full_rounds = builder.udiv(row_count, I64(partial_count))
-            with cgutils.for_range(builder, full_rounds) as loop:
-                for part, partial_sum in enumerate(partial_sums):
-                    row = row_address(row_number(loop.index, part))
-                    vectors.add(partial_sum, vectors.load(row, I64(0), padded=True))
-            # The last round is incomplete. To avoid branches, a missing row is replaced by zeros.
-            for part, partial_sum in enumerate(partial_sums[:-1]):
-                number = row_number(full_rounds, part)
-                exists = builder.icmp_signed("<", number, row_count)
-                row = builder.select(exists, row_address(number), zero_row)
-                vectors.add(partial_sum, vectors.load(row, I64(0), padded=True))
-            total, *others = partial_sums
-            for other in others:
-                vectors.add(total, [builder.load(accumulator) for accumulator in other])
-            vectors.store_sum(target, bias, I64(0), total)
+            target, source, taps, places, values, count = args
+            vector = _Vectors(builder, signature.args[0], 1, I64(VECTOR_BYTES))
+            in_window = [builder.load(builder.gep(taps, [I64(tap)])) for tap in range(TAPS)]
+            in_row = [I64(tap * vector.lanes) for tap in range(TAPS)]
+            target_offsets, source_offsets = (
+                (in_window, in_row) if onto_window else (in_row, in_window)
+            )
+            totals = [vector.make_accumulators() for _ in range(TAPS)]
+            with cgutils.for_range(builder, count) as loop:
+                place = builder.sext(builder.load(builder.gep(places, [loop.index])), I64)
+                value = builder.load(builder.gep(values, [loop.index]))
+                start = builder.gep(source, [place])
+                for total, offset in zip(totals, source_offsets, strict=True):
+                    vector.multiply_add(total, value, vector.load(start, offset, padded=True))
+            for total, offset in zip(totals, target_offsets, strict=True):
+                vector.store_sum(target, target, offset, total)
             return context.get_dummy_value()
 
-        return types.void(target, bias, matrix, starts, types.int64, types.int64), generate
+        return types.void(target, source, taps, places, values, types.int64), generate
 
-    return row_sum
+    return tap_sum
+
+
+# Both take (target, source, taps, places, values, count). For each of `TAPS` vectors k, they do
+#     target[k] += Σ values[i] · (source + places[i])[k], summed over i < count.
+# In a row, these vectors follow each other. In a window, vector k starts at the offset taps[k].
+add_rows_to_window = _make_tap_sum(onto_window=True)
+add_windows_to_row = _make_tap_sum(onto_window=False)
 
 
 def make_weighted_row_sum(vector_count: int) -> Any:

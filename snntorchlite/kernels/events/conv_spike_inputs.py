@@ -177,7 +177,7 @@ def _list_image(
         for left in range(first_left, end_left):
             train_count = _merge_weights(images, sample, top, left, layer, patch)
             for i in range(_find_candidates(layer, patch, train_count)):
-                f = np.int64(patch.candidates[i])
+                f = int(patch.candidates[i])
                 number = _number_input(
                     layer, patch, train_count, f, found, input_of_hash, input_count
                 )

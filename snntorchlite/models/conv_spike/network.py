@@ -132,7 +132,7 @@ class ConvSpikeNet(Classifier):
     @property
     def target(self) -> Tensor:
         """The spike train [T] that the output neuron of the correct class is trained to fire."""
-        return self.get_buffer("readouts.correlation.target")
+        return self.readouts["correlation"].target  # type: ignore[return-value]
 
     def forward(self, images: Tensor) -> Tensor:
         """Run the network, and return its output spikes [T, B, classes].

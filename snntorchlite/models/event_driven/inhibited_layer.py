@@ -4,6 +4,7 @@ This is the output layer of ConvSpikeNet, and the only layer of STDPNet.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,8 +33,10 @@ class InhibitedLayer:
         if layer.weight.numel() != 1:
             raise Unfusable("its inhibition is not a single number")
         example_input = torch.zeros(outputs, dtype=torch.float32)
-        initial_state = layer.neuron.initial_state(example_input)
-        self.stepper = NeuronStepper(layer.neuron.step, initial_state, example_input.shape)
+        neuron: Any = layer.neuron
+        self.stepper = NeuronStepper(
+            neuron.step, neuron.initial_state(example_input), example_input.shape
+        )
         self.stepper.require_binary_spikes()
         self.outputs = outputs
         self.inhibition = layer.weight.item()

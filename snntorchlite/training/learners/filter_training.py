@@ -87,7 +87,7 @@ def _train_for_rates(
         return nn.functional.hardtanh(channels_last.flatten(1), 0, 1)
 
     ann = _StandIn(model, currents / currents.max(), rate)
-    ann.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    ann.to(memory_format=torch.channels_last)
     optimiser = torch.optim.AdamW(
         ann.parameters(), _LEARNING_RATE, weight_decay=_WEIGHT_DECAY, fused=True
     )

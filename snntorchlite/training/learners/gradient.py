@@ -221,9 +221,7 @@ class ConvSpikeLearner(GradientLearner):
 
     def prepare(self, training: Images, observer: Observer) -> None:
         if self.recipe.model.filters == "trained":
-            observer.note(
-                "The filters start as the published ones, and learn with the rest."
-            )
+            observer.note("The filters start as the published ones, and learn with the rest.")
 
     @staticmethod
     def build(recipe: ConvSpikeGradientRecipe) -> ConvSpikeNet:

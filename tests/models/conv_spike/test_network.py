@@ -1,8 +1,11 @@
 import copy
+import gc
+import weakref
 
 import numpy as np
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 
 import snntorchlite as snn
@@ -226,3 +229,67 @@ def test_filters_from_a_gpu_go_to_the_nets_device(fake_cuda):
         assert ConvSpikeNet(
             filters=torch.ones(2, 3, 3, device="cuda"), dt=1.0
         ).filters.weight.is_cpu
+
+
+def test_neurons_that_share_an_input_fire_as_they_do_alone(digits):
+    """A one-pixel filter makes each hidden neuron's input known: one train, times one weight."""
+    weights = torch.tensor([9000.0, 9000.0, 9000.001, 4000.0])
+    net = ConvSpikeNet(filters=weights.view(4, 1, 1), dt=0.5, duration=40.0)
+    spikes = net.input(net.encoder(torch.arange(256).byte(), net.steps))
+    with snn.backend("reference"):
+        counts_of_level = net.hidden(spikes[:, None] * weights[:, None]).sum(0)
+    images = digits.pixels[:40]
+    assert torch.equal(net.hidden_counts(images), counts_of_level[:, images.long()].transpose(0, 1))
+
+
+def test_one_image_gets_the_label_that_it_gets_in_a_batch(digits):
+    net = ConvSpikeNet(dt=1.5, duration=21.0)
+    net.learn(digits.pixels[:20], digits.labels[:20])
+    images = torch.cat([digits.pixels[100:160], digits.pixels[:1] * 0])
+    decision = net.readouts["count"](net(images))
+    assert decision.tied.any()
+    assert torch.equal(torch.cat([net.predict(image[None]) for image in images]), decision.labels)
+    calls = []
+    net.register_forward_hook(lambda module, *_: calls.append(module.training))
+    net.predict(images[:1])
+    assert calls == [False]
+
+
+def test_the_tables_are_kept_and_follow_every_change(digits, monkeypatch):
+    from snntorchlite.models.conv_spike.cpu_path import kept_cpu_path
+
+    net, images, labels = built({"dt": 1.0, "duration": 40.0}, digits, 2)
+    net.learn(images, labels)
+    path = kept_cpu_path(net)
+    net.predict(images)
+    assert kept_cpu_path(net) is path is not None
+    original = copy.deepcopy(net.state_dict())
+    filters = net.filters.weight.numpy()
+    for change in (
+        lambda: net.output.weight.data.neg_(),
+        lambda: setattr(net.output, "weight", nn.Parameter(net.output.weight * 0.2, False)),
+        lambda: np.multiply(filters, 0.5, out=filters),
+        lambda: setattr(net.encoder, "gain", 30.0),
+        lambda: net.input.v_threshold.data.fill_(200),
+        lambda: setattr(net.hidden.neuron, "tau_mem", 40.0),
+        lambda: setattr(net.hidden, "synapse", snn.DoubleExponential(3.0)),
+        lambda: net.output_neurons.weight.fill_(-1e6),
+        lambda: monkeypatch.setattr(snn.LIF, "_reset", lambda self, v, spike, threshold: v),
+        lambda: setattr(net, "steps", 30),
+    ):
+        net.load_state_dict(original)
+        before = net(images)
+        change()
+        output = net(images)
+        assert torch.equal(output, copy.deepcopy(net)(images))  # a copy has no tables yet
+        assert not torch.equal(output, before)
+
+
+def test_the_tables_do_not_keep_a_network_alive(digits):
+    net = ConvSpikeNet(dt=1.0)
+    net.hidden.register_forward_hook(lambda *_, network=net: None)
+    net.predict(digits.pixels[:1])
+    reference = weakref.ref(net)
+    del net
+    gc.collect()
+    assert reference() is None
