@@ -263,6 +263,7 @@ def test_the_tables_are_kept_and_follow_every_change(digits, monkeypatch):
     path = kept_cpu_path(net)
     net.predict(images)
     assert kept_cpu_path(net) is path is not None
+    net.output.weight.uniform_(0, 60)  # so that every class fires
     original = copy.deepcopy(net.state_dict())
     filters = net.filters.weight.numpy()
     for change in (
