@@ -109,7 +109,13 @@ def test_what_stays_with_torch():
     hooked.register_forward_hook(lambda *_: None)
     for layer in (
         *(nn.Conv2d(2, 2, 3).eval(), nn.Conv2d(2, 2, 3, stride=2), nn.Conv2d(2, 2, 3, padding=3)),
-        *(nn.Conv2d(3, 2, 3), nn.MaxPool2d(3), nn.BatchNorm2d(2), hooked),
+        *(
+            nn.Conv2d(2, 2, 3, padding=-1),
+            nn.Conv2d(3, 2, 3),
+            nn.MaxPool2d(3),
+            nn.BatchNorm2d(2),
+            hooked,
+        ),
     ):
         assert find_stand_in(layer, x) is None
 

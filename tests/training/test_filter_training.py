@@ -36,7 +36,8 @@ def test_normad_learns_behind_trained_filters(method, training, digits):
 @pytest.mark.parametrize(
     ("name", "override", "message"),
     [
-        ("mnist", "filter_count=20", 'need model.filters = "trained"'),
+        ("mnist", "filter_count=20", 'filter_count needs model.filters = "trained"'),
+        ("mnist", "filter_epochs=5", 'filter_epochs needs model.filters = "trained"'),
         ("wide", "variant=decay", 'needs the variant "full"'),
         ("wide", "filter_size=29", "29 × 29 filters"),
     ],

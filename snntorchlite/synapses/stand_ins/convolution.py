@@ -50,7 +50,7 @@ def _is_simple_convolution(layer: Any, x: Tensor) -> bool:
     if _output_dtype() not in (x.dtype, torch.bfloat16):
         return False
     sizes = zip(layer.padding, weight.shape[2:], x.shape[3:], strict=True)
-    return all(padding < kernel <= side + 2 * padding for padding, kernel, side in sizes)
+    return all(0 <= padding < kernel <= side + 2 * padding for padding, kernel, side in sizes)
 
 
 def _weights_of(layer: Any) -> list[Tensor]:
@@ -87,7 +87,8 @@ def _convolve_for_inference(layer: Any, x: Tensor) -> Tensor:
         if len(dense) < len(x):
             maps = maps.permute(0, 3, 1, 2)
             return maps.index_copy_(0, dense, layer(x[dense])) if len(dense) else maps
-    return layer(x)
+    # The later layers round by their input's layout, so that must not depend on the frames either.
+    return layer(x).contiguous(memory_format=torch.channels_last)
 
 
 def _convolve_for_training(layer: Any, x: Tensor) -> Tensor:

@@ -71,10 +71,13 @@ class NormADLearner(Learner):
 
 
 def _check_filter_keys(recipe: NormADRecipe) -> None:
-    model, defaults = recipe.model, NormADModel()
+    model = recipe.model
     if model.filters != "trained":
-        if (model.filter_count, model.filter_size) != (defaults.filter_count, defaults.filter_size):
-            raise ValueError('filter_count and filter_size need model.filters = "trained"')
+        changed = model.model_dump(exclude_defaults=True)
+        changed |= recipe.learning.model_dump(exclude_defaults=True)
+        for key in changed:
+            if key.startswith("filter_"):
+                raise ValueError(f'{key} needs model.filters = "trained"')
     elif recipe.learning.filter_method == "rate" and model.variant != "full":
         raise ValueError('filter_method "rate" needs the variant "full"; use "relu" instead')
 
