@@ -115,11 +115,11 @@ def control_loop() -> Iterator[Figure]:
     loops = {"snntorchlite": ours, **peers}
     times = race({name: partial(loop, inputs) for name, loop in loops.items()}, rounds=11)
     times = {name: time / LOOP_STEPS for name, time in times.items()}
-    yield Figure(
-        f"a step of {'-'.join(map(str, SIZES))} at batch 1, against the fastest peer",
-        min(times[name] for name in peers) / times["snntorchlite"],
-        detail=in_us(times),
-    )
+    what = f"a step of {'-'.join(map(str, SIZES))} at batch 1, against the fastest peer"
+    fastest = min(times[name] for name in peers)
+    yield Figure(what, fastest / times["snntorchlite"], detail=in_us(times))
+    eager = min(times[name] for name in peers if not name.startswith("compiled"))
+    yield Figure(f"{what} without torch.compile", eager / times["snntorchlite"])
 
 
 class UsersNeuron(snn.Neuron):

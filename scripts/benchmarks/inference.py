@@ -82,7 +82,7 @@ def peer_counts(make: Callable[[], Layer], net: ConvSpikeNet, images: Tensor, st
 def measure(device: torch.device) -> Iterator[Figure]:
     net, decay = snn.load("paper"), snn.load("decay")
     assert isinstance(net, ConvSpikeNet)
-    # No path keeps anything from one call to the next, so every image is new to it.
+    # No path keeps a result from one call to the next, so every image is new to it.
     images = data.read_split(data.SAMPLE, "train").pixels[:3000]
     contenders: dict[str, Callable[[], Tensor]] = {}
     sizes = dict.fromkeys(("snntorchlite", "decay", "full at the decay's dt"), len(images))

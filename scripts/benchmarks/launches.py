@@ -102,6 +102,8 @@ def _training(name: str, device: torch.device) -> list[Figure]:
     recipe = read_recipe(name)
     images = data.read_split(data.SAMPLE, "train")
     learner = LEARNERS[recipe.method](recipe, build_model(recipe))
+    if getattr(recipe.model, "filters", None) == "trained":  # an epoch's time depends on them
+        learner.model.filters = snn.load(name).filters
     count = _NORMAD_IMAGES if recipe.method == "normad" else learner.batch_size
 
     def learn(count: int) -> None:
