@@ -1,9 +1,9 @@
 """Reusing a neuron's kernel from one call to the next, without tracing its `step` again.
 
 That is safe only while everything that `step` can read is unchanged. So the class must declare
-`step_is_pure`, and each call compares the module with a snapshot of it. The values of a
-learned or per-neuron parameter are not in the snapshot. For such a module, each call repeats what
-`step` computes from its parameters alone, and passes the results to the kernel.
+`step_is_pure`, and each call compares the module with a snapshot of it. The values of a learned or
+per-neuron parameter are not in the snapshot. For such a module, each call repeats what `step`
+computes from its parameters alone, and passes the results to the kernel.
 """
 
 from collections.abc import Callable
@@ -101,6 +101,9 @@ def cached_kernel(
 def _bind_replaying_kernel(
     neuron: Any, x: Tensor, coupling_kind: CouplingKind | None
 ) -> _ReplayingKernel | None:
+    tensors = varying_tensors(neuron).values()
+    if len(set(map(id, tensors))) < len(tensors):  # tied tensors could be untied unnoticed
+        return None
     # The hooks hide these traces from checkpointing, which expects each call to save the same
     # tensors.
     with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):

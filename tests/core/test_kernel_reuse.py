@@ -135,6 +135,14 @@ def test_a_learned_parameter_needs_no_new_trace():
     assert neuron.decay.grad != 0
 
 
+def test_tied_parameters_may_be_untied():
+    neuron, x = Leaky(), eighths(4, 2, 8)
+    neuron.decay = neuron.gain = nn.Parameter(torch.tensor(0.5))
+    assert_matches_reference(neuron, x)
+    neuron.gain = nn.Parameter(torch.tensor(2.0))
+    assert_matches_reference(neuron, x)
+
+
 def test_a_step_that_reads_a_learned_value_follows_it():
     class Reading(Leaky):
         step_is_pure = True

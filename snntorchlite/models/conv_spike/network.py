@@ -206,20 +206,18 @@ class ConvSpikeNet(Classifier):
 
     def _predict_pixels(self, pixels: Tensor) -> Tensor:
         label = self._find_clear_winner(pixels) if pixels.shape[0] == 1 else None
-        return (
-            super()._predict_pixels(pixels)
-            if label is None
-            else pixels.new_full([1], label, dtype=torch.int64)
-        )
+        if label is None:
+            return super()._predict_pixels(pixels)
+        return pixels.new_full([1], label, dtype=torch.int64)
 
     def _find_clear_winner(self, pixels: Tensor) -> int | None:
         """The class that fires most for one image; None where the usual way has to decide.
 
         Switching the mode and calling the readout take longer than one image's simulation does.
         """
-        if not (
-            self.readout == "count" and on_cpu_route(pixels) and self._can_use_fast_path(pixels)
-        ):
+        if self.readout != "count" or not on_cpu_route(pixels):
+            return None
+        if not self._can_use_fast_path(pixels):
             return None
         readout = self.readouts["count"]
         if not (is_unmodified(self, [ConvSpikeNet]) and is_unmodified(readout, [CountReadout])):
@@ -235,6 +233,7 @@ class ConvSpikeNet(Classifier):
         return None
 
     def _first_weight(self) -> Tensor:
+        """This saves the search through all modules, which is slow beside one image."""
         weight = getattr(self.filters, "weight", None)
         return weight if isinstance(weight, Tensor) else super()._first_weight()
 
