@@ -137,9 +137,9 @@ def test_a_learned_parameter_needs_no_new_trace():
 
 def test_tied_parameters_may_be_untied():
     neuron, x = Leaky(), eighths(4, 2, 8)
-    neuron.decay = neuron.gain = nn.Parameter(torch.tensor(0.5))
+    neuron.decay = neuron.threshold = nn.Parameter(torch.tensor(0.5))
     assert_matches_reference(neuron, x)
-    neuron.gain = nn.Parameter(torch.tensor(2.0))
+    neuron.threshold = nn.Parameter(torch.tensor(2.0))
     assert_matches_reference(neuron, x)
 
 
