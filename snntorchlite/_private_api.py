@@ -102,7 +102,7 @@ def hidden_from_function_modes() -> AbstractContextManager[Any]:
 @_if_name_is_missing(True)
 def is_observed(x: Tensor) -> bool:
     """True if a mode, such as `FlopCounterMode`, expects to see each operation on x."""
-    return torch._C._has_torch_function_unary(x) or torch._C._len_torch_dispatch_stack() > 0
+    return torch._C._has_torch_function_unary(x) or in_dispatch_mode()
 
 
 def is_exporting() -> bool:

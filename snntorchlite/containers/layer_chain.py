@@ -92,11 +92,11 @@ def chain_initial_state(layers: Layers, x: Tensor) -> State:
 def chain_step(layers: Layers, x: Tensor, state: State) -> tuple[Tensor, State]:
     new_state: State = {}
     for name, layer in layers:
-        if not contains_neurons(layer):
+        if contains_neurons(layer):
+            x, layer_state = step_layer(layer, x, strip_prefix(name, state))
+            new_state |= add_prefix(name, layer_state)
+        else:
             x = _step_ordinary_layer(layer, x)
-            continue
-        x, layer_state = step_layer(layer, x, strip_prefix(name, state))
-        new_state |= add_prefix(name, layer_state)
     return x, new_state
 
 
