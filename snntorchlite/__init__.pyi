@@ -18,6 +18,7 @@ from .core import surrogate as surrogate
 from .core.neuron import Neuron as Neuron
 from .core.state import Output as Output
 from .core.state import detach as detach
+from .data.cameras.files import read_events as read_events
 from .data.datasets.image_dataset import mnist_sample as mnist_sample
 from .data.datasets.sequence_dataset import speech_sample as speech_sample
 from .data.examples.sequences import pad_batch as pad_batch

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 import snntorchlite as snn
-from snntorchlite.data.formats.event_files import NMNIST_SENSOR, read_nmnist
 from snntorchlite.errors import InputError
 
 from .measuring import Figure, check_same, in_ms, race
@@ -23,7 +22,7 @@ def recordings() -> tuple[Tensor, Tensor]:
     if len(files := sorted(folder.glob("Train/[0-9]/*.bin"))) < BATCH:
         raise InputError(f"{folder} has no Train/<label>/*.bin; set NMNIST to N-MNIST's folder")
     files = files[:: len(files) // BATCH][:BATCH]
-    binned = [snn.bin_events(read_nmnist(file), NMNIST_SENSOR, steps=STEPS) for file in files]
+    binned = [snn.bin_events(snn.read_events(file), (34, 34, 2), steps=STEPS) for file in files]
     frames = torch.stack(binned, dim=1)
     return frames, torch.tensor([int(file.parent.name) for file in files])
 

@@ -46,8 +46,8 @@ DataOption = Annotated[
     typer.Option(
         "--data",
         metavar="PATH",
-        help="A file, folder or zip file of images, sound, events or arrays; or one of the names "
-        "sample, mnist, fashion, speech and ecg. Default: the recipe's data.",
+        help="A file, folder or zip file of images, sound, events, tables or arrays; or one of the "
+        "names sample, mnist, fashion, speech and ecg. Default: the recipe's data.",
     ),
 ]
 DeviceOption = Annotated[

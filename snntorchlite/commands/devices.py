@@ -22,7 +22,7 @@ _WHY_CPU_IS_FASTER = {
     "predict": "for one file at a time, it is faster than a GPU",
 }
 # The other methods spend their time in convolutions over few steps, which need no fused kernel.
-_WORKLOADS_NEEDING_TRITON = ("normad", "sequence")
+_WORKLOADS_NEEDING_TRITON = ("normad", "sequence", "reservoir", "series")
 
 
 def resolve_device(name: str) -> torch.device:

@@ -19,6 +19,7 @@ Shipped recipes, with their methods:
   speech   sequence   Spoken digits
   ecg      sequence   Heartbeats, with a label for each time step
   nmnist   sequence   Digits seen by an event camera; needs --data
+  series   series     Your own measurements, with no tuning; needs --data
 
 A key's table may be left out, so --set dt=1 means --set model.dt=1. The
 manual's page command-line.md explains the keys.
@@ -36,6 +37,7 @@ Further keys for normad:
               filter_size
   [learning]  learning_rate decay decay_every average_epochs filter_method
               filter_epochs filter_sparsity
+  [reading]   pictures
 
 \b
 Further keys for surrogate:
@@ -44,17 +46,20 @@ Further keys for surrogate:
   [learning]  learning_rate batch_size weight_decay loss smoothing
               rate_penalty target_rate precision train_duration
               spike_share drive_per_logit
+  [reading]   pictures
 
 \b
 Further keys for deep:
-  [model]     image_size stages hidden steps
+  [model]     image_size stages hidden steps channels
   [learning]  learning_rate batch_size weight_decay loss smoothing
               rate_penalty target_rate precision
+  [reading]   pictures
 
 \b
 Further keys for stdp:
   [model]     image_size neurons duration rate threshold inhibition
   [learning]  learning_rate adaptation target_spikes fade naming_images
+  [reading]   pictures
 
 \b
 Further keys for sequence:
@@ -64,6 +69,22 @@ Further keys for sequence:
   [learning]  learning_rate batch_size weight_decay loss smoothing
               rate_penalty target_rate precision clip delay_rate
   [augment]   stretch slide mask colour noise
+  [reading]   order rows label_column columns labels_from name_field
+              window_steps sensor_size single_words
+
+\b
+Further keys for reservoir:
+  [model]     signal shape per_step neurons span dt bands low high window
+              decibels trim
+  [reading]   order rows label_column columns labels_from name_field
+              window_steps sensor_size single_words
+
+\b
+Further keys for series:
+  [model]     signal shape per_step neurons dt bands low high window
+              decibels trim
+  [reading]   order rows label_column columns labels_from name_field
+              window_steps sensor_size single_words
 """
 
 SIMULATE = """\b

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from ..data.file_listing import list_pictures
-from ..data.formats.picture_pixels import has_black_background
+from ..data.formats.picture_pixels import PictureKind, has_black_background
 from ..data.photos.character_preparation import centre_character, prepare_character
-from ..data.photos.decoding import open_picture, to_grey, to_rgb
+from ..data.photos.decoding import open_picture, resize_photo, to_grey, to_rgb
 from ..data.photos.garment_preparation import prepare_garment
 from ..data.photos.pixel_arrays import resize
 from ..data.photos.segmentation import find_characters
@@ -17,29 +17,26 @@ from ..errors import InputError
 from ..training.checkpoint import Checkpoint
 from .prediction_results import Result, figure_title, read_predictions, save_figure
 
-# How a picture becomes the model's input. "raw" only resizes it, "digits" finds any number of
-# digits in it, and the others cut out a single subject.
-Preparation = Literal["raw", "digits", "character", "garment"]
+# How a picture becomes the model's input. "photos" and "raw" only resize it, "digits" finds any
+# number of digits in it, and the others cut out a single subject.
+Preparation = Literal["raw", "digits"] | PictureKind
 
 
 class ImagePredictor:
     """Labels pictures with an image classifier."""
 
     def __init__(self, checkpoint: Checkpoint, raw: bool, plot_folder: Path | None) -> None:
-        recipe = checkpoint.recipe
+        recipe: Any = checkpoint.recipe
         fingerprint = checkpoint.progress.fingerprint
         self.model: Any = checkpoint.model
         self.class_names = recipe.display_names(fingerprint)
         self.plot_folder = plot_folder
-        self.preparation: Preparation
-        if raw:
+        self.preparation: Preparation = recipe.picture_kind(fingerprint)
+        has_digit_classes = self.model.classes == 10 and not self.class_names
+        if raw and self.preparation != "photos":
             self.preparation = "raw"
-        elif recipe.is_for_garments(fingerprint):
-            self.preparation = "garment"
-        elif self.model.classes == 10 and not self.class_names:
+        elif self.preparation == "characters" and has_digit_classes:
             self.preparation = "digits"
-        else:
-            self.preparation = "character"
 
     def find_files(self, folder: Path) -> list[Path]:
         return list_pictures(folder)
@@ -48,8 +45,12 @@ class ImagePredictor:
         """Return one result, even if the picture has several digits."""
         if path.is_dir():
             raise InputError(f"{path} holds no pictures; give PNG, JPEG, GIF, BMP or TIFF files")
+        if self.preparation == "photos":
+            with open_picture(path) as image:
+                planes = resize_photo(image, self.model.image_size, self.model.channels)
+            return [self._predict_image(path, planes if len(planes) == 3 else planes[0])]
         with open_picture(path) as image:
-            picture = to_rgb(image) if self.preparation == "garment" else to_grey(image)
+            picture = to_rgb(image) if self.preparation == "garments" else to_grey(image)
         # An image from a data set such as MNIST is one centred digit already.
         is_prepared = picture.shape == self.model.image_size and has_black_background(picture)
         if self.preparation == "digits" and not is_prepared:
@@ -64,7 +65,7 @@ class ImagePredictor:
         image_size = self.model.image_size
         if self.preparation == "raw":
             return np.round(resize(picture, image_size) * 255).astype(np.uint8)
-        if self.preparation == "garment":
+        if self.preparation == "garments":
             return prepare_garment(picture, image_size)
         return prepare_character(picture, image_size)
 

@@ -40,7 +40,8 @@ def draw_image_response(
     figure.suptitle(title, parse_math=False)
     axes = [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
     input_ax, *layer_axes, output_ax = axes
-    input_ax.imshow(pixels, cmap="gray", vmin=0, vmax=255)
+    picture = np.moveaxis(pixels, 0, -1) if pixels.ndim == 3 else pixels  # colour comes last
+    input_ax.imshow(picture, cmap="gray", vmin=0, vmax=255)
     input_ax.set(title="what the network saw", xticks=[], yticks=[])
     for ax, (name, counts) in zip(layer_axes, layer_counts.items(), strict=True):
         if counts.dim() == 1:
@@ -74,7 +75,8 @@ def draw_sequence_response(
         draw_labels(output_ax, output.argmax(1), model.classes, dt, class_names)
     else:
         _draw_running_scores(output_ax, output, dt, class_names)
-    output_ax.set(xlabel="time (ms)", xlim=(0, len(x) * dt))
+    counts_steps = dt == 1 and model.encoder is None  # such a model may not know its data's rate
+    output_ax.set(xlabel="step" if counts_steps else "time (ms)", xlim=(0, len(x) * dt))
     return render_png(figure)
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..errors import escape_unprintable
 from ..training.learners.base import Network
 
-# One entry of `predict --json`. Its "status" is "ok", "tied", "silent", "blank", "several" (with
-# "digits"), "steps" (with "segments") or "error".
+# One entry of `predict --json`. Its "status" is "ok", "tied", "unsure", "silent", "blank",
+# "several" (with "digits" or "words"), "steps" (with "segments") or "error".
 Result = dict[str, Any]
 
 _MAX_PRINTED_SEGMENTS = 6
@@ -76,12 +76,14 @@ def _format_outcome(result: Result) -> str:
             return "blank"
         case "silent":
             return "no answer (no output neuron fired)"
+        case "several" if "words" in result:
+            return _format_words(result["words"])
         case "several":
             return _format_digits(result["digits"])
         case "steps":
             return _format_segments(result["segments"])
-        case "tied":
-            return f"{_format_class(result)} (tied)"
+        case "tied" | "unsure":
+            return f"{_format_class(result)} ({result['status']})"
         case _:
             return _format_class(result)
 
@@ -93,6 +95,11 @@ def _format_class(result: Result) -> str:
 def _format_digits(digits: list[Result]) -> str:
     rows = ["".join(map(format_digit, row)) for _, row in groupby(digits, itemgetter("row"))]
     return f"{' / '.join(rows)} ({len(digits)} digits)"
+
+
+def _format_words(words: list[Result]) -> str:
+    labels = [_format_class(word) + ("?" if word["status"] == "unsure" else "") for word in words]
+    return f"{' '.join(labels)} ({len(words)} words)"
 
 
 def _format_segments(segments: list[Result]) -> str:

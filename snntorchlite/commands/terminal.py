@@ -45,7 +45,7 @@ def _format_epoch(metrics: dict[str, float], epochs: int) -> str:
     fields = [f"epoch {metrics['epoch']:.0f}/{epochs}"]
     for name, value in metrics.items():
         if name.endswith("_accuracy"):
-            fields.append(f"{name.removesuffix('_accuracy')} {value:.2%}")
+            fields.append(f"{name.removesuffix('_accuracy').replace('_', ' ')} {value:.2%}")
         elif name not in ("epoch", "seconds"):
             fields.append(f"{name.replace('_', ' ')} {value:.4g}")
     fields.append(f"{metrics['seconds']:.1f} s")

@@ -12,7 +12,7 @@ from ..runs import folder as run_folder
 from ..runs.recipe_files import apply_override, find_earlier_recipe, list_recipe_keys
 from ..training import distributed, loop
 from ..training.checkpoint import FILE_NAME, Checkpoint, read_checkpoint, shipped_models
-from ..training.recipe import KEYS_SET_FROM_DATA, Recipe, build_recipe, read_recipe
+from ..training.recipe import KEYS_SET_FROM_DATA, Recipe, SignalRecipe, build_recipe, read_recipe
 from .devices import choose_device, resolve_device
 from .evaluation_report import format_report, format_sample_notice
 from .terminal import Terminal, print_note, print_result
@@ -116,10 +116,12 @@ def _apply_overrides(recipe: Recipe, overrides: list[str]) -> Recipe:
 
 def _first_difference(saved: Recipe, requested: Recipe) -> str | None:
     """Describe the first key whose values differ, as in "seed = 0, not 5"."""
+    saved_keys = list_recipe_keys(type(saved))
     for key in list_recipe_keys(type(requested)):
-        get_value = attrgetter(key)  # follows a dotted key such as "model.dt"
-        saved_value, requested_value = get_value(saved), get_value(requested)
+        requested_value = attrgetter(key)(requested)  # follows a dotted key such as "model.dt"
         is_left_to_data = requested_value is None and key.split(".")[-1] in KEYS_SET_FROM_DATA
-        if saved_value != requested_value and not is_left_to_data:
+        saved_value = attrgetter(key)(saved) if key in saved_keys else requested_value
+        is_chosen_method = requested_value == "series" and isinstance(saved, SignalRecipe)
+        if saved_value != requested_value and not (is_left_to_data or is_chosen_method):
             return f"{key} = {saved_value!r}, not {requested_value!r}"
     return None

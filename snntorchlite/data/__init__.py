@@ -14,6 +14,7 @@ from .examples.images import Images
 from .examples.labels import MAX_CLASSES
 from .examples.sequences import Padded, Sequences
 from .formats.picture_pixels import ImageOptions
+from .reading_options import Reading
 
 __all__ = [
     "MAX_CLASSES",
@@ -25,6 +26,7 @@ __all__ = [
     "ImageOptions",
     "Images",
     "Padded",
+    "Reading",
     "SequenceDataSet",
     "SequenceOptions",
     "Sequences",

@@ -37,11 +37,13 @@ class Classifier(nn.Module):
         dt: the time step, in ms.
         steps: the number of time steps for which each image is shown. It may be lowered.
         images_at_a_time: the batch size of `predict`, which bounds its memory.
+        channels: 1, or 3 if the network is for colour images [B, 3, H, W].
     """
 
     dt: float
     steps: int
     images_at_a_time = 1000
+    channels = 1
 
     def __init__(
         self,
@@ -113,15 +115,20 @@ class Classifier(nn.Module):
         return next(self.parameters())
 
     def _to_pixels(self, images: Tensor) -> Tensor:
-        """Validate the images, and return them as uint8 [B, H, W] on the network's device."""
+        """Validate the images, and return them on the network's device.
+
+        They are uint8 [B, H, W] or, if both they and the network have colour, [B, 3, H, W].
+        """
         pixels = to_pixel_levels(images)
         if pixels.dim() == 4 and pixels.shape[1] == 1:
             pixels = pixels[:, 0]
-        if pixels.dim() != 3 or pixels.shape[1:] != self.image_size:
+        is_colour = self.channels == 3 and pixels.shape[1:] == (3, *self.image_size)
+        if not is_colour and pixels.shape[1:] != self.image_size:
             height, width = self.image_size
+            size = f"{height}, {width}"
             raise ValueError(
-                f"images must be [B, {height}, {width}] or [B, 1, {height}, {width}], "
-                f"got {list(images.shape)}; a single image needs image[None]"
+                f"images must be [B, {size}] or [B, {self.channels}, {size}], got "
+                f"{list(images.shape)}; a single image needs image[None]"
             )
         return pixels.to(self._first_weight().device)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count
+from .._checks import check, check_count
 from ..containers import Sequential
 from ..encoding import ConstantEncoder
 from ..neurons.lif import LIF
@@ -31,6 +31,8 @@ class DeepNet(Classifier):
         steps: the number of time steps, of 1 ms, for each image.
         image_size: the length of a side, or (height, width), in pixels.
         classes: the number of outputs.
+        channels: 1 for grey images, or 3 for colour images [B, 3, H, W]. A network for colour
+            takes grey images too.
 
     Example:
         >>> images, labels = snn.mnist_sample()
@@ -54,26 +56,29 @@ class DeepNet(Classifier):
         *,
         image_size: int | tuple[int, int] = 28,
         classes: int = 10,
+        channels: int = 1,
     ) -> None:
         super().__init__(image_size, classes, {"potential": PotentialReadout()}, "potential")
+        check("channels", channels, (1, 3))
+        self.channels = channels
         self.dt = 1.0
         self.steps = check_count("steps", steps)
         self.encoder = ConstantEncoder()
         layers: dict[str, nn.Module] = {}
-        in_channels = 1
+        in_channels = channels
         height, width = self.image_size
         number = 0
         for stage in stages:
             if not stage:
                 continue
-            for position, channels in enumerate(stage, 1):
+            for position, out_channels in enumerate(stage, 1):
                 number += 1
-                layers[f"conv{number}"] = _make_convolution(in_channels, channels)
+                layers[f"conv{number}"] = _make_convolution(in_channels, out_channels)
                 if position == len(stage):
                     layers[f"pool{number}"] = nn.MaxPool2d(2, ceil_mode=True)
-                layers[f"norm{number}"] = nn.BatchNorm2d(channels)
+                layers[f"norm{number}"] = nn.BatchNorm2d(out_channels)
                 layers[f"lif{number}"] = _make_neuron()
-                in_channels = channels
+                in_channels = out_channels
             height = math.ceil(height / 2)
             width = math.ceil(width / 2)
         features = in_channels * height * width
@@ -90,7 +95,7 @@ class DeepNet(Classifier):
         """Run the network, and return its real-valued output [T, B, classes].
 
         Args:
-            images: [B, H, W] or [B, 1, H, W], as uint8 or as floats in [0, 1].
+            images: [B, H, W] or [B, channels, H, W], as uint8 or as floats in [0, 1].
         """
         return self.layers(self._encode(images))
 
@@ -98,16 +103,19 @@ class DeepNet(Classifier):
         """Run the network, and return its output and the spike counts of every LIF layer.
 
         Args:
-            images: [B, H, W] or [B, 1, H, W], as uint8 or as floats in [0, 1].
+            images: [B, H, W] or [B, channels, H, W], as uint8 or as floats in [0, 1].
         """
         names = [name for name, _ in self.layers.named_children() if "lif" in name]
         output, _, spikes = self.layers.run(self._encode(images), record=names)
         return Response(output, {name: spikes[name].sum(0, dtype=torch.float32) for name in names})
 
     def _encode(self, images: Tensor) -> Tensor:
-        """The input current [T, B, 1, H, W], from 0 to 1."""
+        """The input current [T, B, channels, H, W], from 0 to 1."""
         dtype = self._first_weight().dtype
-        intensities = self._to_pixels(images)[:, None] / 255
+        pixels = self._to_pixels(images)
+        if pixels.dim() == 3:
+            pixels = pixels[:, None].expand(-1, self.channels, -1, -1)
+        intensities = pixels / 255
         return self.encoder(intensities.to(dtype), self.steps)
 
 

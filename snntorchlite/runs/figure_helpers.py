@@ -16,6 +16,7 @@ MAX_LABELLED_CLASSES = 20  # with more classes than this, an axis has no room fo
 _MAX_CAPTION_LENGTH = 24
 _MAX_SNAPSHOTS = 6
 _MIN_IMAGE_ROWS = 200
+_MAX_CURVES = 8
 
 
 def render_png(figure: Figure) -> bytes:
@@ -48,6 +49,11 @@ def sequence_to_image(x: Tensor) -> Tensor:
     return x.flatten(0, -3).sum(0)
 
 
+def suits_curves(x: Tensor) -> bool:
+    """Whether a sequence [T, ...] has a few channels of measurements, and not spikes or frames."""
+    return x.dim() == 2 and x.shape[1] <= _MAX_CURVES and len(x.unique()) > 3
+
+
 def draw_input(ax: Axes, x: Tensor, dt: float) -> None:
     """Draw a sequence [T, ...] against time. Frames are shown as six snapshots, side by side."""
     duration = len(x) * dt
@@ -56,6 +62,9 @@ def draw_input(ax: Axes, x: Tensor, dt: float) -> None:
         strip = torch.cat([sequence_to_image(chunk) for chunk in chunks], dim=1)
         ax.imshow(strip, cmap="magma", aspect="auto", extent=(0, duration, len(strip), 0))
         ax.set_ylabel("row")
+    elif suits_curves(x):
+        ax.plot((torch.arange(len(x)) + 0.5) * dt, x, linewidth=0.8)
+        ax.set_ylabel("value")
     else:
         channels = x.shape[1]
         # Repeating the rows keeps matplotlib from blurring one channel into the next.

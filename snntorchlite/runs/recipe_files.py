@@ -118,6 +118,15 @@ def apply_override(values: dict[str, Any], override: str, known_keys: list[str])
     table[name] = value
 
 
+def fill_in(values: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """Return a recipe's values, with `defaults` for the keys that they lack, in tables too."""
+    filled = defaults | values
+    for key, default in defaults.items():
+        if isinstance(default, dict):
+            filled[key] = default | values.get(key, {})
+    return filled
+
+
 def validate_recipe(recipe_type: type[_Recipe], values: dict[str, Any], origin: str) -> _Recipe:
     """Build a recipe, or raise an `InputError` that names `origin` and the first mistake."""
     try:

@@ -13,7 +13,7 @@ from ..core.array_input import to_tensor
 from ..core.parameters.module import ParameterModule
 from ..core.state import working_dtype
 from ..neurons.lif import LIF
-from .word_detection import extract_word
+from .word_detection import extract_word, find_words
 
 _MEL_CORNER_HZ = 700  # the mel scale is proportional to log(1 + frequency / 700 Hz)
 _FFT_OVERSAMPLING = 4  # frames are padded with zeros to this many times their size
@@ -102,14 +102,39 @@ class SoundEncoder(ParameterModule):
             >>> len(encoder(padded, rate)), len(encoder.word(padded, rate))
             (244, 48)
         """
+        return self._encode_power(extract_word(self._compute_one_power(waveform, rate), self.dt))
+
+    def find_words(self, waveform: Tensor, rate: float) -> list[tuple[int, int]]:
+        """Find the separate words in one recording, and return the samples (start, stop) of each.
+
+        Words are told apart by the pauses between them, so fluent speech may count as one word.
+
+        Args:
+            waveform: the recording [samples].
+            rate: its sample rate, in Hz.
+
+        Example:
+            >>> waveform, rate = snn.speech_sample()
+            >>> twice = torch.cat([waveform, torch.zeros(rate), waveform])
+            >>> [round(start / rate, 1) for start, _ in snn.SoundEncoder().find_words(twice, rate)]
+            [0.0, 1.4]
+        """
+        hop = rate * self.dt / 1000
+        words = find_words(self._compute_one_power(waveform, rate), self.dt)
+        return [
+            (round(start * hop), min(round(stop * hop), len(waveform))) for start, stop in words
+        ]
+
+    def _compute_one_power(self, waveform: Tensor, rate: float) -> Tensor:
+        """The power [T, bands] of a single recording."""
         waveform = to_tensor(waveform, "the waveform")
         power = self._compute_band_power(waveform, rate)
         if power.dim() != 2:
             raise ValueError(
-                f"word takes one recording [samples], got {list(waveform.shape)}; call it for "
-                "each recording"
+                f"words are found in one recording [samples], got {list(waveform.shape)}; pass "
+                "each recording on its own"
             )
-        return self._encode_power(extract_word(power, self.dt))
+        return power
 
     def _compute_band_power(self, waveform: Tensor, rate: float) -> Tensor:
         """The power [T, ..., bands], where step t is centred on the time (t + ½) dt."""

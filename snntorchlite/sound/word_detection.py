@@ -1,4 +1,4 @@
-"""Finds the spoken word in a recording, and separates it from silence, clicks and steady noise.
+"""Finds the spoken words in a recording, and separates them from silence, clicks and steady noise.
 
 Throughout this file, `power` is a spectrogram [T, bands], `loudness` [T] is its total in dB, and
 `dt` is the time step in ms. A "sound" is a run of loud steps, given as their indices.
@@ -11,10 +11,14 @@ from torch import Tensor
 
 _MIN_RISE_DB = 8.0  # a word is at least this much louder than the background
 _MAX_FALL_DB = 40.0  # no part of a word is further below the recording's peak
+_MAX_WORD_DIFFERENCE_DB = 12.0  # a sound that is fainter than the loudest by more is no word
+_MIN_DIP_DB = 20.0  # between two words that follow each other without a pause
 
 _MAX_PAUSE_MS = 200.0  # a longer pause separates two sounds
 _CLICK_MS = 70.0  # a shorter sound is a click
 _MARGIN_MS = 20.0  # kept before and after the word
+_MIN_WORD_MS = 150.0
+_USUAL_WORD_MS = 700.0  # a longer sound may be several words
 _MAX_WORD_MS = 1500.0
 _MIN_BACKGROUND_MS = 200.0  # less than this is too little to measure the noise
 
@@ -34,9 +38,45 @@ def extract_word(power: Tensor, dt: float) -> Tensor:
     return power[start:stop]
 
 
+def find_words(power: Tensor, dt: float) -> list[tuple[int, int]]:
+    """Each word's first step, and the step after its last."""
+    loudness = _measure_loudness(power)
+    if not (loudness > -math.inf).any():
+        return []
+    sounds = [
+        part for own in _find_sounds(loudness, dt) for part in _split_at_dips(own, loudness, dt)
+    ]
+    sounds = [sound for sound in sounds if len(sound) * dt >= _MIN_WORD_MS]
+    if not sounds:
+        return []
+    sounds = _drop_faint_sounds(sounds, loudness, dt, _MAX_WORD_DIFFERENCE_DB)
+    return [(int(sound[0]), int(sound[-1]) + 1) for sound in sounds]
+
+
+def _measure_loudness(power: Tensor) -> Tensor:
+    return 10 * power.sum(1).detach().cpu().log10()
+
+
+def _split_at_dips(sound: Tensor, loudness: Tensor, dt: float) -> list[Tensor]:
+    """Divide a sound that is too long for one word, wherever it gets much quieter."""
+    start, stop = int(sound[0]), int(sound[-1]) + 1
+    margin = math.ceil(_MIN_WORD_MS / dt)
+    if (stop - start) * dt <= _USUAL_WORD_MS or stop - start <= 2 * margin:
+        return [sound]
+    levels = loudness[start:stop]
+    peak_before = levels.cummax(0).values
+    peak_after = levels.flip(0).cummax(0).values.flip(0)
+    depth = (torch.minimum(peak_before, peak_after) - levels)[margin:-margin]
+    if depth.max() < _MIN_DIP_DB:
+        return [sound]
+    cut = start + margin + int(depth.argmax())
+    before, after = sound[sound < cut], sound[sound >= cut]
+    return _split_at_dips(before, loudness, dt) + _split_at_dips(after, loudness, dt)
+
+
 def _find_word(power: Tensor, dt: float) -> tuple[int, int]:
     """The word's first step and the step after its last, or (0, 0) if there is no word."""
-    loudness = 10 * power.sum(1).detach().cpu().log10()
+    loudness = _measure_loudness(power)
     is_audible = loudness > -math.inf
     if not is_audible.any():
         return 0, 0
@@ -48,7 +88,7 @@ def _find_word(power: Tensor, dt: float) -> tuple[int, int]:
             return 0, len(power)
         return 0, 0
 
-    sounds = _drop_faint_sounds(sounds, loudness, dt)
+    sounds = _drop_faint_sounds(sounds, loudness, dt, _MIN_RISE_DB)
     start = int(sounds[0][0])
     stop = int(sounds[-1][-1]) + 1
     is_long = (stop - start) * dt > _MAX_WORD_MS / 2
@@ -91,10 +131,12 @@ def _estimate_background(loudness: Tensor, dt: float) -> Tensor:
     return loudness.unfold(0, size, 1).quantile(0.1, dim=1).max()
 
 
-def _drop_faint_sounds(sounds: list[Tensor], loudness: Tensor, dt: float) -> list[Tensor]:
-    """Keep only the sounds that are nearly as loud as the loudest one."""
+def _drop_faint_sounds(
+    sounds: list[Tensor], loudness: Tensor, dt: float, decibels: float
+) -> list[Tensor]:
+    """Keep only the sounds that are within `decibels` of the loudest one."""
     peaks = [_sustained_peak(loudness[sound], dt) for sound in sounds]
-    threshold = max(peaks) - _MIN_RISE_DB
+    threshold = max(peaks) - decibels
     return [sound for sound, peak in zip(sounds, peaks, strict=True) if peak > threshold]
 
 

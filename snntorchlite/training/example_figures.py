@@ -13,10 +13,12 @@ from ..runs.figure_helpers import (
     draw_labels,
     render_png,
     sequence_to_image,
+    suits_curves,
 )
 
 _MAX_CLASSES = 30
 _EXAMPLES_PER_CLASS = 8
+_CURVES_PER_CLASS = 4
 _THUMBNAIL_SIZE = (32, 48)  # channels and time
 _STEP_LABELLED_EXAMPLES = 3
 
@@ -28,15 +30,16 @@ def draw_images(
     all_labels = images.labels.unique().tolist()
     labels = all_labels[:_MAX_CLASSES]
     height, width = images.image_size
-    # Each cell has an extra row and column of NaN, which is drawn as a white gap.
-    grid = np.full((len(labels), height + 1, _EXAMPLES_PER_CLASS, width + 1), np.nan)
+    brightest = 255 if images.channels == 3 else max(1, float(images.pixels.max()))
+    # Each cell has an extra row and column, which stay white as a gap.
+    grid = np.ones((len(labels), height + 1, _EXAMPLES_PER_CLASS, width + 1, 3))
     for row, label in zip(grid, labels, strict=True):
         for column, index in enumerate(_first_of_class(images.labels, label)):
-            row[:height, column, :width] = images.pixels[index]
+            planes = images.pixels[index].expand(3, height, width)
+            row[:height, column, :width] = planes.permute(1, 2, 0) / brightest
     figure = Figure(figsize=(5.6, 0.7 + 0.45 * len(labels)), layout="constrained")
     ax = figure.subplots()
-    sheet = grid.reshape(len(labels) * (height + 1), -1)
-    ax.imshow(sheet, cmap="gray", vmin=0, vmax=max(1, np.nanmax(sheet)))
+    ax.imshow(grid.reshape(len(labels) * (height + 1), -1, 3))
     row_centres = (np.arange(len(labels)) + 0.5) * (height + 1) - 1
     ax.set_yticks(row_centres, [class_caption(label, class_names) for label in labels])
     ax.set(xticks=[], frame_on=False)
@@ -53,6 +56,8 @@ def draw_sequences(sequences: Sequences, class_names: list[str] | None) -> bytes
     labels = sequences.labels.unique().tolist()[:_MAX_CLASSES]
     indices = torch.cat([_first_of_class(sequences.labels, label) for label in labels])
     shown = sequences.take(indices)
+    if suits_curves(shown.to_dense(shown.items[0])):
+        return _draw_curves(shown, class_names)
     pictures = [sequence_to_image(shown.to_dense(item)) for item in shown.items]
     are_frames = len(sequences.shape) > 1
     size = pictures[0].shape if are_frames else _THUMBNAIL_SIZE
@@ -61,6 +66,19 @@ def draw_sequences(sequences: Sequences, class_names: list[str] | None) -> bytes
     view = "summed over time" if are_frames else "channels against time"
     title = f"Training sequences by label, {view}"
     return draw_images(Images(pixels, shown.labels), class_names, title)
+
+
+def _draw_curves(sequences: Sequences, class_names: list[str] | None) -> bytes:
+    labels = sequences.labels.unique().tolist()
+    figure = Figure(figsize=(9, 0.9 + 0.8 * len(labels)), layout="constrained")
+    figure.suptitle("Training sequences by label, with a curve for each channel", fontsize=10)
+    axes = figure.subplots(len(labels), _CURVES_PER_CLASS, sharex=True, sharey=True, squeeze=False)
+    for row, label in zip(axes, labels, strict=True):
+        for ax, index in zip(row, _first_of_class(sequences.labels, label), strict=False):
+            ax.plot(sequences.items[index], linewidth=0.7)
+        row[0].set_ylabel(class_caption(label, class_names), rotation=0, ha="right", va="center")
+    figure.supxlabel("step", fontsize=10)
+    return render_png(figure)
 
 
 def _draw_labelled_steps(sequences: Sequences, class_names: list[str] | None) -> bytes:

@@ -1,29 +1,43 @@
-"""Reads data as the first release did, for the runs and models that it made.
+"""Reads data as earlier releases did, for the runs and models that they made.
 
-The first release trained only on images. It left EMNIST transposed, ignored validation splits,
-and prepared photos slightly differently. Its checkpoints have `Progress.reader` 1.
+A checkpoint's `Progress.reader` tells which rules read its data:
+
+1. The first release trained only on images. It left EMNIST transposed, ignored validation splits,
+   and prepared photos slightly differently.
+2. The second took a recording's class and split from its path alone. Like the first, it took no
+   picture for a photo of a scene.
 """
 
 from pathlib import Path
 
 from ..data import DataSet, ImageDataSet, Images, hold_out, portable_name
 from .checkpoint import Progress
-from .recipe import Recipe
+from .recipe import ImageRecipe, Recipe
+from .recipe_sections import ImageReading
 
-READER_VERSION = 2  # the `Progress.reader` of a new run
+READER_VERSION = 3  # the `Progress.reader` of a new run
 
 
-def started_run(saved: Progress | None) -> bool:
-    """Whether the first release started the saved run."""
-    return saved is not None and saved.reader != READER_VERSION
+def is_from_first_release(saved: Progress | None) -> bool:
+    return saved is not None and saved.reader == 1
+
+
+def labelled_by_paths(saved: Progress | None, path: Path) -> bool:
+    """Whether the saved run ignored any tables of labels and lists of splits at `path`."""
+    if saved is None or saved.reader > 2:
+        return False
+    return not saved.finished or saved.data == portable_name(path)
 
 
 def adapt_recipe(recipe: Recipe, saved: Progress | None) -> Recipe:
     """Return the recipe from which to take the options for reading the saved run's data."""
-    if started_run(saved) and recipe.data == "fashion":
+    if saved is None or saved.reader > 2 or not isinstance(recipe, ImageRecipe):
+        return recipe
+    if is_from_first_release(saved) and recipe.data == "fashion":
         # The first release prepared all photos as handwriting, whichever data the recipe named.
-        return recipe.model_copy(update={"data": "mnist"})
-    return recipe
+        recipe = recipe.model_copy(update={"data": "mnist"})
+    reading = ImageReading(pictures=recipe.picture_kind(saved.fingerprint))
+    return recipe.model_copy(update={"reading": reading})
 
 
 def trained_on_transposed(
@@ -33,7 +47,9 @@ def trained_on_transposed(
 
     Pass the training split if it has been read already.
     """
-    if not (started_run(saved) and isinstance(dataset, ImageDataSet) and dataset.is_transposed):
+    if not (
+        is_from_first_release(saved) and isinstance(dataset, ImageDataSet) and dataset.is_transposed
+    ):
         return False
     if "train" not in dataset.splits and "all" not in dataset.splits:
         return False
@@ -48,7 +64,7 @@ def trained_on_picture_folders(saved: Progress, path: Path) -> bool:
 
     Photos now give slightly different pixels, so only the path can tell, not the fingerprint.
     """
-    if not (started_run(saved) and saved.data == portable_name(path) and path.is_dir()):
+    if not (is_from_first_release(saved) and saved.data == portable_name(path) and path.is_dir()):
         return False
     with ImageDataSet.open(path) as dataset:
         return dataset.is_picture_folders

@@ -13,6 +13,7 @@ import torch
 from ..data import Examples, portable_name
 from ..errors import InputError
 from ..runs.progress_observer import Observer
+from ..runs.recipe_files import fill_in
 from . import distributed, legacy_data_reading, result_files
 from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
 from .evaluation import check_model_fits, evaluate
@@ -132,7 +133,7 @@ def _epoch(
         means = learner.learn(batch, epoch + number / batch_count, shard)
         totals.update({name: mean * len(indices) for name, mean in means.items()})
         advance(len(indices))
-    return {name: total / count for name, total in totals.items()}
+    return {name: total / count for name, total in totals.items()} | learner.finish_epoch()
 
 
 def _save_progress(out: Path, learner: Learner, progress: Progress) -> None:
@@ -143,19 +144,19 @@ def _save_progress(out: Path, learner: Learner, progress: Progress) -> None:
 
 
 def _complete_recipe(recipe: Recipe, data: TrainingData) -> Recipe:
-    """Set the class names, and the model's keys that the recipe leaves to the data."""
-    recipe = recipe.model_copy(update={"class_names": data.class_names})
+    """Set the class names, and the other keys that the recipe leaves to the data."""
+    origin = "the recipe, with the data's size and classes"
+    values = recipe.model_dump(exclude_none=True) | {"class_names": data.class_names}
+    recipe = build_recipe(fill_in(values, data.settings), origin).choose_method(data.training)
     highest_label = max(int(examples.labels.max()) for examples in data.splits)
-    from_data = {"classes": highest_label + 1, **data.training.model_settings()}
-    values = recipe.model_dump(exclude_none=True)
-    values["model"] = from_data | values["model"]
-    return build_recipe(values, "the recipe, with the data's size and classes")
+    from_data = {"classes": highest_label + 1, **recipe.model_settings(data.training)}
+    return build_recipe(fill_in(recipe.model_dump(exclude_none=True), {"model": from_data}), origin)
 
 
 def _split_off_validation(data: TrainingData, recipe: Recipe) -> tuple[Examples, Examples]:
     """Shuffle and limit the training set, and hold out a validation set if the data has none."""
     generator = _seed_stream(recipe, _SPLIT_STREAM)
-    order = torch.randperm(len(data.training.labels), generator=generator)
+    order = data.training.hold_out_order(generator, recipe.validation)
     validation = data.validation
     if validation is None:
         validation_count = int(len(order) * recipe.validation)
@@ -167,9 +168,7 @@ def _split_off_validation(data: TrainingData, recipe: Recipe) -> tuple[Examples,
 def _build_learner(recipe: Recipe, model: Network) -> Learner:
     learner_class = LEARNERS[recipe.method]
     if distributed.world_size() > 1 and not learner_class.supports_distributed:
-        raise InputError(
-            f"{recipe.method} learns image by image in one process; run it without torchrun"
-        )
+        raise InputError(f"{recipe.method} learns in one process; run it without torchrun")
     return learner_class(recipe, model)
 
 

@@ -1,7 +1,7 @@
 """Reads the examples for training a recipe, and for testing a trained model."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..data import Examples, hold_out
 from ..data.discovery.file_names import Split
@@ -20,6 +20,7 @@ class TrainingData(NamedTuple):
     validation: Examples | None  # None unless the data set has a validation split
     test: Examples
     class_names: list[str] | None
+    settings: dict[str, dict[str, Any]]  # the recipe's keys that reading has decided, by table
 
     @property
     def splits(self) -> list[Examples]:
@@ -30,10 +31,10 @@ def read_training_data(
     path: Path, recipe: Recipe, saved: Progress | None, observer: Observer
 ) -> TrainingData:
     """Read every split of the data at `path`. `saved` is the progress of a run that is resumed."""
-    with recipe.dataset_class.open(path) as dataset:
+    with recipe.open_data(path, legacy_data_reading.labelled_by_paths(saved, path)) as dataset:
         class_names = recipe.class_names or dataset.class_names()
         split_names: list[Split] = ["train"]
-        if dataset.has_validation_split and not legacy_data_reading.started_run(saved):
+        if dataset.has_validation_split and not legacy_data_reading.is_from_first_release(saved):
             split_names.append("validation")
         if dataset.test_split == "test":
             split_names.append("test")
@@ -54,29 +55,27 @@ def read_training_data(
             f"tell apart; give data with two classes or more.{dataset.label_advice}"
         )
     if "test" in splits:
-        return TrainingData(training, validation, splits["test"], class_names)
+        return TrainingData(training, validation, splits["test"], class_names, dataset.settings)
     if validation is not None:
         observer.note("The data has no test set, so the validation split serves as one too.")
-        return TrainingData(training, validation, validation, class_names)
+        return TrainingData(training, validation, validation, class_names, dataset.settings)
     if saved and dataset.splits == ["validation"] and saved.fingerprint == training.fingerprint():
         # An earlier release held nothing out of such data. Its run can only end as it began.
         observer.note("This run is tested on its own training data, so its accuracy is too high.")
-        return TrainingData(training, training, training, class_names)
+        return TrainingData(training, training, training, class_names, dataset.settings)
     if len(training.labels) < _MIN_UNSPLIT_EXAMPLES:
         raise InputError(
             f"{path} has too few {noun}s to train and test on; give at least "
             f"{_MIN_UNSPLIT_EXAMPLES}"
         )
     training, test = hold_out(training)
-    observer.note(
-        f"The data has no test set, so {len(test.labels):,} of its {noun}s are held out as one."
-    )
-    return TrainingData(training, None, test, class_names)
+    observer.note(f"The data has no test set, so {test.describe_held_out()} are held out as one.")
+    return TrainingData(training, None, test, class_names, dataset.settings)
 
 
 def read_test_data(path: Path, recipe: Recipe, saved: Progress, observer: Observer) -> Examples:
     """Read the examples at `path` on which to test the model of a checkpoint."""
-    with recipe.dataset_class.open(path) as dataset:
+    with recipe.open_data(path, legacy_data_reading.labelled_by_paths(saved, path)) as dataset:
         split = dataset.test_split or "all"
         options = legacy_data_reading.adapt_recipe(recipe, saved).test_options(
             dataset, saved.fingerprint

@@ -6,17 +6,28 @@ data, so the code that trains and evaluates never asks what kind of data it has.
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from ..data import DataSet, ImageDataSet, ImageOptions, SequenceDataSet, SequenceOptions
+from ..data import (
+    DataSet,
+    ImageDataSet,
+    ImageOptions,
+    Reading,
+    SequenceDataSet,
+    SequenceOptions,
+    Sequences,
+)
 from ..data.discovery import mnist_quirks
+from ..data.formats.picture_pixels import PictureKind
 from ..errors import InputError, suggest_choice
 from ..runs.recipe_files import (
     RecipeTable,
     apply_override,
+    fill_in,
     list_recipe_keys,
     read_recipe_values,
     validate_recipe,
@@ -29,17 +40,27 @@ from .recipe_sections import (
     DeepLearning,
     DeepModel,
     ImageModel,
+    ImageReading,
     NormADLearning,
     NormADModel,
+    ReservoirModel,
     SequenceAugment,
     SequenceLearning,
     SequenceModel,
+    SequenceReading,
+    SeriesModel,
+    SignalModel,
     STDPLearning,
     STDPModel,
 )
+from .series_settings import choose_settings
 
 # If a recipe leaves these keys out, training sets them from the data.
-KEYS_SET_FROM_DATA = ("image_size", "classes", "signal", "shape", "per_step", "class_names")
+KEYS_SET_FROM_DATA = {
+    "class_names", "epochs",
+    "image_size", "channels", "classes", "signal", "shape", "per_step", "dt", "neurons", "span",
+    "pictures", "columns", "window_steps", "sensor_size", "single_words",
+}  # fmt: skip
 
 _DEFAULT_IMAGE_SIZE = (28, 28)
 
@@ -50,14 +71,26 @@ class Recipe(RecipeTable):
     dataset_class: ClassVar[type[DataSet]]
 
     method: str
-    data: Literal["sample", "mnist", "fashion", "speech", "ecg", "nmnist"] = "mnist"
+    data: Literal["sample", "mnist", "fashion", "speech", "ecg", "nmnist", "series"] = "mnist"
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     epochs: Count = 20
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # a fraction of the training set
     limit: Annotated[int, Field(ge=1)] | None = None  # the most examples to train on
     class_names: list[str] | None = None  # by default the data's names, if it has any
-    model: ImageModel | SequenceModel
+    model: ImageModel | SignalModel
     augment: Augment = Augment()
+
+    def open_data(self, path: Path, paths_only: bool) -> AbstractContextManager[DataSet]:
+        """Open a data set. `paths_only` asks for an earlier release's way to label recordings."""
+        return self.dataset_class.open(path)
+
+    def choose_method(self, training: Any) -> "Recipe":
+        """The recipe to train with. It is this one, unless it leaves its method to the data."""
+        return self
+
+    def model_settings(self, training: Any) -> dict[str, Any]:
+        """The keys of [model] that suit these examples, for use where the recipe has none."""
+        return training.model_settings()
 
     @abstractmethod
     def training_options(self, class_names: list[str] | None) -> Any:
@@ -93,10 +126,12 @@ class ImageRecipe(Recipe):
     dataset_class = ImageDataSet
 
     model: ImageModel
+    reading: ImageReading = ImageReading()
 
     def training_options(self, class_names: list[str] | None) -> ImageOptions:
         image_size = tuple(self.model.image_size) if self.model.image_size else None
-        return ImageOptions(class_names, image_size, self.is_for_garments())
+        pictures = self.reading.pictures or ("garments" if self.is_for_garments() else None)
+        return ImageOptions(class_names, image_size, pictures, self._channels)
 
     def test_options(self, dataset: ImageDataSet, fingerprint: str) -> ImageOptions:
         class_names = self.class_names
@@ -107,7 +142,19 @@ class ImageRecipe(Recipe):
                 mnist_quirks.match_fashion_classes(names_in_data) if names_in_data else None
             )
         image_size = tuple(self.model.image_size or _DEFAULT_IMAGE_SIZE)
-        return ImageOptions(class_names, image_size, self.is_for_garments(fingerprint))
+        return ImageOptions(
+            class_names, image_size, self.picture_kind(fingerprint), self._channels or 1
+        )
+
+    def picture_kind(self, fingerprint: str) -> PictureKind:
+        """What the pictures show that the trained model is for."""
+        default: PictureKind = "garments" if self.is_for_garments(fingerprint) else "characters"
+        return self.reading.pictures or default
+
+    @property
+    def _channels(self) -> int | None:
+        """The model's number of colour channels, or None if the data may choose it."""
+        return 1
 
 
 class NormADRecipe(ImageRecipe):
@@ -127,6 +174,10 @@ class DeepRecipe(ImageRecipe):
     model: DeepModel = DeepModel()
     learning: DeepLearning = DeepLearning()
 
+    @property
+    def _channels(self) -> int | None:
+        return self.model.channels
+
 
 class STDPRecipe(ImageRecipe):
     method: Literal["stdp"] = "stdp"
@@ -134,26 +185,68 @@ class STDPRecipe(ImageRecipe):
     learning: STDPLearning = STDPLearning()
 
 
-class SequenceRecipe(Recipe):
-    """The recipe that trains on sound, events or other sequences."""
+class SignalRecipe(Recipe):
+    """The base of all recipes that train on sound, events or other sequences."""
 
     dataset_class = SequenceDataSet
 
-    method: Literal["sequence"] = "sequence"
-    model: SequenceModel = SequenceModel()
-    learning: SequenceLearning = SequenceLearning()
-    augment: SequenceAugment = SequenceAugment()
+    model: SignalModel
+    reading: SequenceReading = SequenceReading()
+
+    def known_reading(self) -> Reading:
+        """What the recipe and its model say about the files."""
+        return Reading(
+            **self.reading.model_dump(exclude={"single_words"}),
+            **self.model.model_dump(include={"shape", "per_step"}),
+            class_names=self.class_names,
+        )
+
+    def open_data(self, path: Path, paths_only: bool) -> AbstractContextManager[DataSet]:
+        reading = self.known_reading()._replace(paths_only=paths_only)
+        return SequenceDataSet.open(path, reading=reading)
 
     def training_options(self, class_names: list[str] | None) -> SequenceOptions:
         model = self.model
         return SequenceOptions(model.build_encoder(), model.trim, model.dt, class_names)
 
     def test_options(self, dataset: SequenceDataSet, fingerprint: str) -> SequenceOptions:
-        if dataset.is_sound == (self.model.signal == "sound"):
+        if (dataset.signal == "sound") == (self.model.signal == "sound"):
             return self.training_options(self.class_names)
         # The data does not suit the model. With its own class names it can still be read, so the
         # user gets the error about the kind of data, and not one about unknown classes.
         return self.training_options(dataset.class_names())
+
+
+class SequenceRecipe(SignalRecipe):
+    method: Literal["sequence"] = "sequence"
+    model: SequenceModel = SequenceModel()
+    learning: SequenceLearning = SequenceLearning()
+    augment: SequenceAugment = SequenceAugment()
+
+
+class ReservoirRecipe(SignalRecipe):
+    method: Literal["reservoir"] = "reservoir"
+    epochs: Count = 1
+    model: ReservoirModel = ReservoirModel()
+
+    def model_settings(self, training: Sequences) -> dict[str, Any]:
+        """The filters span a typical sequence."""
+        span = int(training.lengths().median()) * self.model.dt
+        return training.model_settings() | {"per_step": False, "span": span}
+
+
+class SeriesRecipe(SignalRecipe):
+    """The recipe that becomes one of the two above, once the data has been read."""
+
+    method: Literal["series"] = "series"
+    epochs: Count | None = None  # type: ignore[assignment]
+    model: SeriesModel = SeriesModel()
+
+    def choose_method(self, training: Sequences) -> Recipe:
+        dt = self.model.dt or (self.model.build_encoder().dt if training.signal == "sound" else 1.0)
+        values = choose_settings(training, dt, self.model.neurons)
+        own = self.model_dump(exclude={"method": True, "model": {"neurons"}}, exclude_none=True)
+        return build_recipe(fill_in(own, values), "the recipe that series chose")
 
 
 RECIPES: dict[str, type[Recipe]] = {
@@ -162,6 +255,8 @@ RECIPES: dict[str, type[Recipe]] = {
     "deep": DeepRecipe,
     "stdp": STDPRecipe,
     "sequence": SequenceRecipe,
+    "reservoir": ReservoirRecipe,
+    "series": SeriesRecipe,
 }
 
 

@@ -1,11 +1,13 @@
-"""The keys, defaults and limits of a training recipe's [model], [learning] and [augment] tables."""
+"""The keys, defaults and limits of a training recipe's tables, such as [model] and [learning]."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from ..data import MAX_CLASSES
-from ..data.examples.sequences import Signal
+from ..data.examples.sequences import MAX_STEPS, Signal
+from ..data.formats.picture_pixels import PictureKind
+from ..data.reading_options import LabelSource, Order, Rows
 from ..errors import InputError
 from ..runs.recipe_files import NonNegative, Positive, RecipeTable
 from ..sound import SoundEncoder
@@ -16,8 +18,8 @@ ClassCount = Annotated[int, Field(ge=1, le=MAX_CLASSES)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 PositiveRange = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 
-# The keys of a `SequenceModel` that only the sound encoder uses.
-ENCODER_KEYS = {"bands", "low", "high", "window", "decibels"}
+# The keys of a `SignalModel` that only the sound encoder uses.
+_ENCODER_KEYS = {"bands", "low", "high", "window", "decibels"}
 
 
 class ImageModel(RecipeTable):
@@ -59,6 +61,7 @@ class DeepModel(ImageModel):
     )
     hidden: Annotated[int, Field(ge=1, le=16384)] = 192
     steps: Annotated[int, Field(ge=1, le=1000)] = 2
+    channels: Literal[1, 3] | None = None  # by default 3 for colour photos, and otherwise 1
 
 
 class STDPModel(ImageModel):
@@ -71,8 +74,8 @@ class STDPModel(ImageModel):
     inhibition: Annotated[float, Field(le=0)] = -100.0
 
 
-class SequenceModel(RecipeTable):
-    """The arguments of `SequenceNet` and, for sound, of `SoundEncoder`.
+class SignalModel(RecipeTable):
+    """The keys that all models of sequences have, with the arguments of `SoundEncoder`.
 
     If the first four are None, they are set from the data.
     """
@@ -81,6 +84,29 @@ class SequenceModel(RecipeTable):
     shape: Annotated[list[Count], Field(min_length=1, max_length=4)] | None = None
     classes: ClassCount | None = None
     per_step: bool | None = None
+    dt: Positive | None = None
+    bands: Annotated[int, Field(ge=1, le=512)] = 40
+    low: NonNegative = 100.0
+    high: Positive = 3800.0
+    window: Annotated[float, Field(gt=0, le=1000)] = 25.0
+    decibels: Positive = 50.0
+    trim: bool = False  # whether each sound is a word, to be cut out of the silence around it
+
+    def build_encoder(self) -> SoundEncoder:
+        options = self.model_dump(include={"dt", *_ENCODER_KEYS}, exclude_none=True)
+        try:
+            return SoundEncoder(**options)
+        except ValueError as error:
+            raise InputError(f"in the recipe's [model], {error}") from None
+
+    def network_arguments(self) -> dict[str, Any]:
+        arguments = self.model_dump(exclude={*_ENCODER_KEYS, "signal", "trim"}, exclude_none=True)
+        return arguments | {"encoder": self.build_encoder() if self.signal == "sound" else None}
+
+
+class SequenceModel(SignalModel):
+    """The arguments of `SequenceNet`."""
+
     hidden: list[Annotated[int, Field(ge=1, le=4096)]] = Field(default=[128, 128], max_length=16)
     recurrent: bool = True
     longest_delay: NonNegative = 0.0
@@ -91,18 +117,46 @@ class SequenceModel(RecipeTable):
     gain: Positive = 5.0
     tau_output: Positive | None = None
     dt: Positive = 1.0
-    bands: Annotated[int, Field(ge=1, le=512)] = 40
-    low: NonNegative = 100.0
-    high: Positive = 3800.0
-    window: Annotated[float, Field(gt=0, le=1000)] = 25.0
-    decibels: Positive = 50.0
-    trim: bool = True  # whether each sound is a word, to be cut out of the silence around it
+    trim: bool = True
 
-    def build_encoder(self) -> SoundEncoder:
-        try:
-            return SoundEncoder(dt=self.dt, **self.model_dump(include=ENCODER_KEYS))
-        except ValueError as error:
-            raise InputError(f"in the recipe's [model], {error}") from None
+
+class ReservoirModel(SignalModel):
+    """The arguments of `ReservoirNet`. If `span` is None, it is set from the data."""
+
+    neurons: Annotated[int, Field(ge=1, le=16384)] = 2400
+    span: Annotated[float, Field(gt=0, le=1e9)] | None = None
+    dt: Positive = 1.0
+
+    def network_arguments(self) -> dict[str, Any]:
+        arguments = super().network_arguments()
+        arguments.pop("per_step", None)  # it labels only whole sequences
+        return arguments
+
+
+class SeriesModel(SignalModel):
+    """The keys that the recipe `series` passes on, whichever network it chooses."""
+
+    neurons: Annotated[int, Field(ge=1, le=8192)] | None = None  # in all hidden layers
+
+
+class SequenceReading(RecipeTable):
+    """How the files of sequences are interpreted. `data.Reading` explains the keys."""
+
+    order: Order = "time_first"
+    rows: Rows = "auto"
+    label_column: int | str | None = None
+    columns: Annotated[list[str], Field(min_length=1)] | None = None
+    labels_from: LabelSource = "auto"
+    name_field: Count | None = None
+    window_steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
+    sensor_size: Annotated[list[Count], Field(min_length=2, max_length=2)] | None = None
+    single_words: bool | None = None  # whether `predict` looks for several words in a sound
+
+
+class ImageReading(RecipeTable):
+    """How picture files become images. If the key is None, it is set from the data."""
+
+    pictures: PictureKind | None = None
 
 
 class NormADLearning(RecipeTable):

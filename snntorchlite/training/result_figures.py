@@ -10,7 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from ..runs.figure_helpers import MAX_LABELLED_CLASSES, class_caption, render_png
 from .evaluation import describe_test_set
 
-_CURVES = {"train_accuracy": "training, while learning", "validation_accuracy": "validation"}
+_CURVES = {
+    "train_accuracy": "training, while learning",
+    "leave_one_out_accuracy": "training, with each sequence left out in turn",
+    "validation_accuracy": "validation",
+}
 _SLANTED_TEXT: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 
 

@@ -1,6 +1,5 @@
 """Each process prepares only its shard of a batch. The processes are staged one after another."""
 
-from functools import partial
 from unittest.mock import Mock
 
 import numpy as np
@@ -10,8 +9,7 @@ from torch.testing import assert_close
 
 import snntorchlite as snn
 from snntorchlite import data
-from snntorchlite.data.datasets import sequence_files
-from snntorchlite.data.transforms import augmentation
+from snntorchlite.data.transforms import augmentation, event_framing
 from snntorchlite.errors import InputError
 from snntorchlite.training import distributed, loop
 from snntorchlite.training.learners import LEARNERS, build_model
@@ -44,10 +42,9 @@ def events():
     for n in range(COUNT):
         fields = [torch.randint(high, (200,)).numpy() for high in (50_000 + 20_000 * n, 8, 8, 2)]
         items.append(np.rec.fromarrays(fields, names="t,x,y,p"))
-    options = data.SequenceOptions(None, trim=False, dt=15.0)
-    to_frames = partial(options.events_to_frames, (8, 8, 2))
+    framing = event_framing.Framing(dt=15.0, sensor_size=(8, 8))
     labels = torch.arange(COUNT) % 2
-    examples = data.Sequences(items, labels, "events", to_frames, options.count_event_steps)
+    examples = data.Sequences(items, labels, "events", framing.to_frames, framing.count_steps)
     settings = ["shape=[2, 8, 8]", "classes=2", "hidden=[6]", "dropout=0", "flip=true", "mask=0.2"]
     return "nmnist", settings, examples
 
@@ -100,9 +97,9 @@ def test_unequal_shards_average_to_the_gradient_of_the_whole_batch():
 @pytest.mark.parametrize("case", [images, events])
 def test_a_process_bins_and_distorts_only_its_shard(case, rank, size, monkeypatch):
     name, settings, examples = case()
-    binned = Mock(wraps=sequence_files.bin_events)
+    binned = Mock(wraps=event_framing.bin_events)
     sampled = Mock(wraps=augmentation.grid_sample)
-    monkeypatch.setattr(sequence_files, "bin_events", binned)
+    monkeypatch.setattr(event_framing, "bin_events", binned)
     monkeypatch.setattr(augmentation, "grid_sample", sampled)
     run_epoch(build_learner(name, settings), examples, rank, 3)
     assert [len(call.args[0]) for call in sampled.call_args_list] == [size, size]

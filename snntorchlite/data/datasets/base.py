@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from ...errors import InputError
 from ..discovery.file_names import Split
@@ -34,6 +34,7 @@ class DataSet(ABC, Generic[ExamplesT, OptionsT]):
 
     Attributes:
         remarks: what the user should know about how the files were interpreted.
+        settings: the recipe's keys that reading has decided, by table, to be kept with the model.
         unpacked: the temporary folder of each zip file that has been unpacked.
         label_advice: a sentence to append to a message about labels that look wrong.
     """
@@ -43,20 +44,21 @@ class DataSet(ABC, Generic[ExamplesT, OptionsT]):
     def __init__(self, path: Path, cleanup: ExitStack) -> None:
         self.path = path
         self.remarks: list[str] = []
+        self.settings: dict[str, dict[str, Any]] = {"model": {}, "reading": {}}
         self.unpacked: dict[Path, Path] = {}
         self._unpacked_bytes = 0
         self._cleanup = cleanup
 
     @classmethod
     @contextmanager
-    def open(cls, path: Path) -> Iterator[Self]:
+    def open(cls, path: Path, **options: Any) -> Iterator[Self]:
         """Open the data at `path`, and delete whatever was unpacked when the block ends.
 
         Where a folder or a zip file holds several data sets, `path` may end in the name of one,
-        as in gzip.zip/emnist-digits.
+        as in gzip.zip/emnist-digits. `options` go to the subclass's constructor.
         """
         with ExitStack() as cleanup:
-            dataset = cls(path, cleanup)
+            dataset = cls(path, cleanup, **options)
             try:
                 yield dataset
             except InputError as error:
@@ -102,7 +104,7 @@ class DataSet(ABC, Generic[ExamplesT, OptionsT]):
             raise self._missing_split_error(split)
         remarks: list[str] = []
         examples = self._read(split, options, remarks)
-        self.remarks += [remark for remark in remarks if remark not in self.remarks]
+        self.remarks += remarks
         return examples
 
     def read_splits(self, splits: Sequence[Split], options: OptionsT) -> dict[Split, ExamplesT]:
@@ -119,7 +121,8 @@ class DataSet(ABC, Generic[ExamplesT, OptionsT]):
         description = next(iter(splits.values())).describe()
         count = len(distinct_labels(*(examples.labels for examples in splits.values())))
         classes = f"{count} classes" if count > 1 else f"{count} class"
-        return "; ".join([f"Read {listed} {description}, in {classes}", *self.remarks]) + "."
+        remarks = dict.fromkeys(self.remarks)  # each only once
+        return "; ".join([f"Read {listed} {description}, in {classes}", *remarks]) + "."
 
     def training_warnings(self) -> list[str]:
         """What the user should check before training on the splits that have been read."""

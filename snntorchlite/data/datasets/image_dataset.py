@@ -16,19 +16,26 @@ from ..examples.images import Images, images_from_arrays
 from ..formats import parquet
 from ..formats.class_folders import read_class_folders, read_class_names
 from ..formats.csv_table import read_csv
-from ..formats.picture_pixels import ImageOptions
+from ..formats.picture_pixels import ImageOptions, PictureKind
 from ..formats.table_columns import NoLabelsError
 from ..formats.table_pixels import PixelTable
 from .base import DataSet
 from .split_array_reader import is_idx, missing_array_error, read_split_array
 
 _DEFAULT_OPTIONS = ImageOptions()
+_PICTURE_REMARKS: dict[PictureKind, str] = {
+    "characters": "the pictures are taken as written characters",
+    "garments": "the pictures are taken as garments",
+    "photos": "the pictures are taken as photos, and only resized",
+}
 
 
 class ImageDataSet(DataSet[Images, ImageOptions]):
-    """Labelled images, which are read as 8-bit grey pixels."""
+    """Labelled images, which are read as 8-bit pixels, in grey or in colour."""
 
     label_advice = " If the data is a CSV file, check that its column of labels is named `label`."
+
+    _picture_kind: PictureKind | None = None  # of the split that was read last
 
     @property
     def is_unsplit(self) -> bool:
@@ -62,11 +69,14 @@ class ImageDataSet(DataSet[Images, ImageOptions]):
         return super().read(split, options)
 
     def read_splits(self, splits: Sequence[Split], options: ImageOptions) -> dict[Split, Images]:
-        """Read several splits. Pictures in the later ones are resized to match the first."""
+        """Read several splits. Pictures in the later ones are prepared as those of the first."""
         images = {}
         for split in splits:
             images[split] = self.read(split, options)
-            options = options._replace(image_size=images[splits[0]].image_size)
+            first = images[splits[0]]
+            options = options._replace(
+                image_size=first.image_size, channels=first.channels, pictures=self._picture_kind
+            )
         return images
 
     def test_warnings(self, options: ImageOptions) -> list[str]:
@@ -83,17 +93,27 @@ class ImageDataSet(DataSet[Images, ImageOptions]):
     def _read(self, split: Split, options: ImageOptions, remarks: list[str]) -> Images:
         source = self._source
         origin = (source.parts_of(split, "images") or source.parts_of(split))[0].path
+        kind = None
         if source.kind == "arrays":
             pixels = read_split_array(source, split, "images", self.path)
             labels = read_split_array(source, split, "labels", self.path)
             remarks.append("labels from arrays of their own")
         elif source.kind == "pictures":
-            pixels, labels = read_class_folders(origin, options)
+            pixels, labels, kind = read_class_folders(origin, options)
             remarks.append("labels from the folders' names")
         else:
-            pixels, labels, table_remarks = self._read_table(split, options)
+            pixels, labels, table_remarks, kind = self._read_table(split, options)
             remarks += table_remarks
-        images = images_from_arrays(pixels, labels, origin, remarks)
+        self._picture_kind = kind or options.pictures
+        are_photos = self._picture_kind == "photos"
+        keep_colour = are_photos and options.channels != 1
+        images = images_from_arrays(pixels, labels, origin, remarks, keep_colour)
+        if are_photos:
+            self.settings["reading"]["pictures"] = "photos"
+        if kind:
+            remarks.append(_PICTURE_REMARKS[kind])
+        if are_photos and options.channels == 3 and images.channels == 1:
+            images = images._replace(pixels=images.pixels[:, None].repeat(1, 3, 1, 1))
         if self.is_transposed:
             images = images.transposed()
             remarks.append("turned upright, since EMNIST is stored transposed")

@@ -1,24 +1,28 @@
-"""Turns a single file of sound, events or arrays into sequences."""
+"""Turns a single file of sound, events or measurements into sequences."""
 
-import re
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...errors import InputError
 from ...sound import SoundEncoder
-from ..discovery.file_names import parse_name
-from ..examples.sequence_arrays import MAX_STEPS, split_into_sequences
+from ..cameras.files import CAMERA_SUFFIXES, holds_events
 from ..examples.sequences import Sequences, Signal
-from ..formats import array_files, event_files, sound
-from ..transforms.event_binning import bin_events
+from ..formats import sound
+from ..formats.array_files import ARRAY_SUFFIXES
+from ..formats.file_checks import format_suffix
+from ..formats.heidelberg import HDF5_NAME, read_heidelberg
+from ..formats.text_rows import TABLE_SUFFIXES
+from ..reading_options import Reading
+from ..series.archive_files import ARCHIVE_SUFFIXES
+from ..series.labelling import check_length
+from ..transforms.event_framing import Framing, check_sensor, read_from_time_zero
+from .series_files import read_unlabelled_series
 
-HDF5_NAME = re.compile(r"\.(h5|hdf5)(\.gz)?$", re.I)
-ARRAY_SUFFIXES = (".npz", ".mat", ".npy")
+SERIES_SUFFIXES = (*ARRAY_SUFFIXES, *TABLE_SUFFIXES, *ARCHIVE_SUFFIXES)
 
 
 class SequenceOptions(NamedTuple):
@@ -26,7 +30,7 @@ class SequenceOptions(NamedTuple):
 
     encoder: SoundEncoder
     trim: bool  # whether each sound is a word, to be cut out of the silence around it
-    dt: float  # the width of a bin of events, in ms
+    dt: float | None  # the width of a bin of events, in ms; None chooses it from the recordings
     class_names: list[str] | None = None  # in label order; None if the names are the labels
 
     def encode_sound_file(self, path: Path) -> np.ndarray:
@@ -34,78 +38,67 @@ class SequenceOptions(NamedTuple):
         encode = self.encoder.word if self.trim else self.encoder
         return encode(*sound.read_sound(path)).numpy()
 
-    def count_event_steps(self, events: np.ndarray) -> int:
-        """The number of frames that `events_to_frames` makes of a recording."""
-        steps = int(events["t"].max(initial=0) / (1000 * self.dt)) + 1  # t is in µs
-        if steps > MAX_STEPS:
-            raise InputError(f"a recording takes {steps:,} steps of {self.dt:g} ms; raise model.dt")
-        return steps
-
-    def events_to_frames(self, sensor_size: tuple[int, int, int], events: np.ndarray) -> Tensor:
-        """Bin a recording from time 0, which is where N-MNIST's and Heidelberg's begin."""
-        steps = self.count_event_steps(events)
-        frames = bin_events(events, sensor_size, dt=self.dt, steps=steps, start=0)
-        is_camera = sensor_size[1] > 1
-        return frames if is_camera else frames[:, 0]  # a cochlea has only one polarity
-
 
 def signal_of(path: Path) -> Signal | None:
-    """What a file holds, judged by its name."""
-    suffix = path.suffix.lower()
-    if suffix == ".bin" or HDF5_NAME.search(path.name):
-        return "events"
-    if suffix in ARRAY_SUFFIXES:
-        return "arrays"
-    if suffix in sound.SUFFIXES:
+    """What a file holds. Text and arrays, which may hold events, are judged by their content."""
+    if path.suffix.lower() in sound.SUFFIXES:
         return "sound"
+    if HDF5_NAME.search(path.name) or holds_events(path):
+        return "events"
+    return "arrays" if format_suffix(path) in SERIES_SUFFIXES else None
+
+
+def sensor_of_model(reading: Reading) -> tuple[int, int] | None:
+    """The camera's (width, height) if it is known. Without pooling, it is that of the frames."""
+    if reading.sensor_size:
+        return reading.sensor_size[0], reading.sensor_size[1]
+    if reading.shape and len(reading.shape) == 3:
+        return reading.shape[2], reading.shape[1]
     return None
 
 
 def read_unlabelled_file(
-    path: Path, model_signal: Signal, step_shape: tuple[int, ...], options: SequenceOptions
+    path: Path, model_signal: Signal, reading: Reading, options: SequenceOptions
 ) -> Sequences:
     """Read the sequences in one file, for prediction. Their labels are all 0.
 
-    `model_signal` and `step_shape` describe the model's input. They decide how to read a file
-    with an unknown suffix, and whether an array is one sequence or several.
+    `model_signal` and `reading` describe the model's input. They decide how to read a file that
+    could hold several kinds of signal, and whether it holds one sequence or several.
     """
     signal = signal_of(path) or model_signal
-    to_dense = torch.from_numpy
+    sensor_size = sensor_of_model(reading)
+    could_be_series = format_suffix(path) in SERIES_SUFFIXES
+    if could_be_series and (model_signal == "sound" or sensor_size is None):
+        signal = "arrays"
+
+    to_dense: Callable[[np.ndarray], torch.Tensor] = torch.from_numpy
     if signal == "sound":
         items = [options.encode_sound_file(path)]
+    elif model_signal == "sound":
+        items = []  # so that the user is told that the model is for sound
     elif signal == "arrays":
-        x = _read_input_array(path)
-        is_one_sequence = x.shape[1:] == step_shape or (x.ndim == 1 and step_shape == (1,))
-        is_batch = (x.shape[2:] or (1,)) == step_shape
-        if is_one_sequence:
-            x = x[None]
-        elif not is_batch and model_signal != "sound":  # no array at all suits a model of sound
-            sizes = ", ".join(map(str, step_shape))
+        if not could_be_series:
             raise InputError(
-                f"{path} has the shape {list(x.shape)}; give [T, {sizes}] or "
-                f"[sequences, T, {sizes}]"
+                f"{path} is not a table or an array; save [T, channels] as .csv, .npy, .npz or .mat"
             )
-        items = split_into_sequences(x, path, remarks=[])
+        items = read_unlabelled_series(path, reading)
+        if not reading.per_step:
+            check_length(items, path)
     elif HDF5_NAME.search(path.name):
-        items, _, sensor_size = event_files.read_heidelberg(path)
-        to_dense = partial(options.events_to_frames, sensor_size)
+        items, _, channels = read_heidelberg(path)
+        to_dense = Framing(options.dt or 1.0, (channels, 0)).to_frames
     else:
-        items = [event_files.read_nmnist(path)]
-        to_dense = partial(options.events_to_frames, event_files.NMNIST_SENSOR)
+        recording = read_from_time_zero(path)
+        if sensor_size is None:
+            raise InputError(f"{path} is from an event camera, but the model is not for one")
+        check_sensor(recording, sensor_size, path)
+        items = [recording.events]
+        to_dense = Framing(options.dt or 1.0, sensor_size).to_frames
     return Sequences(items, torch.zeros(len(items), dtype=torch.int64), signal, to_dense)
 
 
-def _read_input_array(path: Path) -> np.ndarray:
-    """Read the file's only array, or the one that has a name such as x."""
-    suffix = path.suffix.lower()
-    if suffix not in ARRAY_SUFFIXES:
-        raise InputError(f"{path} is not an array; save [T, channels] as .npy, .npz or .mat")
-    if suffix == ".npy":
-        return array_files.read_array(path, None)
-    names = array_files.list_array_names(path)
-    candidates = [name for name in names if parse_name(name).role == "images"] or names
-    if len(candidates) != 1:
-        raise InputError(
-            f"{path} holds {len(candidates)} arrays; keep only one, or name the input array x"
-        )
-    return array_files.read_array(path, candidates[0])
+def may_hold(path: Path, signal: Signal) -> bool:
+    """Whether a file in a folder is one that a model of this signal should label."""
+    if signal == "events" and format_suffix(path) in (*CAMERA_SUFFIXES, ".npz", ".npy"):
+        return True  # arrays may hold frames
+    return signal_of(path) == signal

@@ -21,7 +21,7 @@ _ROLE_WORDS: dict[Role, str] = {
 }
 # Words that do not tell one data set from another, such as formats and shard numbers.
 _IGNORED_WORD = re.compile(
-    r"idx\d|ubyte|int|gz|npz|npy|csv|tsv|txt|parquet|zip|mat|h5|hdf5|set|of|\d{4,}"
+    r"idx\d|ubyte|int|gz|npz|npy|csv|tsv|txt|ts|arff|parquet|zip|mat|h5|hdf5|set|of|\d{4,}"
 )
 _COPY_NUMBER = re.compile(r" ?\(\d+\)")  # the " (1)" that a browser adds to a second download
 _CAMEL_CASE_BOUNDARY = re.compile("(?<=[a-z])(?=[A-Z])")

@@ -28,9 +28,9 @@ _PARQUET_MAGIC = b"PAR1"
 class LayoutSearch(NamedTuple):
     """What to look for, which differs between images and sequences."""
 
-    # Given a folder and the files below it, this yields the parts of each kind, the preferred kind
-    # first. The first kind that has any parts is used.
-    find_candidates: Callable[[Path, list[Path]], Iterator[tuple[DataKind, list[DataPart]]]]
+    # Given a folder, the files below it and the name of the wanted data set, if there is one,
+    # this returns the layout, or None if it finds no data.
+    find_layout: Callable[[Path, list[Path], str | None], DataLayout | None]
     accepted_formats: str  # for the error, if nothing is found
     unpack: Callable[..., Path]  # unpacks zip files, and returns the folder with their contents
 
@@ -40,9 +40,9 @@ def make_image_search(unpack: Callable[..., Path]) -> LayoutSearch:
     accepted_formats = (
         "IDX files such as train-images-idx3-ubyte, an .npz, a CSV, parquet files, or a folder of "
         "pictures for each class. Sound, events and other sequences need the recipe speech, nmnist "
-        "or ecg"
+        "or series"
     )
-    return LayoutSearch(_find_image_candidates, accepted_formats, unpack)
+    return LayoutSearch(_find_image_layout, accepted_formats, unpack)
 
 
 def detect_layout(path: Path, set_name: str | None, search: LayoutSearch) -> DataLayout:
@@ -54,8 +54,12 @@ def detect_layout(path: Path, set_name: str | None, search: LayoutSearch) -> Dat
 
 def find_files_by_name(folder: Path, files: list[Path], pattern: re.Pattern[str]) -> list[DataPart]:
     """Return a part for each of the files below `folder` whose name matches the pattern."""
-    matching = [file for file in files if pattern.search(file.name)]
-    return [_add_folder_names(DataPart(file, parse_name(file.name)), folder) for file in matching]
+    return name_files(folder, [file for file in files if pattern.search(file.name)])
+
+
+def name_files(folder: Path, files: list[Path]) -> list[DataPart]:
+    """Return a part for each of the files below `folder`, with what its path says."""
+    return [_add_folder_names(DataPart(file, parse_name(file.name)), folder) for file in files]
 
 
 def find_arrays(folder: Path, files: list[Path], suffix: str) -> list[DataPart]:
@@ -69,14 +73,8 @@ def find_arrays(folder: Path, files: list[Path], suffix: str) -> list[DataPart]:
 
 def _detect_in_folder(folder: Path, set_name: str | None, search: LayoutSearch) -> DataLayout:
     files = _list_files_below(folder)
-    for kind, parts in search.find_candidates(folder, files):
-        if not parts:
-            continue
-        if kind == "pictures":
-            return select_picture_splits(parts, set_name, folder)
-        if kind == "recordings":
-            return DataLayout(kind, parts)
-        return select_data_set(kind, parts, set_name, folder)
+    if layout := search.find_layout(folder, files, set_name):
+        return layout
 
     archives = [file for file in files if file.suffix.lower() == ".zip"]
     if not archives:
@@ -135,9 +133,19 @@ def _list_sibling_arrays(path: Path) -> list[DataPart]:
     return parts
 
 
+def _find_image_layout(folder: Path, files: list[Path], set_name: str | None) -> DataLayout | None:
+    for kind, parts in _find_image_candidates(folder, files):
+        if parts and kind == "pictures":
+            return select_picture_splits(parts, set_name, folder)
+        if parts:
+            return select_data_set(kind, parts, set_name, folder)
+    return None
+
+
 def _find_image_candidates(
     folder: Path, files: list[Path]
 ) -> Iterator[tuple[DataKind, list[DataPart]]]:
+    """Yield the parts of each kind, the preferred kind first."""
     yield "arrays", find_files_by_name(folder, files, _IDX_NAME)
     yield "arrays", find_arrays(folder, files, ".npz")
     # A single folder of pictures is more likely an assets/ folder than the data, so it comes last.

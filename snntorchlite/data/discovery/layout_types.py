@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 from .file_names import ParsedName, Role, Split
 
 # "arrays" is IDX, numpy or MATLAB files, and "table" is CSV. "pictures" and "recordings" have a
-# file for each example, and "spikes" is an HDF5 file of events.
-DataKind = Literal["arrays", "table", "parquet", "pictures", "recordings", "spikes"]
+# file for each example, "spikes" is an HDF5 file of events, and "series" is text with its labels.
+DataKind = Literal["arrays", "table", "parquet", "pictures", "recordings", "spikes", "series"]
 
 
 class DataPart(NamedTuple):
@@ -22,7 +22,7 @@ class DataLayout(NamedTuple):
     """The kind of a data set, and all of its parts."""
 
     kind: DataKind
-    parts: list[DataPart]  # only arrays have a role; a recording without a split is to be left out
+    parts: list[DataPart]  # only arrays have a role, and a recording's stem is its class
     remarks: tuple[str, ...] = ()  # for the user, such as which folders were left out
 
     def parts_of(self, split: Split, role: Role | None = None) -> list[DataPart]:

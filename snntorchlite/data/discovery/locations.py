@@ -29,6 +29,8 @@ def locate(given: str | None, default: str = "sample") -> Path:
             "garrickorchard.com/datasets/n-mnist, and pass the folder that holds Train and Test as "
             "--data"
         )
+    if name == "series":
+        raise InputError("this recipe has no data of its own; pass yours as --data PATH")
     path = Path(name).expanduser()
     if not path.exists() and not _ends_in_set_name(path):
         known = ", ".join(DATA_SET_FOLDERS)

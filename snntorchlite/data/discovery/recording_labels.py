@@ -1,7 +1,7 @@
-"""Finding each recording's class and split from its path, where every recording is one file.
+"""Finding each recording's class and split, where every recording is one file.
 
-The class comes from a folder, as in train/yes/a.wav, or from a file name in the style of the Free
-Spoken Digit Dataset (FSDD), as in 7_anna_12.wav.
+The class comes from a table that lists the files, from a folder as in train/yes/a.wav, or from the
+file's name, as in the Free Spoken Digit Dataset's (FSDD's) 7_anna_12.wav.
 """
 
 import re
@@ -9,12 +9,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError
+from ..reading_options import Reading
 from .file_names import ParsedName, Split, parse_name
-from .layout_types import DataPart
+from .label_tables import label_by_table
+from .layout_types import DataLayout, DataPart
+from .name_fields import choose_classes
+from .split_lists import NOISE_FOLDER, apply_split_lists
 
 Folders = tuple[str, ...]  # the names of the folders above a file, the outermost first
 
-_FSDD_NAME = re.compile(r"(?P<label>[0-9]+|.+)_(?P<speaker>.+)_(?P<index>[0-9]+)( ?\([0-9]+\))?")
+_FSDD_NAME = re.compile(r"(?P<label>[0-9]+|.+)_(?P<speaker>.+)_(?P<index>[0-9]+)_?( ?\([0-9]+\))?")
 _FSDD_TEST_COUNT = 5  # FSDD tests on each speaker's first five recordings of each digit
 
 
@@ -24,30 +28,83 @@ class _Recording(NamedTuple):
     folders: Folders  # those below the split's folder, so that the first may be the class
 
 
-def label_recordings(root: Path, files: list[Path]) -> list[DataPart]:
-    """Return a part for each file, whose stem is its class. One without a split is left out."""
-    if not files:
-        return []
+def label_recordings(
+    root: Path, recordings: list[Path], files: list[Path], reading: Reading
+) -> DataLayout:
+    """Return a part for each recording that is used, whose stem is its class.
+
+    `files` are all the files below `root`, among which may be tables of labels or lists of splits.
+    """
+    if reading.paths_only:
+        return _label_by_path(root, recordings, reading)
+    words = [file for file in recordings if NOISE_FOLDER not in file.relative_to(root).parts]
+    layout = _label_by_table_or_path(root, words or recordings, files, reading)
+    if 0 < len(words) < len(recordings):
+        layout = layout._replace(remarks=(*layout.remarks, f"{NOISE_FOLDER} is left out"))
+    return apply_split_lists(layout, files)
+
+
+def has_class_folders(root: Path, files: list[Path]) -> bool:
+    """Whether the files are in several folders, besides those of the splits."""
+    recordings = _assign_splits(root, files)
+    return len({recording.folders[0] for recording in recordings if recording.folders}) > 1
+
+
+def _label_by_table_or_path(
+    root: Path, recordings: list[Path], files: list[Path], reading: Reading
+) -> DataLayout:
+    may_use_table = reading.labels_from in ("table", "auto") and not reading.name_field
+    if may_use_table and not has_class_folders(root, recordings):
+        # Without folders, a table's second column is the label under any heading.
+        layout = label_by_table(root, recordings, files, reading._replace(labels_from="table"))
+    else:
+        layout = label_by_table(root, recordings, files, reading) if may_use_table else None
+    if layout is None and reading.labels_from == "table":
+        raise InputError(f"{root} has no table that lists the recordings' files; add one")
+    return layout or _label_by_path(root, recordings, reading)
+
+
+def _label_by_path(root: Path, files: list[Path], reading: Reading) -> DataLayout:
     recordings = _assign_splits(root, files)
     used = [recording for recording in recordings if recording.split]
     splits = {recording.path: recording.split for recording in used}
     is_unsplit = "all" in splits.values()
 
-    if all(_is_labelled_by_name(recording) for recording in used):
+    may_be_fsdd = reading.labels_from != "folder" and not reading.name_field
+    if may_be_fsdd and all(_has_fsdd_name(recording, reading) for recording in used):
         classes, is_test = _parse_fsdd_names(list(splits))
         # FSDD's rule applies only if it gives a test set that is at most half of the data.
         if is_unsplit and 0 < sum(is_test.values()) <= len(used) / 2:
             splits = {path: "test" if is_test[path] else "train" for path in splits}
     else:
-        classes = {path: folders[0] for path, _, folders in used if folders}
-        if not classes and is_unsplit and files[0].parent != root:  # one folder, and so one class
-            classes = dict.fromkeys(splits, files[0].parent.name)
-        unlabelled = [path for path in splits if path not in classes]
-        if unlabelled:
-            raise _no_label_error(unlabelled)
-    return [
-        DataPart(file, ParsedName(splits.get(file), None, classes.get(file, ""))) for file in files
-    ]
+        classes = _find_classes(root, used, reading)
+
+    are_folders = all(classes[path] in path.parts[:-1] for path in splits)
+    remarks = [f"labels from the {'folders' if are_folders else 'files'}' names"]
+    unused = [recording.path for recording in recordings if not recording.split]
+    if unused:
+        remarks.append(f"{unused[0].parent.name} is left out: it is no split with labels")
+    parts = [DataPart(path, ParsedName(splits[path], None, classes[path])) for path in splits]
+    return DataLayout("recordings", parts, tuple(remarks))
+
+
+def _find_classes(root: Path, used: list[_Recording], reading: Reading) -> dict[Path, str]:
+    folders = {path: own[0] if own else None for path, _, own in used}
+    first = used[0]
+    if not any(folders.values()) and first.split == "all" and first.path.parent != root:
+        only_class = dict.fromkeys(folders, first.path.parent.name)  # one folder, and so one class
+    else:
+        only_class = None
+    if reading.paths_only:
+        reading = reading._replace(labels_from="folder")
+
+    for_training = {folders[path] for path, split, _ in used if split == "train"}
+    for_testing = {folders[path] for path, split, _ in used if split != "train"}
+    share_folders = not for_training or not for_testing or bool(for_training & for_testing)
+    classes = choose_classes(folders, share_folders, reading) or only_class
+    if classes is None:
+        raise _no_label_error([path for path in folders if not folders[path]] or list(folders))
+    return classes
 
 
 def _assign_splits(root: Path, files: list[Path]) -> list[_Recording]:
@@ -94,13 +151,13 @@ def _drop_common_folders(paths: list[Folders]) -> list[Folders]:
     return paths
 
 
-def _is_labelled_by_name(recording: _Recording) -> bool:
+def _has_fsdd_name(recording: _Recording, reading: Reading) -> bool:
     """True for an FSDD name, unless it is in a folder other than that of its label or speaker.
 
     In dog/20240101_1200_1.wav, the name is a date, and the folder is the class.
     """
     match = _FSDD_NAME.fullmatch(recording.path.stem)
-    if match is None:
+    if match is None or (reading.paths_only and recording.path.stem.endswith("_")):
         return False
     return not recording.folders or recording.folders[0] in (match["label"], match["speaker"])
 
@@ -122,6 +179,6 @@ def _no_label_error(unlabelled: list[Path]) -> InputError:
     misnamed = [file for file in unlabelled if not _FSDD_NAME.fullmatch(file.stem)]
     example = misnamed[0] if misnamed else unlabelled[0]
     return InputError(
-        f"{example} has no label; give each class a folder, or name every file as "
-        "label_speaker_number, such as 7_anna_12.wav"
+        f"{example} has no label; give each class a folder, start every file's name with its "
+        "label as in 7_anna_12.wav, or add a CSV file with the columns `file` and `label`"
     )

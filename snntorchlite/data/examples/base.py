@@ -43,8 +43,14 @@ class Examples(Protocol):
     def describe(self) -> str:
         """A phrase for the data set's summary, such as "images of 28 × 28"."""
 
+    def describe_held_out(self) -> str:
+        """A phrase for these examples as a part of their data set, such as "60 of its images"."""
+
     def take(self, indices: Tensor | slice) -> Self:
         """Select some of the examples."""
+
+    def hold_out_order(self, generator: torch.Generator, fraction: float) -> Tensor:
+        """Order the examples so that the first `fraction` can be held out. It is usually random."""
 
     def batch(self, indices: Tensor | slice) -> Batch:
         """Select some of the examples, as dense tensors."""
@@ -76,6 +82,7 @@ ExamplesT = TypeVar("ExamplesT", bound=Examples)
 
 def hold_out(examples: ExamplesT) -> tuple[ExamplesT, ExamplesT]:
     """Divide unsplit data into a training set and a test set, which is always the same seventh."""
-    order = torch.randperm(len(examples.labels), generator=torch.Generator().manual_seed(0))
+    generator = torch.Generator().manual_seed(0)
+    order = examples.hold_out_order(generator, 1 / _TEST_FRACTION_DENOMINATOR)
     test_count = math.ceil(len(order) / _TEST_FRACTION_DENOMINATOR)
     return examples.take(order[test_count:]), examples.take(order[:test_count])

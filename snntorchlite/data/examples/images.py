@@ -1,4 +1,4 @@
-"""Labelled grey images in memory, and their conversion from the arrays that files hold."""
+"""Labelled images in memory, and their conversion from the arrays that files hold."""
 
 import hashlib
 import math
@@ -21,7 +21,7 @@ _LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], np.float32)  # red, green and bl
 class Images(NamedTuple):
     """Labelled images. They are dense already, so this is both an `Examples` and a `Batch`."""
 
-    pixels: Tensor  # uint8 [count, height, width]
+    pixels: Tensor  # uint8 [count, height, width] or, in colour, [count, 3, height, width]
     labels: Tensor  # int64 [count]
 
     @property
@@ -30,17 +30,28 @@ class Images(NamedTuple):
 
     @property
     def image_size(self) -> tuple[int, ...]:
-        return tuple(self.pixels.shape[1:])
+        return tuple(self.pixels.shape[-2:])
+
+    @property
+    def channels(self) -> int:
+        return 3 if self.pixels.dim() == 4 else 1
 
     @property
     def inputs(self) -> tuple[Tensor]:
         return (self.pixels,)
 
     def describe(self) -> str:
-        return f"images of {_format_size(self.image_size)}"
+        colour = "colour " if self.channels == 3 else ""
+        return f"{colour}images of {_format_size(self.image_size)}"
+
+    def describe_held_out(self) -> str:
+        return f"{len(self.labels):,} of its images"
 
     def take(self, indices: Tensor | slice) -> "Images":
         return Images(self.pixels[indices], self.labels[indices])
+
+    def hold_out_order(self, generator: torch.Generator, fraction: float) -> Tensor:
+        return torch.randperm(len(self.labels), generator=generator)
 
     def batch(self, indices: Tensor | slice) -> "Images":
         return self.take(indices)
@@ -57,7 +68,8 @@ class Images(NamedTuple):
         return digest.hexdigest()[:16]
 
     def model_settings(self) -> dict[str, Any]:
-        return {"image_size": list(self.image_size)}
+        colour = {"channels": 3} if self.channels == 3 else {}
+        return {"image_size": list(self.image_size), **colour}
 
     def check_model(self, model: Any) -> None:
         if self.image_size != model.image_size:
@@ -75,9 +87,15 @@ class Images(NamedTuple):
 
 
 def images_from_arrays(
-    pixels: np.ndarray, labels: np.ndarray, origin: Path, remarks: list[str]
+    pixels: np.ndarray,
+    labels: np.ndarray,
+    origin: Path,
+    remarks: list[str],
+    keep_colour: bool = False,
 ) -> Images:
     """Convert arrays in any usual layout and range, and append what was changed to `remarks`."""
+    if pixels.dtype.kind not in "buif" or labels.dtype.kind not in "buif":
+        raise InputError(f"{origin} holds text or named fields; number the classes from 0")
     pixels = _arrange_axes(pixels)
     labels = _decode_labels(labels, origin)
     is_colour = pixels.ndim == 4 and pixels.shape[3] == 3
@@ -88,10 +106,13 @@ def images_from_arrays(
             f"{list(labels.shape)}; give [count, height, width] and [count], with a count above 0"
         )
     label_tensor = labels_to_tensor(labels, origin)
-    if is_colour:
+    to_grey = is_colour and not keep_colour
+    if to_grey:
         remarks.append("colour turned to grey")
-    if is_colour or pixels.dtype != np.uint8:
-        pixels = _to_grey_bytes(pixels, origin, remarks)
+    if to_grey or pixels.dtype != np.uint8:
+        pixels = _to_bytes(pixels, to_grey, origin, remarks)
+    if pixels.ndim == 4:
+        pixels = np.moveaxis(pixels, 3, 1)
     return Images(torch.from_numpy(np.ascontiguousarray(pixels)), label_tensor)
 
 
@@ -153,12 +174,12 @@ def _decode_labels(labels: np.ndarray, origin: Path) -> np.ndarray:
     return labels
 
 
-def _to_grey_bytes(pixels: np.ndarray, origin: Path, remarks: list[str]) -> np.ndarray:
+def _to_bytes(pixels: np.ndarray, to_grey: bool, origin: Path, remarks: list[str]) -> np.ndarray:
     low, high = (0, 255) if pixels.dtype == np.uint8 else (pixels.min(), pixels.max())
     blocks = []
     for block in np.array_split(pixels, math.ceil(pixels.size / _VALUES_PER_BLOCK)):
         levels = scale_to_uint8(block, low, high, origin, remarks)
-        if levels.ndim == 4:
+        if to_grey:
             levels = np.round(levels @ _LUMA_WEIGHTS).astype(np.uint8)
         blocks.append(levels)
     return np.concatenate(blocks)

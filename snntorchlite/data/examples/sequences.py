@@ -14,8 +14,11 @@ from torch.nn.utils.rnn import pad_sequence
 from ...errors import InputError
 from .base import Shard
 from .labels import NO_LABEL
+from .windows import latest_first
 
 Signal = Literal["sound", "events", "arrays"]
+
+MAX_STEPS = 100_000
 
 _MAX_TEST_BATCH_SIZE = 256
 _MAX_TEST_BATCH_VALUES = 1 << 23  # steps × sequences × neurons, in the model's widest layer
@@ -121,6 +124,7 @@ class Sequences(NamedTuple):
     signal: Signal
     to_dense: Callable[[np.ndarray], Tensor] = torch.from_numpy  # turns an item into [T, *shape]
     count_steps: Callable[[np.ndarray], int] | None = None  # finds T, if `to_dense` is slow
+    positions: Tensor | None = None  # for windows of long recordings, their order in time [count]
 
     @property
     def noun(self) -> str:
@@ -137,13 +141,35 @@ class Sequences(NamedTuple):
         return self.labels.dim() == 2
 
     def describe(self) -> str:
-        size = " × ".join(map(str, self.shape))
-        ending = "and a label at each step" if self.per_step else "a step"
-        return f"sequences of {self.signal}, with {size} values {ending}"
+        shortest, longest = map(int, self.lengths().aminmax())
+        steps = f"{shortest:,} to {longest:,}" if shortest < longest else f"{longest:,}"
+        channels = " × ".join(map(str, self.shape))
+        channels += " channel" if self.shape == (1,) else " channels"
+        labelling = " and a label at each step" if self.per_step else ""
+        content = "measurements" if self.signal == "arrays" else self.signal
+        return f"sequences of {content}, with T = {steps} steps of {channels}{labelling}"
+
+    def describe_held_out(self) -> str:
+        count = len(self.labels)
+        if self.positions is None:
+            return f"{count:,} of its sequences"
+        is_one_stretch = int(self.positions.max() - self.positions.min()) == count - 1
+        return f"the last {count:,} windows in time" + (
+            "" if is_one_stretch else ", class by class,"
+        )
 
     def take(self, indices: Tensor | slice) -> "Sequences":
         chosen = torch.arange(len(self.items))[indices].tolist()
-        return self._replace(items=[self.items[i] for i in chosen], labels=self.labels[chosen])
+        return self._replace(
+            items=[self.items[i] for i in chosen],
+            labels=self.labels[chosen],
+            positions=None if self.positions is None else self.positions[chosen],
+        )
+
+    def hold_out_order(self, generator: torch.Generator, fraction: float) -> Tensor:
+        if self.positions is not None:
+            return latest_first(self.positions, self.labels, fraction)
+        return torch.randperm(len(self.labels), generator=generator)
 
     def batch(self, indices: Tensor | slice) -> Padded:
         batch, _ = self.batch_shard(indices, slice(None))

@@ -13,10 +13,12 @@ import numpy as np
 from ...errors import InputError
 from .file_checks import check_size, damaged_file_error
 
+ARRAY_SUFFIXES = (".npz", ".mat", ".npy")
+
 _NUMBER_KINDS = "buif"  # numpy's codes for bool, unsigned, signed and floating-point dtypes
-_TEXT_KIND = "U"
+_TEXT_KINDS = "US"
 _MAX_NAMES_IN_ERROR = 8
-_SAVE_NUMBERS = "save real numbers, and pad sequences of different lengths with NaN"
+_SAVE_NUMBERS = "save real numbers or y.astype(str), and pad shorter sequences with NaN"
 
 
 def list_array_names(path: Path) -> list[str]:
@@ -44,7 +46,10 @@ def unnamed_arrays_error(path: Path) -> InputError:
 
 
 def read_array(path: Path, member: str | None) -> np.ndarray:
-    """Read the named array of an .npz or a .mat file, or a whole .npy file if `member` is None."""
+    """Read the named array of an .npz or a .mat file, or a whole .npy file if `member` is None.
+
+    It holds numbers, text or named fields.
+    """
     with _report_damage(path):
         if member is None:
             with path.open("rb") as raw:
@@ -71,8 +76,9 @@ def _read_npy(file: IO[bytes], name: str, path: Path) -> np.ndarray:
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
     else:
         shape, _, dtype = np.lib.format.read_array_header_2_0(file)
-    is_text = dtype.kind == _TEXT_KIND  # OpenML stores its labels as text
-    if dtype.kind not in _NUMBER_KINDS and not is_text:
+    is_text = dtype.kind in _TEXT_KINDS
+    is_structured = bool(dtype.names) and not dtype.hasobject
+    if dtype.kind not in _NUMBER_KINDS and not is_text and not is_structured:
         reason = ", which are never unpickled" if dtype.hasobject else ""
         raise InputError(f"{path}: {name} holds {dtype} values{reason}; {_SAVE_NUMBERS}")
     check_size(math.prod(shape) * dtype.itemsize, path)
@@ -82,9 +88,9 @@ def _read_npy(file: IO[bytes], name: str, path: Path) -> np.ndarray:
     if not is_text:
         return array
     try:
-        return array.astype(np.float32)
+        return array.astype(np.float32)  # OpenML stores even numbers as text
     except ValueError:
-        raise InputError(f"{path}: {name} holds text; number the classes from 0") from None
+        return np.char.decode(array, errors="replace") if dtype.kind == "S" else array
 
 
 def _is_matlab(path: Path) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from ..file_listing import has_pictures, is_hidden, list_pictures, natural_sort_key
 from ..photos.decoding import open_picture
 from .class_to_index import label_for_class, sort_class_names
-from .picture_pixels import ImageOptions, decode_pictures
+from .picture_pixels import ImageOptions, PictureKind, decode_pictures
 
 
 def list_class_folders(folder: Path) -> list[Path]:
@@ -26,8 +26,10 @@ def read_class_names(split_folders: list[Path]) -> list[str] | None:
     return sort_class_names(names)
 
 
-def read_class_folders(split_folder: Path, options: ImageOptions) -> tuple[np.ndarray, np.ndarray]:
-    """Read a split as uint8 pixels [count, height, width] and labels [count]."""
+def read_class_folders(
+    split_folder: Path, options: ImageOptions
+) -> tuple[np.ndarray, np.ndarray, PictureKind]:
+    """Read a split as uint8 pixels and labels [count], and also return what the pictures show."""
     files: list[Path] = []
     labels: list[int] = []
     for folder in list_class_folders(split_folder):
@@ -36,4 +38,5 @@ def read_class_folders(split_folder: Path, options: ImageOptions) -> tuple[np.nd
         files += pictures
         labels += [label] * len(pictures)
     openers = [partial(open_picture, file) for file in files]
-    return decode_pictures(openers, options, split_folder), np.array(labels)
+    pixels, kind = decode_pictures(openers, options, split_folder)
+    return pixels, np.array(labels), kind

@@ -4,15 +4,11 @@ The delimiter, the encoding and the header are detected, and the file may be gzi
 """
 
 import csv
-import gzip
-import io
 import math
 import re
 import warnings
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
@@ -21,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from .file_checks import GZIP_MAGIC, check_size, damaged_file_error
+from .file_checks import check_size
 from .table_columns import (
     LABEL_HEADING,
     ColumnRoles,
@@ -31,29 +27,13 @@ from .table_columns import (
     list_candidates,
 )
 from .table_pixels import PixelTable, collect_table
-from .text_encoding import detect_encoding
+from .text_lines import Line, read_lines
 
-_MAX_LINE_LENGTH = 2**24
 _MAX_LINES_ABOVE_DATA = 20  # titles, comments and the header
 _MIN_CELLS = 5  # a label and 2 × 2 pixels
 _BLOCK_VALUES = 2**18  # about this many values are parsed at a time
 _DELIMITERS = ("\t", ";", "|", ",")  # the comma is last, because it may be a decimal comma
 _WHITESPACE = " "  # as a delimiter, this stands for any run of whitespace
-
-# Characters that editors and spreadsheets put into a file, and what they stand for.
-_REPLACEMENTS = str.maketrans(
-    {
-        "\ufeff": None,  # a byte order mark
-        "\x1a": None,  # the end-of-file mark of DOS
-        "\u200b": None,  # a zero-width space
-        "\xa0": " ",  # a no-break space
-        "\ufffd": " ",  # a byte that could not be decoded
-        "'": '"',
-        "−": "-",
-    }
-)
-
-Line = tuple[int, str]  # its number in the file, counted from 1, and its text
 
 
 class _CsvFormat(NamedTuple):
@@ -89,21 +69,9 @@ def read_csv(path: Path, max_blocks: int | None = None) -> PixelTable:
 
 
 def _read_lines(path: Path) -> Iterator[Line]:
-    """Yield the lines that are not empty, with typographic characters replaced."""
-    try:
-        with path.open("rb") as raw:
-            file = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(GZIP_MAGIC) else raw
-            encoding = detect_encoding(file.peek(4)[:4])
-            with io.TextIOWrapper(file, encoding, errors="replace") as decoded:
-                read_line = partial(decoded.readline, _MAX_LINE_LENGTH)
-                for number, text in enumerate(iter(read_line, ""), start=1):
-                    if not text.isascii() or "'" in text:  # translating is slow and seldom needed
-                        text = text.translate(_REPLACEMENTS)
-                    text = text.strip(" \n\x1a\0")
-                    if text:
-                        yield number, text
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise damaged_file_error(path) from None
+    """Yield the lines that are not empty. This table has no text, so any quote counts as one."""
+    for number, text in read_lines(path):
+        yield number, text.replace("'", '"').replace("−", "-")
 
 
 def _detect_delimiter(lines: list[Line]) -> str:

@@ -5,6 +5,7 @@ from pathlib import Path
 from ...errors import InputError
 
 LARGEST_ARRAY = 4 * 2**30  # bytes
+LARGEST_DECODED_FILE = 2**30  # bytes
 GZIP_MAGIC = b"\x1f\x8b"
 
 
@@ -26,3 +27,18 @@ def check_size(size: int, path: Path) -> None:
 def damaged_file_error(path: Path, cause: str | None = None) -> InputError:
     detail = f" ({cause})" if cause else ""
     return InputError(f"{path} is truncated or damaged{detail}; download or copy it again")
+
+
+def check_file_size(path: Path) -> None:
+    """Refuse a large table or event file before reading it, since it grows as it is decoded."""
+    size = path.stat().st_size
+    if size > LARGEST_DECODED_FILE:
+        raise InputError(
+            f"{path} has {size / 2**30:,.1f} GiB, over the limit of "
+            f"{LARGEST_DECODED_FILE // 2**30} GiB for a table or a file of events; use a part of it"
+        )
+
+
+def format_suffix(path: Path) -> str:
+    """The suffix in lower case, disregarding a final .gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix

@@ -134,15 +134,15 @@ def _score(roles: ColumnRoles, values: ColumnValues) -> float:
     """
     first, second = roles.pixels[:2]
     second_last, last = roles.pixels[-2:]
-    penalty = _ks_distance(values[first], values[second])
-    penalty += _ks_distance(values[last], values[second_last])
+    penalty = ks_distance(values[first], values[second])
+    penalty += ks_distance(values[last], values[second_last])
     labels = values[roles.label]
     if roles.leftover and len(labels) > 2 and _counts_up(labels):  # this is probably the index
         penalty += 1
     return -penalty
 
 
-def _ks_distance(a: np.ndarray, b: np.ndarray) -> float:
+def ks_distance(a: np.ndarray, b: np.ndarray) -> float:
     """Return the Kolmogorov–Smirnov distance, from 0 to 1, between two samples of equal size."""
     points = np.union1d(a, b)
     cumulative_a = np.searchsorted(np.sort(a), points, side="right")

@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import InputError
 from ..photos.decoding import open_picture
 from .file_checks import check_size, damaged_file_error
-from .picture_pixels import ImageOptions, decode_pictures
+from .picture_pixels import ImageOptions, PictureKind, decode_pictures
 from .table_columns import LABEL_HEADING, NoLabelsError, columns_to_read, list_candidates
 from .table_pixels import PixelTable, collect_table
 
@@ -124,11 +124,11 @@ def _read_image_column(shards: _Shards, column: str, options: ImageOptions) -> P
     check_size(shards.row_count * 28 * 28, shards.path)  # the real image size is not known yet
     label_column = _find_label_column(shards.schema.names)
     labels = _read_labels(shards, label_column)
+    remarks = [f"labels from the column {label_column!r}"]
     if "list<" in str(shards.schema.field(column).type):
-        pixels = _read_nested_lists(shards, column)
-    else:
-        pixels = _decode_pictures(shards, column, options)
-    return PixelTable(pixels, labels, [f"labels from the column {label_column!r}"])
+        return PixelTable(_read_nested_lists(shards, column), labels, remarks)
+    pixels, kind = _decode_pictures(shards, column, options)
+    return PixelTable(pixels, labels, remarks, kind)
 
 
 def _find_label_column(names: list[str]) -> str | None:
@@ -172,7 +172,9 @@ def _read_nested_lists(shards: _Shards, column: str) -> np.ndarray:
         ) from None
 
 
-def _decode_pictures(shards: _Shards, column: str, options: ImageOptions) -> np.ndarray:
+def _decode_pictures(
+    shards: _Shards, column: str, options: ImageOptions
+) -> tuple[np.ndarray, PictureKind]:
     """Decode a column of picture files, which are bytes or Hugging Face's {"bytes", "path"}."""
     cells = []
     for chunk in shards.read_column(column):

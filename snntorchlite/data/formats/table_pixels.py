@@ -15,6 +15,7 @@ import numpy as np
 from ..examples.images import scale_to_uint8
 from .file_checks import check_size
 from .label_column_choice import choose_candidate
+from .picture_pixels import PictureKind
 from .table_columns import ColumnRoles, certain_pixels, columns_to_read
 
 _ROUNDING_TOLERANCE = 0.02  # grey levels; a file may have rounded level / 255 to four digits
@@ -24,6 +25,7 @@ class PixelTable(NamedTuple):
     pixels: np.ndarray  # [rows, ...]
     labels: np.ndarray  # [rows]
     remarks: list[str]  # for the user, on how the table was interpreted
+    pictures: PictureKind | None = None  # what they show, if the table holds picture files
 
 
 class _StoredBlock(NamedTuple):

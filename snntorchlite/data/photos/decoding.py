@@ -71,6 +71,18 @@ def to_rgb(image: Image.Image) -> np.ndarray:
     return levels[..., None].repeat(3, axis=2)
 
 
+def resize_photo(image: Image.Image, size: tuple[int, int], channels: int) -> np.ndarray:
+    """Scale a whole photo to uint8 [channels, height, width], in grey (1) or in colour (3)."""
+    image.draft(None, (4 * max(size), 4 * max(size)))  # a large JPEG is decoded at a smaller size
+    if channels == 3 and image.mode in (*_COLOUR_MODES, "RGBA"):
+        upright = ImageOps.exif_transpose(image).convert("RGBA")
+        on_white = Image.alpha_composite(Image.new("RGBA", upright.size, "white"), upright)
+        planes = [_to_floats(band) for band in on_white.split()[:3]]
+    else:
+        planes = [to_grey(image)] * channels
+    return np.round(255 * np.stack([resize(plane, size) for plane in planes])).astype(np.uint8)
+
+
 def read_frames(path: Path, shape: tuple[int, int]) -> Iterator[Tensor]:
     """Yield every frame of a picture, or of a folder's pictures, as uint8 of the given shape."""
     files = list_pictures(path) if path.is_dir() else [path]

@@ -38,7 +38,7 @@ def distort(
     flip: bool = False,
     shard: Shard | None = None,
 ) -> Tensor:
-    """Apply a separate random affine distortion to each of the uint8 images [B, H, W].
+    """Apply a separate random affine distortion to each of the uint8 images [B, ..., H, W].
 
     Each amount is uniform within ± its limit. `rotation` is in degrees and `shift` in pixels.
     `flip` mirrors half of the images from left to right. With `shard`, the images are that part of
@@ -103,8 +103,8 @@ def _uniform(generator: torch.Generator, shard: Shard, *shape: int) -> Tensor:
 
 
 def _random_flip(images: Tensor, generator: torch.Generator, shard: Shard) -> Tensor:
-    is_mirrored = _uniform(generator, shard, 1, 1) < 0
-    return torch.where(is_mirrored, images.flip(2), images)
+    is_mirrored = _uniform(generator, shard, *[1] * (images.dim() - 1)) < 0
+    return torch.where(is_mirrored, images.flip(-1), images)
 
 
 def _random_affine(
@@ -114,7 +114,7 @@ def _random_affine(
     limits: _AffineLimits,
     interpolation: str,
 ) -> Tensor:
-    _, height, width = images.shape
+    height, width = images.shape[-2:]
     draws = torch.rand(6, shard.batch_size, 1, 1, generator=generator, dtype=torch.float32)
     draws = draws[:, shard.samples] * 2 - 1
     angle = draws[0] * math.radians(limits.rotation)
@@ -129,7 +129,8 @@ def _random_affine(
     columns = cos * (2 / width) * x + (cos * slant - sin) * (2 / width) * y
     rows = sin * (2 / height) * x + (sin * slant + cos) * (2 / height) * y
     grid = torch.stack([columns, rows], dim=-1)
-    return grid_sample(images[:, None], grid, interpolation, align_corners=False)[:, 0]
+    planes = images if images.dim() == 4 else images[:, None]
+    return grid_sample(planes, grid, interpolation, align_corners=False).view_as(images)
 
 
 def _stretch_time(batch: Padded, generator: torch.Generator, shard: Shard, limit: float) -> Padded:

@@ -10,14 +10,8 @@ import torch
 from torch import Tensor
 
 from ..._checks import NUMBER, POSITIVE, check, check_count
+from ..cameras.fields import FIELD_NAMES
 
-# The names that different readers give to each field.
-_FIELD_NAMES = {
-    "t": ("t", "timestamp", "ts"),
-    "x": ("x",),
-    "y": ("y",),
-    "p": ("p", "polarity", "on"),
-}
 _MAX_VALUES = 1 << 31  # 8 GiB of float32
 
 # A wrong unit is off by a factor of 1,000 or more. These limits tell it from a deliberate choice.
@@ -110,7 +104,7 @@ def _read_fields(events: Any) -> dict[str, np.ndarray]:
         dtype = getattr(events, "dtype", None)
         names = list(getattr(dtype, "names", None) or ())
     fields = {}
-    for field, accepted_names in _FIELD_NAMES.items():
+    for field, accepted_names in FIELD_NAMES.items():
         for name in names:
             if str(name).lower() in accepted_names:
                 fields[field] = np.asarray(events[name]).ravel()

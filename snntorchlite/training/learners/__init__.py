@@ -7,6 +7,7 @@ from ..recipe import Recipe
 from .base import Learner, Network
 from .gradient import ConvSpikeLearner, DeepLearner
 from .normad import NormADLearner
+from .reservoir import ReservoirLearner
 from .sequence import SequenceLearner
 from .stdp import STDPLearner
 
@@ -16,6 +17,7 @@ LEARNERS: dict[str, type[Learner]] = {
     "deep": DeepLearner,
     "stdp": STDPLearner,
     "sequence": SequenceLearner,
+    "reservoir": ReservoirLearner,
 }
 
 

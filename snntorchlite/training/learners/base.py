@@ -56,6 +56,10 @@ class Learner(ABC):
         is only this process's part, and the metrics are still those of the whole batch.
         """
 
+    def finish_epoch(self) -> dict[str, float]:
+        """Do what needs all the batches of an epoch, and return its metrics."""
+        return {}
+
     def final_model(self, training: Any) -> Network:
         """The model to evaluate and to save, if training were to end now."""
         return self.model

@@ -15,10 +15,10 @@ from ...neurons.symplectic_lif import SymplecticLIF
 from ...runs.progress_observer import Observer
 from ...synapses.delay import LearnedDelay
 from ..recipe import SequenceRecipe
-from ..recipe_sections import ENCODER_KEYS
 from .gradient import GradientLearner, Objective, parameter_group
+from .input_statistics import mean_and_deviation, sample_steps
 
-_STATISTICS_SEQUENCES = 512  # This many sequences give the input's mean and standard deviation.
+_SPIKE_CHECK_SEQUENCES = 512
 _SPIKE_CHECK_VALUES = 10_000  # This many values of a sequence tell whether it holds spikes.
 
 # A delay is learned as a kernel that is spread over several steps, and that narrows over time.
@@ -69,20 +69,16 @@ class SequenceLearner(GradientLearner):
 
     @staticmethod
     def build(recipe: SequenceRecipe) -> SequenceNet:
-        settings = recipe.model
-        options = settings.model_dump(exclude={*ENCODER_KEYS, "signal", "trim"}, exclude_none=True)
-        encoder = settings.build_encoder() if settings.signal == "sound" else None
-        return SequenceNet(**options, encoder=encoder)
+        return SequenceNet(**recipe.model.network_arguments())
 
     def prepare(self, training: Sequences, observer: Observer) -> None:
         """Make the model standardise its input, unless that is spikes, which should stay sparse."""
-        items = training.items[:_STATISTICS_SEQUENCES]
+        items = training.items[:_SPIKE_CHECK_SEQUENCES]
         if training.signal == "events" or all(map(_holds_spikes, items)):
             return
-        steps = torch.cat([training.to_dense(item) for item in items]).double()
-        deviation = steps.std(0, correction=0)
-        self.model.centre.copy_(steps.mean(0))
-        self.model.spread.copy_(torch.where(deviation > 0, deviation, 1))
+        centre, spread = mean_and_deviation(sample_steps(training))
+        self.model.centre.copy_(centre)
+        self.model.spread.copy_(spread)
 
     def draw_examples(self, training: Sequences, class_names: list[str] | None) -> bytes:
         from ..example_figures import draw_sequences  # matplotlib is slow to import

@@ -130,14 +130,17 @@ def test_arrays_with_a_label_for_each_sequence_or_step(save, y, expected, tmp_pa
     assert np.allclose(found.batch(slice(None)).x.transpose(0, 1), X)
 
 
-def test_nan_may_only_pad(tmp_path):
+def test_nan_pads_the_end_and_is_a_gap_elsewhere(tmp_path):
     (x := X.copy())[1, 3:] = np.nan
     np.savez(tmp_path / "a.npz", x=x, y=Y)
     batch = read(tmp_path)[0]["all"].batch(slice(2))
     assert (batch.lengths.tolist(), batch.labels[:, 1].tolist()) == ([5, 3], [2, 0, 1, -1, -1])
     x[4, 2, 0] = np.nan
     np.savez(tmp_path / "a.npz", x=x, y=Y)
-    with pytest.raises(InputError, match="within sequence 4"):
+    assert read(tmp_path)[0]["all"].items[4][2, 0] == pytest.approx((x[4, 1, 0] + x[4, 3, 0]) / 2)
+    x[4, 2, 0] = np.inf
+    np.savez(tmp_path / "a.npz", x=x, y=Y)
+    with pytest.raises(InputError, match="sequence 4, has an infinite value"):
         read(tmp_path)
 
 

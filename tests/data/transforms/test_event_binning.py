@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 import snntorchlite as snn
-from snntorchlite.data.formats.event_files import read_nmnist
 
 SENSOR = (5, 3, 2)
 
@@ -176,7 +175,7 @@ def test_tonics_reader_and_frames_agree(external):
     files = sorted((external / "data" / "NMNIST-1100").glob("Test/*/*.bin"))[::25]
     recordings = [tonic.io.read_mnist_file(str(file), kind.dtype) for file in files]
     for file, events in zip(files, recordings, strict=True):
-        assert all(np.array_equal(read_nmnist(file)[name], events[name]) for name in "txyp")
+        assert all(np.array_equal(snn.read_events(file)[name], events[name]) for name in "txyp")
     binned = partial(snn.bin_events, sensor_size=kind.sensor_size, dt=1.0)
     loader = DataLoader([(binned(e), 0) for e in recordings], 4, collate_fn=snn.pad_batch)
     ((x, lengths, _),) = loader

@@ -1,7 +1,8 @@
-"""Reading event files: N-MNIST's recordings, and the HDF5 files of Spiking Heidelberg Digits."""
+"""Reading the HDF5 files of Spiking Heidelberg Digits."""
 
 import gzip
 import io
+import re
 import zlib
 from pathlib import Path
 from typing import NamedTuple
@@ -11,13 +12,7 @@ import numpy as np
 from ...errors import InputError
 from .file_checks import check_size
 
-# A sensor is (width, height, polarities), as `bin_events` takes it. Event times are in µs.
-NMNIST_SENSOR = (34, 34, 2)
-
-_NMNIST_RECORD = np.dtype([("x", "u1"), ("y", "u1"), ("polarity_and_time", "u1", 3)])
-_NMNIST_EVENT = np.dtype([("t", "<u4"), ("x", "u1"), ("y", "u1"), ("p", "u1")])
-_OVERFLOW_ROW = 240  # a record in this row is not an event, but says that the clock overflowed
-_OVERFLOW_MICROSECONDS = 2**13
+HDF5_NAME = re.compile(r"\.(h5|hdf5)(\.gz)?$", re.I)
 
 _HEIDELBERG_DATASETS = ("spikes/times", "spikes/units", "labels")
 _HEIDELBERG_CHANNELS = 700
@@ -31,37 +26,7 @@ _CHUNK_BYTES = 2**24
 class EventRecordings(NamedTuple):
     recordings: list[np.ndarray]  # each is a structured array of events
     labels: np.ndarray
-    sensor: tuple[int, int, int]
-
-
-def read_nmnist(path: Path) -> np.ndarray:
-    """Read one recording as events with the fields t, x, y and p.
-
-    The file has 5 bytes for each event: x, y, a bit of polarity, and 23 big-endian bits of time.
-    """
-    size = path.stat().st_size
-    check_size(size, path)
-    if size % _NMNIST_RECORD.itemsize:
-        raise InputError(f"{path} is cut off, or is not an N-MNIST recording; download it again")
-    records = np.fromfile(path, _NMNIST_RECORD)
-    high, middle, low = records["polarity_and_time"].astype(np.uint32).T
-    times = (high & 0x7F) << 16 | middle << 8 | low
-    is_overflow = records["y"] == _OVERFLOW_ROW
-
-    events = np.empty(len(records), _NMNIST_EVENT)
-    events["t"] = times + is_overflow.cumsum() * _OVERFLOW_MICROSECONDS
-    events["x"] = records["x"]
-    events["y"] = records["y"]
-    events["p"] = high >> 7
-    events = events[~is_overflow]
-
-    width, height, _ = NMNIST_SENSOR
-    if events["x"].max(initial=0) >= width or events["y"].max(initial=0) >= height:
-        raise InputError(
-            f"{path} has events outside N-MNIST's 34 × 34 pixels; bin another camera's events with "
-            "snn.bin_events, and save them as arrays"
-        )
-    return events
+    channels: int
 
 
 def read_heidelberg(path: Path) -> EventRecordings:
@@ -78,7 +43,7 @@ def read_heidelberg(path: Path) -> EventRecordings:
                 if not isinstance(file.get(name), h5py.Dataset):
                     raise InputError(
                         f"{path} has no {name}; give the layout of Spiking Heidelberg Digits, or "
-                        "save arrays [sequences, T, channels] as .npz"
+                        "save arrays [sequences, T, channels], or a camera's t, x, y and p, as .npz"
                     )
             times, units, stored_labels = (file[name] for name in _HEIDELBERG_DATASETS)
             counts_agree = times.shape[:1] == units.shape[:1] == stored_labels.shape
@@ -102,7 +67,7 @@ def read_heidelberg(path: Path) -> EventRecordings:
     if labels.dtype.kind not in "uif":  # unsigned, signed or floating-point numbers
         raise InputError(f"{path} has text for labels; number the classes from 0")
     channels_used = max(int(events["x"].max(initial=0)) for events in recordings) + 1
-    return EventRecordings(recordings, labels, (max(channels_used, _HEIDELBERG_CHANNELS), 1, 1))
+    return EventRecordings(recordings, labels, max(channels_used, _HEIDELBERG_CHANNELS))
 
 
 def _gunzip(path: Path) -> io.BytesIO:

@@ -1,0 +1,1 @@
+"""Reading the recordings of event cameras. `files` chooses the reader for a file."""
