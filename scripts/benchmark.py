@@ -27,6 +27,7 @@ NAMES = (
     "imagenet",
     "threads",
     "tables",
+    "reading",
     "launches",
 )
 

@@ -8,6 +8,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+# A program that measures the second of its three parts of code, which reads the file `path`. It
+# prints the seconds, the rise of the peak memory in bytes, and the `result` of the third part.
+PROCESS = """
+import json, sys, time, pathlib, numpy as np
+{}
+def peak():
+    status = pathlib.Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+path, before, start = pathlib.Path(sys.argv[1]), peak(), time.perf_counter()
+{}
+figures = time.perf_counter() - start, peak() - before
+{}
+print(json.dumps([*figures, result]))
+"""
+
 
 class Figure(NamedTuple):
     what: str

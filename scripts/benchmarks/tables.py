@@ -12,7 +12,7 @@ import torch
 import snntorchlite as snn
 from snntorchlite.errors import InputError
 
-from .measuring import Figure
+from .measuring import PROCESS, Figure
 
 # Each reads the file into bytes [rows, 785], in a process of its own.
 READERS = {
@@ -33,17 +33,7 @@ READERS = {
         "pixels = np.stack(pixels, 1)",
     ),
 }
-PROCESS = """
-import json, sys, time, pathlib, numpy as np
-{}
-def peak():
-    status = pathlib.Path("/proc/self/status").read_text()
-    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
-path, before, start = pathlib.Path(sys.argv[1]), peak(), time.perf_counter()
-{}
-figures = time.perf_counter() - start, peak() - before
-print(json.dumps([*figures, int(pixels.sum(dtype=np.int64)), int(labels.sum(dtype=np.int64))]))
-"""
+CHECKSUMS = "result = [int(part.sum(dtype=np.int64)) for part in (pixels, labels)]"
 
 
 def measure(device: torch.device) -> Iterator[Figure]:
@@ -57,9 +47,9 @@ def measure(device: torch.device) -> Iterator[Figure]:
             with (path := Path(folder, "digits.csv")).open("w") as file:
                 file.write(",".join(["label", *(f"pixel{i}" for i in range(784))]) + "\n")
                 file.writelines([text] * copies)
-            for name, code in READERS.items():
-                command = [sys.executable, "-c", PROCESS.format(*code), str(path)]
-                seconds, memory, *sums = json.loads(subprocess.check_output(command))
+            for name, (set_up, code) in READERS.items():
+                command = [sys.executable, "-c", PROCESS.format(set_up, code, CHECKSUMS), str(path)]
+                seconds, memory, sums = json.loads(subprocess.check_output(command))
                 if sums != [copies * int(part.sum()) for part in (pixels, labels)]:
                     raise RuntimeError(f"{name} read other values")
                 detail = f"{memory / path.stat().st_size:.2f} times the file's size in memory"

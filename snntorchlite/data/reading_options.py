@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 Order = Literal["time_first", "channels_first", "auto"]
 Rows = Literal["steps", "recordings", "auto"]
-LabelSource = Literal["folder", "name", "table", "auto"]
+LabelsFrom = Literal["folder", "subfolder", "name", "table", "auto"]
 
 
 class Reading(NamedTuple):
@@ -13,9 +13,9 @@ class Reading(NamedTuple):
     order: Order = "time_first"  # of an array's axes
     rows: Rows = "auto"  # what each row of a labelled table is
     label_column: str | int | None = None  # a heading, or a position counted from 1
-    columns: list[str] | None = None  # the headings of the channels
-    labels_from: LabelSource = "auto"  # for data with a file for each recording
-    name_field: int | None = None  # the part of a file's name that is its label, counted from 1
+    columns: list[str] | list[int] | None = None  # the headings or positions of the channels
+    labels_from: LabelsFrom = "auto"  # for data with a file for each recording
+    name_field: int | None = None  # the part of a file's name that is its label; see name_fields.py
     window_steps: int | None = None  # the length of the windows that a long recording is cut into
     sensor_size: list[int] | None = None  # an event camera's width and height, in pixels
 

@@ -5,7 +5,7 @@ A checkpoint's `Progress.reader` tells which rules read its data:
 1. The first release trained only on images. It left EMNIST transposed, ignored validation splits,
    and prepared photos slightly differently.
 2. The second took a recording's class and split from its path alone. Like the first, it took no
-   picture for a photo of a scene.
+   picture for a photo of a scene, and its held-out seventh could lack a class.
 """
 
 from pathlib import Path
@@ -22,16 +22,20 @@ def is_from_first_release(saved: Progress | None) -> bool:
     return saved is not None and saved.reader == 1
 
 
+def is_from_earlier_release(saved: Progress | None) -> bool:
+    return saved is not None and saved.reader <= 2
+
+
 def labelled_by_paths(saved: Progress | None, path: Path) -> bool:
     """Whether the saved run ignored any tables of labels and lists of splits at `path`."""
-    if saved is None or saved.reader > 2:
+    if saved is None or not is_from_earlier_release(saved):
         return False
     return not saved.finished or saved.data == portable_name(path)
 
 
 def adapt_recipe(recipe: Recipe, saved: Progress | None) -> Recipe:
     """Return the recipe from which to take the options for reading the saved run's data."""
-    if saved is None or saved.reader > 2 or not isinstance(recipe, ImageRecipe):
+    if saved is None or not is_from_earlier_release(saved) or not isinstance(recipe, ImageRecipe):
         return recipe
     if is_from_first_release(saved) and recipe.data == "fashion":
         # The first release prepared all photos as handwriting, whichever data the recipe named.
@@ -55,7 +59,7 @@ def trained_on_transposed(
         return False
     as_stored = (training or dataset.read("train")).transposed()
     if dataset.is_unsplit:
-        as_stored, _ = hold_out(as_stored)
+        as_stored, _ = hold_out(as_stored, with_every_class=False)
     return saved.fingerprint == as_stored.fingerprint()
 
 

@@ -54,6 +54,11 @@ def read_training_data(
             f"every training {noun} in {path} has the label {labels[0]}, so there is nothing to "
             f"tell apart; give data with two classes or more.{dataset.label_advice}"
         )
+    if "test" in splits and not set(labels) & set(distinct_labels(splits["test"].labels)):
+        observer.note(
+            "warning: training and testing share no class, so the labels are probably not the "
+            "ones that you mean; give both splits a folder for each class"
+        )
     if "test" in splits:
         return TrainingData(training, validation, splits["test"], class_names, dataset.settings)
     if validation is not None:
@@ -68,7 +73,7 @@ def read_training_data(
             f"{path} has too few {noun}s to train and test on; give at least "
             f"{_MIN_UNSPLIT_EXAMPLES}"
         )
-    training, test = hold_out(training)
+    training, test = hold_out(training, not legacy_data_reading.is_from_earlier_release(saved))
     observer.note(f"The data has no test set, so {test.describe_held_out()} are held out as one.")
     return TrainingData(training, None, test, class_names, dataset.settings)
 
@@ -93,12 +98,15 @@ def read_test_data(path: Path, recipe: Recipe, saved: Progress, observer: Observ
     noun = examples.noun
     labels = distinct_labels(examples.labels)
     if len(labels) == 1:
+        label = dict(enumerate(options.class_names or ())).get(labels[0], labels[0])
         observer.note(
-            f"Every {noun} has the label {labels[0]}, so the accuracy is of that class alone."
+            f"Every {noun} has the label {label}, so the accuracy is of that class alone."
             f"{dataset.label_advice}"
         )
     if split == "all":
-        training, held_out = hold_out(examples)
+        training, held_out = hold_out(
+            examples, not legacy_data_reading.is_from_earlier_release(saved)
+        )
         if was_trained_on(saved, training, path):
             observer.note(
                 f"The model was trained on this data, so only the {noun}s that training held out "

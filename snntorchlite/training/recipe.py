@@ -59,7 +59,7 @@ from .series_settings import choose_settings
 KEYS_SET_FROM_DATA = {
     "class_names", "epochs",
     "image_size", "channels", "classes", "signal", "shape", "per_step", "dt", "neurons", "span",
-    "pictures", "columns", "window_steps", "sensor_size", "single_words",
+    "pictures", "columns", "name_field", "window_steps", "sensor_size", "single_words",
 }  # fmt: skip
 
 _DEFAULT_IMAGE_SIZE = (28, 28)

@@ -7,7 +7,7 @@ from pydantic import Field
 from ..data import MAX_CLASSES
 from ..data.examples.sequences import MAX_STEPS, Signal
 from ..data.formats.picture_pixels import PictureKind
-from ..data.reading_options import LabelSource, Order, Rows
+from ..data.reading_options import LabelsFrom, Order, Rows
 from ..errors import InputError
 from ..runs.recipe_files import NonNegative, Positive, RecipeTable
 from ..sound import SoundEncoder
@@ -145,9 +145,9 @@ class SequenceReading(RecipeTable):
     order: Order = "time_first"
     rows: Rows = "auto"
     label_column: int | str | None = None
-    columns: Annotated[list[str], Field(min_length=1)] | None = None
-    labels_from: LabelSource = "auto"
-    name_field: Count | None = None
+    columns: Annotated[list[str] | list[int], Field(min_length=1)] | None = None
+    labels_from: LabelsFrom = "auto"
+    name_field: Annotated[int, Field(ge=0)] | None = None
     window_steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
     sensor_size: Annotated[list[Count], Field(min_length=2, max_length=2)] | None = None
     single_words: bool | None = None  # whether `predict` looks for several words in a sound

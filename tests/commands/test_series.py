@@ -97,6 +97,20 @@ def test_a_cameras_files_train_and_predict(run):
     assert "but the model is for 128 × 96" in refused["error"]
 
 
+@pytest.mark.filterwarnings("ignore:the classes")
+def test_a_model_keeps_the_part_of_the_name_that_it_learned_from(run):
+    x, y = waves(42)
+    for number, (item, label) in enumerate(zip(x, y, strict=True)):
+        name = f"{label}-{number % 3}-{number}-a.csv"
+        save_rows(Path("own", name), item)
+        if label:  # among these, only the second part of the name varies
+            save_rows(Path("new", name), item)
+    run("train", "series", "--data", "own", *SMALL)
+    assert (
+        json.loads(run("evaluate", "runs/series", "--data", "new", "--json").out)["accuracy"] == 1
+    )
+
+
 def test_series_needs_data(refused):
     assert "--data" in refused("train", "series")
 

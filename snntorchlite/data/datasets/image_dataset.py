@@ -24,9 +24,9 @@ from .split_array_reader import is_idx, missing_array_error, read_split_array
 
 _DEFAULT_OPTIONS = ImageOptions()
 _PICTURE_REMARKS: dict[PictureKind, str] = {
-    "characters": "the pictures are taken as written characters",
-    "garments": "the pictures are taken as garments",
-    "photos": "the pictures are taken as photos, and only resized",
+    "characters": "pictures taken as written characters (for photos, --set pictures=photos)",
+    "garments": "pictures taken as garments (for other photos, --set pictures=photos)",
+    "photos": "pictures taken as photos, and only resized",
 }
 
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,7 @@ from .series_files import read_labelled_files, read_recording_files
 from .split_array_reader import read_split_array
 
 _NOTHING_KNOWN = Reading()
-_MAX_LISTED_CLASSES = 10
+_MAX_LISTED_NAMES = 10
 _MIN_EVENT_STEPS = 3
 _MAX_WORD_MS = 800  # sounds that are typically longer may be phrases
 
@@ -61,12 +61,13 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
         self._series: dict[Split, Series] = {}
         self._camera_recordings: dict[Split, list[CameraRecording]] = {}
 
-    @property
+    @cached_property
     def signal(self) -> Signal:
-        kind, (first, *_), _ = self._source
-        if kind == "recordings":
-            return signal_of(first.path) or "arrays"
-        return "events" if kind == "spikes" else "arrays"
+        source = self._source
+        if source.kind != "recordings":
+            return "events" if source.kind == "spikes" else "arrays"
+        signal = signal_of(source.parts[0].path) or "arrays"
+        return "arrays" if signal == "events" and self.reading.rows != "auto" else signal
 
     def class_names(self) -> list[str] | None:
         source = self._source
@@ -103,6 +104,7 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
 
     def _find_files(self) -> DataLayout:
         layout = super()._find_files()
+        self.settings["reading"]["name_field"] = layout.name_field
         if layout.kind not in ("table", "parquet"):  # the search takes any single file for a table
             return layout
         path = layout.parts[0].path
@@ -131,7 +133,7 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
             labels = labels_to_tensor(numbers, origin)
             return self._to_event_sequences(recordings, labels, (channels, 0), options)
         if options.class_names:
-            remarks.append(_list_classes(options.class_names))
+            remarks.append(f"the classes are {_list_names(options.class_names)}")
         if self.signal == "arrays":
             return self._read_series(split, options, remarks)
 
@@ -179,7 +181,9 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
         if has_one_recording_a_file and needs_windows:
             series = labelling.label_each_step(series)
         if reading.shape is None:
-            self._keep_setting(columns=series.columns)
+            self._keep_setting(columns=reading.columns or series.columns)
+            if series.columns:
+                remarks.append(f"the channels are {_list_names(series.columns)}")
             self.reading = self.reading._replace(
                 shape=list(series.items[0].shape[1:]), per_step=isinstance(series.labels[0], list)
             )
@@ -245,7 +249,7 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
     def _keep_setting(self, **setting: Any) -> None:
         """Use a key of [reading] for the later splits, and keep it for the trained model."""
         self.reading = self.reading._replace(**setting)
-        self.settings["reading"] |= {key: value for key, value in setting.items() if value}
+        self.settings["reading"] |= setting
 
 
 def speech_sample() -> tuple[Tensor, int]:
@@ -265,8 +269,8 @@ def speech_sample() -> tuple[Tensor, int]:
     return waveform, rate
 
 
-def _list_classes(names: list[str]) -> str:
-    listed = ", ".join(names[:_MAX_LISTED_CLASSES])
-    if len(names) > _MAX_LISTED_CLASSES:
+def _list_names(names: list[str]) -> str:
+    listed = ", ".join(names[:_MAX_LISTED_NAMES])
+    if len(names) > _MAX_LISTED_NAMES:
         listed += ", ..."
-    return f"the classes are {listed}"
+    return listed

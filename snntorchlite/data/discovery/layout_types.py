@@ -24,6 +24,7 @@ class DataLayout(NamedTuple):
     kind: DataKind
     parts: list[DataPart]  # only arrays have a role, and a recording's stem is its class
     remarks: tuple[str, ...] = ()  # for the user, such as which folders were left out
+    name_field: int | None = None  # the part of the recordings' names that was taken as their class
 
     def parts_of(self, split: Split, role: Role | None = None) -> list[DataPart]:
         """Return a split's parts, which may be copies of one array, or the shards of one table."""

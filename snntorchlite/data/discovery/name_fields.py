@@ -1,127 +1,72 @@
-"""Choosing between a recording's folder and a part of its file's name, as the source of its class.
+"""Splitting the names of files into fields, and finding the fields that could be their classes.
 
-The fields of a name are separated by underscores, hyphens, points or spaces. In anna/yes_3.wav,
-the class may be the folder "anna" or the field "yes", and only the other files can tell which.
+Underscores, hyphens, points and spaces separate the fields, which are counted from 1. Field 0 is
+all the words at the start of a name, as "walking_upstairs" is in walking_upstairs_03.csv.
 """
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
-from ...errors import InputError
-from ..formats.file_checks import format_suffix
-from ..formats.text_rows import TABLE_SUFFIXES
-from ..reading_options import Reading
+LEADING_WORDS = 0
 
-Classes = dict[Path, str]
-
-_PERSON_OR_SESSION = re.compile(
-    r"(speaker|spk|subject|subj|sub|user|actor|person|participant|patient|session|fold)"
-    r"[ _-]?\w{0,4}|[sp]\d\d+",
-    re.IGNORECASE,
-)
 _COPY_NUMBER = re.compile(r" ?\(\d+\)")
-_MAX_LISTED = 3
+_LEADING_WORDS = re.compile(r"[^\W\d_]+([_ -][^\W\d_]+(?![^\W_]))*")
+_MAX_VALUES = 60  # a field with more is an identifier
 
 
-def choose_classes(
-    folders: Mapping[Path, str | None], splits_share_folders: bool, reading: Reading
-) -> Classes | None:
-    """Return each file's class, or None if neither the folders nor the names give any.
-
-    `folders` has the name of each file's folder, or None for a file that has no folder of its own.
-    """
-    files = list(folders)
-    by_folder = {file: folder for file, folder in folders.items() if folder is not None}
-    has_folders = len(by_folder) == len(files)
-    if reading.name_field:
-        return _classes_from_field(files, reading.name_field)
-    if reading.labels_from == "folder" or (by_folder and not has_folders):
-        return by_folder if has_folders else None
-
-    are_people = has_folders and all(map(_PERSON_OR_SESSION.fullmatch, set(by_folder.values())))
-    prefers_names = reading.labels_from == "name" or not has_folders or not splits_share_folders
-    fields = _find_label_fields(
-        folders, allow_counter=has_folders and (prefers_names or are_people)
-    )
-    if reading.class_names:  # a model knows its classes
-        for classes in (by_folder, *(_classes_from_field(files, field) for field in fields)):
-            if classes and set(classes.values()) <= set(reading.class_names):
-                return classes
-    if not fields:
-        if reading.labels_from == "name" or not has_folders:
-            return _classes_from_whole_names(files)
-        if are_people:
-            _warn(by_folder, "the folders", "if those are people or sessions, give each class one")
-        return by_folder
-
-    by_name = _classes_from_field(files, fields[0])
-    if not (prefers_names or are_people):
-        option = f"--set name_field={fields[0]}"
-        _warn(by_folder, "the folders", f"for {_list(by_name)} from the names, add {option}")
-        return by_folder
-    if len(fields) > 1:
-        other = _list(_classes_from_field(files, fields[1]))
-        _warn(by_name, "the files' names", f"for {other}, add --set name_field={fields[1]}")
-    elif are_people and splits_share_folders and reading.labels_from == "auto":
-        _warn(by_name, "the files' names", f"for {_list(by_folder)}, add --set labels_from=folder")
-    return by_name
+def read_field(file: Path, field: int) -> str | None:
+    """Return a field of the file's name, or None if it has no such field."""
+    if field == LEADING_WORDS:
+        words = _LEADING_WORDS.match(_stem(file))
+        return words[0] if words else None
+    fields = split_name(file)
+    return fields[field - 1] if field <= len(fields) else None
 
 
-def _split_name(file: Path) -> list[str]:
-    stem = Path(file.name.removesuffix(".gz")).stem
-    stem = _COPY_NUMBER.sub("", stem)
-    return re.findall(r"[^\W\d_]+|\d+", stem) if stem.isalnum() else re.findall(r"[^\W_]+", stem)
+def split_name(file: Path) -> list[str]:
+    """In a name without separators, such as walk3, the words and the numbers are the fields."""
+    stem = _stem(file)
+    return re.findall(r"[^\W\d_]+|\d+" if stem.isalnum() else r"[^\W_]+", stem)
 
 
-def _classes_from_field(files: list[Path], field: int) -> Classes:
-    """`field` is counted from 1."""
-    names = {file: _split_name(file) for file in files}
-    for file, fields in names.items():
-        if len(fields) < field:
-            raise InputError(f"the name of {file} has no field {field}; set a lower name_field")
-    return {file: fields[field - 1] for file, fields in names.items()}
-
-
-def _classes_from_whole_names(files: list[Path]) -> Classes | None:
-    """A table such as walking.csv may be the only recording of its class."""
-    names = {file: _split_name(file) for file in files}
-    are_tables = all(format_suffix(file) in TABLE_SUFFIXES for file in files)
-    if are_tables and all(fields and "".join(fields).isalpha() for fields in names.values()):
-        return {file: "_".join(fields) for file, fields in names.items()}
-    return None
-
-
-def _find_label_fields(folders: Mapping[Path, str | None], allow_counter: bool) -> list[int]:
-    """The fields that have a few values, which recur in the different folders.
+def find_label_fields(folders: Mapping[Path, str], allow_counter: bool) -> list[int]:
+    """The fields with a few values that recur in all `folders`, with the most likely first.
 
     A number at the end of a name usually counts the takes, so it is only a last resort.
     """
-    names = {file: _split_name(file) for file in folders}
-    if any("nohash" in fields for fields in names.values()):  # Speech Commands names its speakers
+    names = [split_name(file) for file in folders]
+    if any("nohash" in fields for fields in names):  # Speech Commands names only its speakers
         return []
+    fields = [field for field in range(1, min(map(len, names)) + 1) if _recurs(folders, field)]
+    is_numbered = [own[-1].isdecimal() for own in names if own]
+    counters = {len(own) for own in names} if all(is_numbered) else set()
+    labels = [field for field in fields if field not in counters]
+
+    leading = {read_field(file, LEADING_WORDS) for file in folders}
+    word_counts = {len(re.split("[_ -]", words)) for words in leading if words}
+    is_new = all(leading != {read_field(file, field) for file in folders} for field in fields)
+    if max(word_counts, default=0) > 1 and is_new and _recurs(folders, LEADING_WORDS):
+        # Only a class of several words explains why some names begin with more words than others.
+        if len(word_counts) > 1:
+            return [LEADING_WORDS]
+        if len(labels) > 1:
+            labels.append(LEADING_WORDS)
+    return labels or (fields if allow_counter else [])
+
+
+def _stem(file: Path) -> str:
+    return _COPY_NUMBER.sub("", Path(file.name.removesuffix(".gz")).stem)
+
+
+def _recurs(folders: Mapping[Path, str], field: int) -> bool:
+    folders_by_value = defaultdict(set)
+    for file, folder in folders.items():
+        folders_by_value[read_field(file, field)].add(folder)
+    if None in folders_by_value:
+        return False
     folder_count = len(set(folders.values()))
-    labels: list[int] = []
-    counters: list[int] = []
-    for position in range(min(map(len, names.values()))):
-        folders_by_value = defaultdict(set)
-        for file, fields in names.items():
-            folders_by_value[fields[position]].add(folders[file])
-        shared = [value for value, own in folders_by_value.items() if len(own) > folder_count / 2]
-        values_recur = 2 <= len(folders_by_value) <= len(names) * 0.6
-        if values_recur and len(shared) > len(folders_by_value) / 2:
-            is_last = all(len(fields) == position + 1 for fields in names.values())
-            is_counter = is_last and all(map(str.isdecimal, folders_by_value))
-            (counters if is_counter else labels).append(position + 1)
-    return labels or (counters if allow_counter else [])
-
-
-def _list(classes: Classes) -> str:
-    names = sorted(set(classes.values()))
-    return ", ".join(names[:_MAX_LISTED]) + (", ..." if len(names) > _MAX_LISTED else "")
-
-
-def _warn(classes: Classes, source: str, advice: str) -> None:
-    warnings.warn(f"the classes ({_list(classes)}) are taken from {source}; {advice}", stacklevel=2)
+    shared = [own for own in folders_by_value.values() if len(own) > folder_count / 2]
+    has_few_values = 2 <= len(folders_by_value) <= min(_MAX_VALUES, 0.6 * len(folders))
+    return has_few_values and len(shared) > len(folders_by_value) / 2

@@ -11,12 +11,10 @@ from typing import NamedTuple
 from ...errors import InputError
 from ..reading_options import Reading
 from .file_names import ParsedName, Split, parse_name
+from .label_sources import Folders, LabelSource, choose_label_source
 from .label_tables import label_by_table
 from .layout_types import DataLayout, DataPart
-from .name_fields import choose_classes
 from .split_lists import NOISE_FOLDER, apply_split_lists
-
-Folders = tuple[str, ...]  # the names of the folders above a file, the outermost first
 
 _FSDD_NAME = re.compile(r"(?P<label>[0-9]+|.+)_(?P<speaker>.+)_(?P<index>[0-9]+)_?( ?\([0-9]+\))?")
 _FSDD_TEST_COUNT = 5  # FSDD tests on each speaker's first five recordings of each digit
@@ -53,7 +51,7 @@ def has_class_folders(root: Path, files: list[Path]) -> bool:
 def _label_by_table_or_path(
     root: Path, recordings: list[Path], files: list[Path], reading: Reading
 ) -> DataLayout:
-    may_use_table = reading.labels_from in ("table", "auto") and not reading.name_field
+    may_use_table = reading.labels_from in ("table", "auto") and reading.name_field is None
     if may_use_table and not has_class_folders(root, recordings):
         # Without folders, a table's second column is the label under any heading.
         layout = label_by_table(root, recordings, files, reading._replace(labels_from="table"))
@@ -70,41 +68,49 @@ def _label_by_path(root: Path, files: list[Path], reading: Reading) -> DataLayou
     splits = {recording.path: recording.split for recording in used}
     is_unsplit = "all" in splits.values()
 
-    may_be_fsdd = reading.labels_from != "folder" and not reading.name_field
+    chosen_field = None
+    may_be_fsdd = reading.labels_from in ("auto", "name") and reading.name_field is None
     if may_be_fsdd and all(_has_fsdd_name(recording, reading) for recording in used):
         classes, is_test = _parse_fsdd_names(list(splits))
+        source = LabelSource("name_field", 1, classes)
         # FSDD's rule applies only if it gives a test set that is at most half of the data.
         if is_unsplit and 0 < sum(is_test.values()) <= len(used) / 2:
             splits = {path: "test" if is_test[path] else "train" for path in splits}
     else:
-        classes = _find_classes(root, used, reading)
+        source = _find_label_source(root, used, reading)
+        if source.key == "name_field":  # other files might suggest another field
+            chosen_field = int(source.value)
 
-    are_folders = all(classes[path] in path.parts[:-1] for path in splits)
-    remarks = [f"labels from the {'folders' if are_folders else 'files'}' names"]
+    remarks = [f"labels from {source.describe()}"]
     unused = [recording.path for recording in recordings if not recording.split]
     if unused:
         remarks.append(f"{unused[0].parent.name} is left out: it is no split with labels")
-    parts = [DataPart(path, ParsedName(splits[path], None, classes[path])) for path in splits]
-    return DataLayout("recordings", parts, tuple(remarks))
+    parts = [
+        DataPart(path, ParsedName(splits[path], None, source.classes[path])) for path in splits
+    ]
+    return DataLayout("recordings", parts, tuple(remarks), chosen_field)
 
 
-def _find_classes(root: Path, used: list[_Recording], reading: Reading) -> dict[Path, str]:
-    folders = {path: own[0] if own else None for path, _, own in used}
-    first = used[0]
-    if not any(folders.values()) and first.split == "all" and first.path.parent != root:
-        only_class = dict.fromkeys(folders, first.path.parent.name)  # one folder, and so one class
-    else:
-        only_class = None
+def _find_label_source(root: Path, used: list[_Recording], reading: Reading) -> LabelSource:
+    folders = {path: own for path, _, own in used}
     if reading.paths_only:
         reading = reading._replace(labels_from="folder")
-
-    for_training = {folders[path] for path, split, _ in used if split == "train"}
-    for_testing = {folders[path] for path, split, _ in used if split != "train"}
+    for_training = {own[:1] for _, split, own in used if split == "train"}
+    for_testing = {own[:1] for _, split, own in used if split != "train"}
     share_folders = not for_training or not for_testing or bool(for_training & for_testing)
-    classes = choose_classes(folders, share_folders, reading) or only_class
-    if classes is None:
+
+    folder = used[0].path.resolve().parent.name
+    is_one_folder = not any(folders.values()) and used[0].split == "all"
+    one_class = LabelSource("labels_from", "folder", dict.fromkeys(folders, folder))
+    is_subfolder = is_one_folder and used[0].path.parent != root
+    if is_one_folder and folder in (reading.class_names or ()):
+        return one_class
+    if is_subfolder and reading.labels_from == "folder":
+        return one_class
+    source = choose_label_source(folders, share_folders, reading)
+    if source is None and not is_subfolder:
         raise _no_label_error([path for path in folders if not folders[path]] or list(folders))
-    return classes
+    return source or one_class
 
 
 def _assign_splits(root: Path, files: list[Path]) -> list[_Recording]:

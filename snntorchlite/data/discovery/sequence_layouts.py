@@ -1,8 +1,10 @@
 """Working out which files in a folder make up a data set of sequences."""
 
+import re
 from collections import Counter
 from pathlib import Path
 
+from ...errors import InputError
 from ..cameras.files import holds_events
 from ..formats import array_files, sound
 from ..formats.array_files import ARRAY_SUFFIXES
@@ -21,10 +23,12 @@ from .recording_labels import has_class_folders, label_recordings
 SUPPORTED_LAYOUTS = (
     "a folder for each class with sound files, CSV files or an event camera's files; a table with "
     "a column of labels; the UCR archive's .ts, .tsv or .arff files; Spiking Heidelberg Digits' "
-    "HDF5 files; or arrays x and y in an .npz or a .mat"
+    "HDF5 files; or arrays x and y in an .npz or a .mat, at most three folders down"
 )
 
-_NOTE_NAMES = ("readme", "license", "licence", "requirements", "notes")
+# Files that are published beside the recordings, and the folders that hold such files.
+_NOTE_NAMES = ("readme", "license.", "licence.", "requirements", "notes.", "annotation_")
+_NOTE_FOLDERS = ("meta", "metadata")
 
 
 def find_sequence_layout(
@@ -33,10 +37,15 @@ def find_sequence_layout(
     """Try each kind of file in turn, and return the layout of the first that makes a data set."""
     by_suffix: dict[str, list[Path]] = {}
     for file in files:
-        if not file.name.lower().startswith(_NOTE_NAMES):
+        is_in_note_folder = file.parent != folder and file.parent.name.lower() in _NOTE_FOLDERS
+        if not is_in_note_folder and not file.name.lower().startswith(_NOTE_NAMES):
             by_suffix.setdefault(format_suffix(file), []).append(file)
-    # One file stands for all of its suffix. It is the middle one, as notes come first or last.
-    event_suffixes = [key for key, own in by_suffix.items() if holds_events(own[len(own) // 2])]
+    # Two files stand for all of their suffix, as notes come first or last.
+    event_suffixes = [
+        suffix
+        for suffix, own in by_suffix.items()
+        if reading.rows == "auto" and any(map(holds_events, {own[0], own[len(own) // 2]}))
+    ]
 
     if spikes := find_files_by_name(folder, files, HDF5_NAME):
         return select_data_set("spikes", spikes, set_name, folder)
@@ -50,6 +59,8 @@ def find_sequence_layout(
         return label_recordings(folder, sounds, files, reading)
     if event_suffixes:
         recordings = [file for key in event_suffixes for file in by_suffix[key]]
+        # SpikingJelly keeps frames beside the events that it made them from.
+        recordings = [file for file in recordings if file.suffix != ".npz" or holds_events(file)]
         return label_recordings(folder, _drop_loose_files(folder, recordings), files, reading)
     if archive := _find_archive_files(folder, by_suffix):
         return select_data_set("series", archive, set_name, folder)
@@ -89,7 +100,16 @@ def _find_table_layout(
     folder: Path, tables: list[Path], files: list[Path], reading: Reading
 ) -> DataLayout:
     """Each table is either a recording of one class, or has its labels in a column."""
-    uses_paths = reading.labels_from != "auto" or reading.name_field
+    names = [table.stem.lower() for table in tables]
+    for table, name in zip(tables, names, strict=True):
+        if re.fullmatch(r"y(_\w+)?", name) and f"x{name[1:]}" in names:
+            raise InputError(
+                f"{table} holds the labels in a separate file; join them to the table of values, "
+                "or save both as the arrays x and y of an .npz file"
+            )
+    uses_paths = len(tables) > 1 and (
+        reading.labels_from != "auto" or reading.name_field is not None
+    )
     is_listed = len(tables) > 2 and label_by_table(folder, tables, files, reading) is not None
     if not uses_paths and not is_listed:
         may_guess = not has_class_folders(folder, tables)

@@ -26,4 +26,4 @@ def apply_split_lists(layout: DataLayout, files: list[Path]) -> DataLayout:
         for part in layout.parts
     ]
     remark = f"splits from {' and '.join(file.name for file in lists)}"
-    return DataLayout(layout.kind, parts, (*layout.remarks, remark))
+    return layout._replace(parts=parts, remarks=(*layout.remarks, remark))

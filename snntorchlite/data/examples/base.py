@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
+from .labels import spread_over_classes
+
 _TEST_FRACTION_DENOMINATOR = 7  # the same ratio as MNIST's 10,000 of 70,000
 
 
@@ -80,9 +82,14 @@ class Examples(Protocol):
 ExamplesT = TypeVar("ExamplesT", bound=Examples)
 
 
-def hold_out(examples: ExamplesT) -> tuple[ExamplesT, ExamplesT]:
-    """Divide unsplit data into a training set and a test set, which is always the same seventh."""
+def hold_out(examples: ExamplesT, with_every_class: bool = True) -> tuple[ExamplesT, ExamplesT]:
+    """Divide unsplit data into a training set and a test set, which is always the same seventh.
+
+    Earlier releases did not see to it that both sets have every class.
+    """
     generator = torch.Generator().manual_seed(0)
     order = examples.hold_out_order(generator, 1 / _TEST_FRACTION_DENOMINATOR)
     test_count = math.ceil(len(order) / _TEST_FRACTION_DENOMINATOR)
+    if with_every_class:
+        order = spread_over_classes(order, examples.labels, test_count)
     return examples.take(order[test_count:]), examples.take(order[:test_count])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .labels import NO_LABEL
+from .labels import NO_LABEL, spread_over_classes
 
 _RUNS_PER_WINDOW = 8
 _SHORTEST_WINDOW = 32  # steps
@@ -47,16 +47,4 @@ def latest_first(positions: Tensor, labels: Tensor, fraction: float) -> Tensor:
     class. `positions` [count] give the order in time, and `labels` are [count, T].
     """
     order = positions.argsort(descending=True)
-    classes = torch.stack([own[own != NO_LABEL].mode().values for own in labels[order]])
-    held_out_count = math.ceil(fraction * len(order))
-    all_labels = set(labels.unique().tolist()) - {NO_LABEL}
-    parts = labels[order].tensor_split([held_out_count])
-    if all(set(part.unique().tolist()) >= all_labels for part in parts):
-        return order
-    distance_from_end = torch.empty(len(order))
-    for label in classes.unique():
-        is_member = classes == label
-        count = int(is_member.sum())
-        # A class's only window is needed for training.
-        distance_from_end[is_member] = (torch.arange(count) + 0.5) / count if count > 1 else 1.0
-    return order[distance_from_end.argsort(stable=True)]
+    return spread_over_classes(order, labels, math.ceil(fraction * len(order)))

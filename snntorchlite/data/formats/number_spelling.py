@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 # The usual spellings of a missing value, and a spreadsheet's errors such as #DIV/0!.
 _MISSING = re.compile(r"|[?-]|--|n/?a|-?nan|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
@@ -23,6 +24,9 @@ def has_decimal_commas(cells: Iterable[str], delimiter: str) -> bool:
 def parse_number(cell: str, decimal_commas: bool = False) -> float | None:
     """Return a cell's number, NaN if the value is missing, or None if the cell holds text."""
     text = cell.strip()
+    if not decimal_commas and "_" not in text:
+        with suppress(ValueError):
+            return float(text)
     if _MISSING.fullmatch(text):
         return math.nan
     if _GROUPED_BY_SPACES.fullmatch(text):

@@ -18,6 +18,7 @@ SAMPLE_ROWS = 200  # this many rows at the top show how a file is laid out
 _DELIMITERS = ("\t", ";", "|", ",")  # the comma is last, because it may be a decimal comma
 _WHITESPACE = " "  # as a delimiter, this stands for any run of whitespace
 _QUOTED = re.compile(r'"[^"]*"')
+_SERIAL_MONITOR_TIME = re.compile(r"^[\d:.]+ -> ")  # Arduino's puts this before each line
 _DECIMAL_COMMA_NUMBERS = re.compile(r"(-?\d+(,\d+)?(\s+|$))+")
 _NO_WHOLE_NUMBERS = re.compile(r"-0,\d+|-?\d+,0\d+")  # as in -0,5 and 1,05
 
@@ -54,6 +55,8 @@ def _commas_are_decimal(first_line: str, body: list[str]) -> bool:
 def _split_lines(lines: Iterator[Line], delimiter: str, path: Path) -> Iterator[Row]:
     for number, text in lines:
         text = text.rstrip(";")
+        if " -> " in text:
+            text = _SERIAL_MONITOR_TIME.sub("", text)
         if '"' in text:
             cells = _split_quoted(text, delimiter, f"{path}, line {number}")
         else:

@@ -25,10 +25,14 @@ _UNIT = r"([ _]*[(\[]?\w{1,12}[)\]]?)?"
 _CLOCK_HEADING = re.compile(rf"(time|date|datetime|time[ _]?stamps?){_UNIT}|\w+[ _]time(stamp)?")
 # These may also name a channel, such as a temperature, so their values must rise.
 _POSSIBLE_CLOCK_HEADING = re.compile(
-    rf"(t|ts|sec|seconds|millis|micros|elapsed|sample|step|frame|counter)(?![a-z\d]){_UNIT}|[mu]?s|n"
+    rf"(t|ts|sec|seconds|millis|micros|elapsed|sample|step|frame|counter|packet)(?![a-z\d]){_UNIT}"
+    r"|[mu]?s|n|\w+[ _](number|no|index)"
 )
 _DATE_OR_TIME = re.compile(r"\d+[-/.:]\w+[-/.:]\d+.*|\d+:\d\d.*")
+_NUMBER_WITH_WORDS = re.compile(r"(\w+[:=] ?)?-?\d+[.,]\d+ ?[^\d\s.,-]*")  # as "0.12 g" is
+_FEW_CLASSES = 10
 _MIN_CLOCK_ROWS = 5
+_EARLIEST_TIMESTAMP = 1e9  # a rising number that is this large is a time in any column
 
 
 class ColumnRoles(NamedTuple):
@@ -59,7 +63,7 @@ def find_roles(table: TextTable, label_column: str | int | None) -> ColumnRoles:
             roles.identifiers.append(column)
         elif _is_clock(table, column):
             roles.clocks.append(column)
-        elif heading == "id":
+        elif heading == "id" or _is_unnamed_identifier(table, column):
             roles.identifiers.append(column)
         elif column in named_labels or is_empty[column] or _is_text(table, column):
             roles.others.append(column)
@@ -107,7 +111,10 @@ def _is_text(table: TextTable, column: int) -> bool:
     """True if a column has more words than numbers. A few words among numbers are mistakes."""
     if column not in table.texts:
         return False
-    word_count = np.count_nonzero(table.texts[column] != "")
+    texts = table.texts[column]
+    if _NUMBER_WITH_WORDS.fullmatch(texts[0]) and len(set(texts)) > _FEW_CLASSES:
+        return False
+    word_count = np.count_nonzero(texts != "")
     return bool(word_count > np.count_nonzero(~np.isnan(table.numbers[:, column])))
 
 
@@ -121,7 +128,8 @@ def _is_clock(table: TextTable, column: int) -> bool:
     if _is_text(table, column):
         return bool(_DATE_OR_TIME.fullmatch(table.texts[column][0]))
 
-    is_named = bool(_POSSIBLE_CLOCK_HEADING.fullmatch(heading))
+    is_timestamp = table.numbers[0, column] >= _EARLIEST_TIMESTAMP
+    is_named = is_timestamp or bool(_POSSIBLE_CLOCK_HEADING.fullmatch(heading))
     is_at_the_left = column < min(2, len(table.headings) - 1)
     if not (is_named or is_at_the_left) or len(table.numbers) < _MIN_CLOCK_ROWS:
         return False
@@ -129,16 +137,28 @@ def _is_clock(table: TextTable, column: int) -> bool:
     changes = changes[~np.isnan(changes)]
     if not len(changes):
         return False
-    if is_named:  # it may restart with each recording, or tick more slowly than the rows
+    if (
+        is_named and not is_timestamp
+    ):  # it may restart with each recording, or tick more slowly than the rows
         return bool((changes > 0).sum() > 4 * (changes < 0).sum())
+    if is_timestamp:
+        return bool((changes >= 0).mean() > 0.95)
     interval = np.median(changes)
     is_regular = np.abs(changes - interval) < interval / 2
     return bool(is_regular.mean() > 0.9 and (changes > 0).mean() > 0.98)
 
 
+def _is_unnamed_identifier(table: TextTable, column: int) -> bool:
+    """True for whole numbers that seldom change, and that begin each row before a word does."""
+    if column or any(table.headings) or not _is_text(table, 1):
+        return False
+    values = table.numbers[:, 0]
+    return not (values % 1).any() and np.count_nonzero(np.diff(values)) < len(values) / 20
+
+
 def _has_few_values(table: TextTable, column: int) -> bool:
     count = len(set(table.cells(column)))
-    return count <= min(MAX_CLASSES, max(10, 0.6 * len(table.numbers)))
+    return count <= min(MAX_CLASSES, max(_FEW_CLASSES, 0.6 * len(table.numbers)))
 
 
 def _holds_class_numbers(table: TextTable, column: int, neighbour: int) -> bool:

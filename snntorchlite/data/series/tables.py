@@ -2,8 +2,8 @@
 
 import re
 import warnings
-from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,17 @@ from ..formats.text_table import TextTable, read_text_table
 from ..reading_options import Reading
 from .column_roles import ColumnRoles, find_column, find_roles, guess_labels, missing_column_error
 from .series import Label, Series, drop_negative_labels
-from .time_axis import could_be_a_recording, rows_are_steps
+from .time_axis import MIN_STEPS, could_be_a_recording, rows_are_steps
 
 ARCHIVE_NAME = re.compile(r"_(TRAIN|TEST)\.")  # as the UCR and UEA archives name their files
 
 _MAX_LISTED_COLUMNS = 3
+_MIN_ROWS_PER_RECORDING = 4
+
+
+class _Channels(NamedTuple):
+    values: np.ndarray  # float32 [rows, channels]
+    columns: list[int]
 
 
 def has_label_column(path: Path, reading: Reading, may_guess: bool) -> bool:
@@ -41,25 +47,26 @@ def read_labelled_table(path: Path, reading: Reading, remarks: list[str]) -> Ser
     labels = table.cells(roles.label)
     remarks.append(f"labels from {table.describe_column(roles.label)}")
 
-    bounds = _find_recordings(table, roles)
-    has_identified_steps = bool(roles.identifiers) and len(bounds) <= len(labels) / 4
-    values = _select_channels(table, roles, None)[0] if reading.columns is None else None
-    if values is not None:
+    if find_column(table.headings, "split") is not None:
+        warnings.warn(
+            f"the column 'split' of {path.name} is not used; to keep those splits, save each as a "
+            "file, such as train.csv and test.csv",
+            stacklevel=2,
+        )
+
+    recordings = _find_recordings(table, roles)
+    is_long_form = len(recordings) > 1 and bool(roles.clocks) and reading.rows == "auto"
+    if reading.columns is None and not is_long_form:
+        values = _select_channels(table, roles, None).values
         has_names = _has_names(table, roles.channels) or values.shape[1] == 1
-        is_long_form = has_identified_steps and len(roles.clocks) > 0 and reading.rows == "auto"
-        if not is_long_form and not rows_are_steps(values, labels, has_names, reading, path):
-            remarks += ["a recording in each row", *_describe_unused(table, roles, [])]
+        if not rows_are_steps(values, labels, has_names, reading, path):
+            remarks += ["a recording in each row", *_describe_unused(table, roles, roles.channels)]
             return Series(list(values[:, :, None]), list(labels))
 
-    values, names = _select_channels(table, roles, reading.columns)
-    remarks += ["a step in each row", *_describe_unused(table, roles, names or [])]
-    _check_steps(table, roles, remarks)
-    if not has_identified_steps:
-        bounds = [(0, len(labels))]
-    order = _chronological_order(table, roles)
-    items = [values[start:stop][order] for start, stop in bounds]
+    remarks.append("a step in each row")
+    items, names = _read_steps(table, roles, recordings, reading, remarks)
     labels = drop_negative_labels(labels, remarks)
-    step_labels = [labels[start:stop][order] for start, stop in bounds]
+    step_labels = [[labels[row] for row in rows.tolist()] for rows in recordings]
     whole_labels = [set(own) for own in step_labels]
     if reading.per_step or any(len(own) > 1 for own in whole_labels):
         return Series(items, list[Label](step_labels), names, is_continuous=True)
@@ -80,21 +87,29 @@ def read_unlabelled_table(path: Path, reading: Reading, remarks: list[str]) -> S
         roles = _take_as_label(roles, next(iter(guess_labels(table, roles)), None))
 
     is_for_one_channel = reading.shape == [1] and not reading.columns
-    are_recordings = is_one_row or (is_for_one_channel and len(roles.channels) > 4)
-    if reading.rows == "recordings" and channel_count > 1:
-        are_recordings = True
-    if are_recordings:
-        values, _ = _select_channels(table, roles, None)
+    has_long_rows = len(roles.channels) >= MIN_STEPS and not has_names
+    is_declared = reading.rows == "recordings" and channel_count > 1
+    if is_one_row or is_declared or (is_for_one_channel and has_long_rows):
+        values = _select_channels(table, roles, None).values
         return Series(list(values[:, :, None]), [""] * len(values))
+    items, names = _read_steps(table, roles, _find_recordings(table, roles), reading, remarks)
+    return Series(items, [""] * len(items), names)
 
-    values, names = _select_channels(table, roles, reading.columns)
-    remarks += _describe_unused(table, roles, names or [])
+
+def _read_steps(
+    table: TextTable,
+    roles: ColumnRoles,
+    recordings: list[np.ndarray],
+    reading: Reading,
+    remarks: list[str],
+) -> tuple[list[np.ndarray], list[str] | None]:
+    """Return each recording as [T, channels], and the channels' headings if they are distinct."""
+    values, columns = _select_channels(table, roles, reading.columns)
+    remarks += _describe_unused(table, roles, columns)
     _check_steps(table, roles, remarks)
-    bounds = _find_recordings(table, roles)
-    if len(bounds) > len(values) / 4:  # the identifier only numbers the rows
-        bounds = [(0, len(values))]
-    order = _chronological_order(table, roles)
-    return Series([values[start:stop][order] for start, stop in bounds], [""] * len(bounds), names)
+    names = [table.headings[column] for column in columns]
+    are_distinct = all(names) and len({name.lower() for name in names}) == len(names)
+    return [values[rows] for rows in recordings], names if are_distinct else None
 
 
 def _find_roles_with_label(table: TextTable, reading: Reading) -> ColumnRoles:
@@ -139,41 +154,54 @@ def _has_names(table: TextTable, columns: list[int]) -> bool:
 
 
 def _select_channels(
-    table: TextTable, roles: ColumnRoles, wanted: list[str] | None
-) -> tuple[np.ndarray, list[str] | None]:
-    """Return float32 [rows, channels], and the channels' headings if they tell them apart."""
-    columns = roles.channels
-    if wanted:
-        found = [find_column(table.headings, name) for name in wanted]
-        if None not in found:
-            columns = [column for column in found if column is not None]
-        elif len(columns) != len(wanted) or any(column is not None for column in found):
-            if not any(table.headings):
-                raise InputError(
-                    f"{table.path} has {len(columns)} columns of measurements and no header; give "
-                    f"the {len(wanted)} columns {', '.join(wanted)}"
-                )
-            raise missing_column_error(table.headings, wanted[found.index(None)], table.path)
-        elif any(table.headings):
-            warnings.warn(
-                f"a table has other headings than {', '.join(wanted)}, so its columns are taken "
-                "to be those, in that order; to choose others, rename them",
-                stacklevel=2,
-            )
+    table: TextTable, roles: ColumnRoles, wanted: list[str] | list[int] | None
+) -> _Channels:
+    columns = _find_wanted_columns(table, roles, wanted) if wanted else roles.channels
     if not columns:
         raise InputError(f"{table.path} has no column of measurements; add one with numbers")
-    names = [table.headings[column] for column in columns]
-    are_distinct = all(names) and len({name.lower() for name in names}) == len(names)
-    return table.select_numbers(columns).astype(np.float32), names if are_distinct else None
+    return _Channels(table.select_numbers(columns).astype(np.float32), columns)
 
 
-def _find_recordings(table: TextTable, roles: ColumnRoles) -> list[tuple[int, int]]:
-    """Each recording's first row, and the row after its last. An identifier changes between."""
-    is_start = np.zeros(len(table.numbers) - 1, bool)
+def _find_wanted_columns(
+    table: TextTable, roles: ColumnRoles, wanted: list[str] | list[int]
+) -> list[int]:
+    """A table that has none of the wanted headings may still have the right number of channels."""
+    found = [find_column(table.headings, name) for name in wanted]
+    columns = [column for column in found if column is not None]
+    if len(columns) == len(wanted):
+        return columns
+    listed = ", ".join(map(str, wanted))
+    has_header = any(table.headings)
+    if len(roles.channels) == len(wanted) and not (has_header and columns):
+        if has_header:
+            warnings.warn(
+                f"a table has other headings than {listed}, so its columns are taken to be those, "
+                "in that order; to choose others, rename them",
+                stacklevel=2,
+            )
+        return roles.channels
+    if has_header:
+        missing = wanted[found.index(None)]
+        raise InputError(f"{table.path} has no column {missing!r}; give every table {listed}")
+    raise InputError(
+        f"{table.path} has {len(roles.channels)} columns of measurements and no header; give it "
+        f"the {len(wanted)} columns {listed}"
+    )
+
+
+def _find_recordings(table: TextTable, roles: ColumnRoles) -> list[np.ndarray]:
+    """The rows of each recording, in the order of time. Identifiers tell the recordings apart."""
+    rows = np.arange(len(table.numbers))
+    keys = np.zeros_like(rows)
     for column in roles.identifiers:
-        cells = np.array(table.cells(column), object)
-        is_start |= cells[1:] != cells[:-1]
-    return list(pairwise([0, *(np.flatnonzero(is_start) + 1).tolist(), len(table.numbers)]))
+        _, numbers = np.unique(table.cells(column), return_inverse=True)
+        if numbers.max() < len(rows) / _MIN_ROWS_PER_RECORDING:  # or else it numbers the rows
+            keys = keys * (numbers.max() + 1) + numbers
+    if np.count_nonzero(np.diff(keys)) > len(rows) / _MIN_ROWS_PER_RECORDING:
+        rows = keys.argsort(stable=True)  # the recordings take turns
+    starts = np.flatnonzero(np.diff(keys[rows])) + 1
+    order = _chronological_order(table, roles)
+    return [own[order] for own in sorted(np.split(rows, starts), key=np.min)]
 
 
 def _chronological_order(table: TextTable, roles: ColumnRoles) -> slice:
@@ -206,9 +234,8 @@ def _check_steps(table: TextTable, roles: ColumnRoles, remarks: list[str]) -> No
             remarks.append("the clock has jumps, but the rows are taken as evenly spaced")
 
 
-def _describe_unused(table: TextTable, roles: ColumnRoles, used: list[str]) -> list[str]:
-    unused = sorted([*roles.clocks, *roles.identifiers, *roles.others])
-    names = [table.describe_column(i) for i in unused if table.headings[i] not in used]
-    if len(names) > _MAX_LISTED_COLUMNS:
-        return [f"{len(names)} columns are no channels"]
-    return [f"{name} is no channel" for name in names]
+def _describe_unused(table: TextTable, roles: ColumnRoles, used: list[int]) -> list[str]:
+    unused = sorted(set(range(len(table.headings))) - {*used, roles.label})
+    if len(unused) > _MAX_LISTED_COLUMNS:
+        return [f"{len(unused)} columns are not used as channels"]
+    return [f"{table.describe_column(column)} is not used as a channel" for column in unused]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..reading_options import Reading
 
-_MIN_STEPS = 8  # an axis that is shorter is unlikely to be time
+MIN_STEPS = 8  # an axis that is shorter is unlikely to be time
 _MIN_RUN = 4  # steps that share a label, on average, in a long recording
 _MANY_CHANNELS = 64
 _LONG_RATIO = 8  # an axis that is this many times as long as the other is likely to be time
@@ -27,7 +27,7 @@ def mean_run_length(labels: Sequence[object]) -> float:
 
 def could_be_a_recording(values: np.ndarray, labels: Sequence[object]) -> bool:
     """Whether `values` [rows, columns] has either lasting labels, or rows as long as recordings."""
-    return mean_run_length(labels) >= _MIN_RUN or values.shape[1] >= _MIN_STEPS
+    return mean_run_length(labels) >= _MIN_RUN or values.shape[1] >= MIN_STEPS
 
 
 def rows_are_steps(
@@ -56,11 +56,11 @@ def _guess_rows(values: np.ndarray, labels: Sequence[object], has_names: bool) -
     """Return whether the rows are steps, and whether that is clear."""
     rows, columns = values.shape
     if mean_run_length(labels) < _MIN_RUN:
-        return False, not has_names and columns >= _MIN_STEPS
+        return False, not has_names and columns >= MIN_STEPS
     if has_names:
         return True, True
     is_long = rows > _LONG_RATIO * columns
-    if columns < _MIN_STEPS:
+    if columns < MIN_STEPS:
         return is_long, is_long
     down, across = _measure_roughness(values[: _MAX_JUDGED_VALUES // columns + 2], centre_axis=0)
     if not is_long:  # Recordings that are sorted by class also have runs of labels.
@@ -117,17 +117,17 @@ def _guess_order(items: list[np.ndarray]) -> tuple[bool, bool]:
     if pads_first != pads_second:
         return bool(pads_second), True
     shorter, longer = sorted((first, second))
-    if shorter < _MIN_STEPS:
+    if shorter < MIN_STEPS:
         return second > first, longer >= 2 * shorter
     along_first, _ = _measure_roughness(sample, centre_axis=(0, 1))
     _, along_second = _measure_roughness(sample, centre_axis=(0, 2))
-    if longer >= _LONG_RATIO * shorter and shorter < 2 * _MIN_STEPS:
+    if longer >= _LONG_RATIO * shorter and shorter < 2 * MIN_STEPS:
         return second > first, True
     if along_second < along_first / 1.5:
         return True, second >= first
     if along_first < along_second / 1.5:
         return False, first >= second
-    return second > first and first <= 2 * _MIN_STEPS, first > 2 * second
+    return second > first and first <= 2 * MIN_STEPS, first > 2 * second
 
 
 def _measure_roughness(values: np.ndarray, centre_axis: int | tuple[int, ...]) -> list[float]:

@@ -63,6 +63,20 @@ def test_where_both_could_be_meant_a_warning_names_both_and_the_option(tmp_path)
     assert classes(find(tmp_path, files, 'class_names=["no", "yes"]')) == files
 
 
+def test_a_folder_for_each_word_within_each_speakers(tmp_path):
+    files = spoken("{who}/{word}/{take}.wav")
+    with pytest.warns(UserWarning, match="no, yes, add --set labels_from=subfolder"):
+        find(tmp_path, files)
+    assert classes(find(tmp_path, files, "labels_from=subfolder")) == files
+
+
+@pytest.mark.parametrize("pattern", ["{}_{}.wav", "{}.{}k2a.wav"])
+def test_a_class_of_several_words_stays_whole(pattern, tmp_path):
+    names = "sit", "walk_up", "walk_down"
+    files = {pattern.format(name, take): name for name in names for take in range(3)}
+    assert classes(find(tmp_path, files)) == files
+
+
 def test_speech_commands(tmp_path):
     files = spoken("{word}/{who}_nohash_{take}.wav")
     (tmp_path / "testing_list.txt").write_text("no/cy_nohash_7.wav\r\nup/absent.wav\r\n")

@@ -151,12 +151,35 @@ def test_a_single_column_with_decimal_commas(tmp_path):
     assert_same(read(tmp_path)[0]["all"].items, X[np.argsort(Y, stable=True)])
 
 
-def test_an_identifier_separates_recordings(tmp_path):
+@pytest.mark.parametrize("by_time", [False, True])
+def test_an_identifier_separates_recordings(by_time, tmp_path):
     x, y = waves(channels=2)
     rows = [[case, step, *x[case, step], y[case]] for case in range(24) for step in range(40)]
+    rows.sort(key=lambda row: row[int(by_time)])
     splits, _, _ = read(save_rows(tmp_path / "a.csv", rows, ["id", "time", "u", "v", "label"]))
     assert_same(splits["all"].items, x)
     assert splits["all"].labels.tolist() == y.tolist()
+
+
+def test_a_log_without_a_header(tmp_path):
+    rows = [
+        [
+            33 + step // 1000,
+            ["Jog", "Sit"][label],
+            49 * 10**12 + step**2,
+            *values[:2],
+            f"{values[2]};",
+        ]
+        for step, (values, label) in enumerate(zip(STEPS, STEP_LABELS, strict=True))
+    ]
+    path = save_rows(tmp_path / "a.txt", rows)
+    assert_same([np.concatenate(read(path)[0]["all"].items)], [STEPS])
+    assert_same([np.concatenate(read(path, "columns=[6, 4]")[0]["all"].items)], [STEPS[:, [2, 0]]])
+    save_rows(path, [[f"10:11:12.020 -> {row[3]}", row[4], row[1]] for row in rows])
+    assert_same([np.concatenate(read(path)[0]["all"].items)], [STEPS[:, :2]])
+    save_rows(path, [[f"{row[3]} g", row[4], row[1]] for row in rows])
+    with pytest.raises(InputError, match=r"line 1, column 1: '[\d.]+ g' is not a finite number"):
+        read(path)
 
 
 def test_one_long_file_for_each_class_is_cut_into_windows(tmp_path):

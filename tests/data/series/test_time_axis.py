@@ -82,6 +82,13 @@ def test_every_step_is_in_exactly_one_part(runs):
     assert sorted([*training, *test]) == list(range(len(labels)))
 
 
+@given(st.integers(2, 5), st.integers(7, 30))
+def test_both_parts_of_a_small_data_set_have_every_class(classes, each):
+    labels = torch.arange(classes).repeat_interleave(each)
+    parts = data.hold_out(data.Sequences([None] * len(labels), labels, "arrays"))
+    assert [len(part.labels.unique()) for part in parts] == [classes, classes]
+
+
 def test_the_test_part_is_the_end_of_the_recording():
     training, test = split_by_time(np.repeat([0, 1] * 30, 100))
     assert training.max() < test.min()
