@@ -40,6 +40,8 @@ _SEQUENCES = {
 def measure(device: torch.device) -> Iterator[Figure]:
     for name in shipped_recipes():
         values = read_recipe_values(name)
+        if values.get("method") == "series":  # its work depends entirely on the user's data
+            continue
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*no path made for a GPU", snn.SlowPathWarning)
             if "network" in values:

@@ -68,7 +68,7 @@ Further keys for sequence:
               high window decibels trim
   [learning]  learning_rate batch_size weight_decay loss smoothing
               rate_penalty target_rate precision clip delay_rate
-  [augment]   stretch slide mask colour noise
+  [augment]   stretch slide rise mask pitch room margin colour noise
   [reading]   order rows label_column columns labels_from name_field
               window_steps sensor_size single_words
 

@@ -21,6 +21,7 @@ _MAX_PLOTS_PER_FILE = 10
 _MAX_PLOTTED_STEPS = 10_000
 _CHUNK_STEPS = 4096  # A long recording is run in chunks, which bounds the memory.
 _MIN_CONFIDENCE = 0.5
+_MAX_NOISE_SECONDS = 0.25  # a brief sound that the model is unsure of is a knock or a breath
 _FILE_TYPES = {
     "sound": "WAV or FLAC",
     "events": "an event camera's",
@@ -52,8 +53,9 @@ class SequencePredictor:
         """Return a result for each sequence in the file."""
         sequences = self._read_file(path)
         if self.finds_words and len(words := self._predict_words(path)) > 1:
-            result: Result = {"status": "several", "words": words}
-            return [result | self._plot(path, sequences.to_dense(sequences.items[0]), result)]
+            for index, (word, x) in enumerate(words):
+                word |= self._plot(path, x, word | {"index": index})
+            return [{"status": "several", "words": [word for word, _ in words]}]
         has_several = len(sequences.items) > 1
         return [
             self._predict_sequence(path, sequences.to_dense(item), index if has_several else None)
@@ -77,9 +79,7 @@ class SequencePredictor:
         if self.signal != "arrays" and not x.any():  # In an array, all zeros may be a signal.
             return result | {"status": "blank"}
         result |= self._classify(x)
-        if index is None or index < _MAX_PLOTS_PER_FILE:
-            result |= self._plot(path, x, result)
-        return result
+        return result | self._plot(path, x, result)
 
     def _classify(self, x: Tensor) -> Result:
         outputs = []
@@ -97,8 +97,8 @@ class SequencePredictor:
                 result["status"] = "unsure"
         return result
 
-    def _predict_words(self, path: Path) -> list[Result]:
-        """Label each word of a recording, if it has several. Their times are in seconds."""
+    def _predict_words(self, path: Path) -> list[tuple[Result, Tensor]]:
+        """Return each word's result and input, if a recording has several. Times are in seconds."""
         waveform, rate = read_sound(path)
         encoder = self.model.encoder
         spans = encoder.find_words(waveform, rate)
@@ -108,13 +108,16 @@ class SequencePredictor:
         words = []
         for (start, stop), part in zip(spans, waveform.tensor_split(pauses), strict=True):
             levels = encoder.word(part, rate)
-            if len(levels):
-                words.append({"start": start / rate, "stop": stop / rate} | self._classify(levels))
+            if not len(levels):
+                continue
+            word = self._classify(levels)
+            if word["status"] != "unsure" or (stop - start) / rate > _MAX_NOISE_SECONDS:
+                words.append(({"start": start / rate, "stop": stop / rate} | word, levels))
         return words
 
     def _plot(self, path: Path, x: Tensor, result: Result) -> Result:
         """Draw the response to x if that was asked for, and return the result's "plot" entry."""
-        if not self.plot_folder:
+        if not self.plot_folder or result.get("index", 0) >= _MAX_PLOTS_PER_FILE:
             return {}
         from .prediction_figures import draw_sequence_response  # matplotlib is slow to import
 

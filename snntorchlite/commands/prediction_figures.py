@@ -24,6 +24,7 @@ from .prediction_results import Result, format_digit
 
 _MAX_COLUMNS = 4
 _LEADING_CLASSES = 5
+_MAX_RASTER_ROWS = 128
 _MAX_PICTURE_SIDE = 2000  # pixels; a larger picture is scaled down before it is drawn
 _MAX_TITLE_LENGTH = 90
 
@@ -68,8 +69,10 @@ def draw_sequence_response(
     draw_input(input_ax, x, dt)
     input_ax.set_title("what the network got", fontsize=10)
     for ax, (name, spikes) in zip(layer_axes, spike_trains.items(), strict=True):
-        plot.raster(spikes, dt=dt, ax=ax).set_xlabel("")
-        ax.set_title(f"{name}: {int(spikes.sum()):,} spikes", fontsize=10)
+        stride = math.ceil(spikes.shape[2] / _MAX_RASTER_ROWS)
+        plot.raster(spikes[..., ::stride], dt=dt, ax=ax).set_xlabel("")
+        shown = f", of which one neuron in {stride} is shown" if stride > 1 else ""
+        ax.set_title(f"{name}: {int(spikes.sum()):,} spikes{shown}", fontsize=10)
     output = output[:, 0].cpu()
     if model.per_step:
         draw_labels(output_ax, output.argmax(1), model.classes, dt, class_names)

@@ -1,6 +1,6 @@
 """A spiking classifier for series, in which only the output layer has to be learned.
 
-The design follows ROCKET and MiniRocket (Dempster et al., 2020 and 2021). Those describe a series
+The design follows MiniRocket (Dempster et al., arXiv:2012.08791), which describes a series
 by how often each of many random filters, at many dilations, exceeds a threshold. Here that is the
 firing rate of a LIF neuron, and the filters see only the past, so the network can run on a stream.
 """

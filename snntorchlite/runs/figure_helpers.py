@@ -45,6 +45,10 @@ def sequence_to_image(x: Tensor) -> Tensor:
     """
     x = x.float().cpu()
     if x.dim() == 2:
+        if x.abs().max() > 1:  # in raw measurements, offsets and glitches would hide all else
+            x = x - x.median(0).values
+            limit = x.abs().flatten().kthvalue(math.ceil(0.995 * x.numel())).values
+            x = x.clamp(-limit, limit) if limit else x
         return x.T.flip(0)
     return x.flatten(0, -3).sum(0)
 

@@ -47,7 +47,7 @@ def shipped_recipes() -> list[str]:
 
 
 def find_earlier_recipe(name: str | None) -> Path | None:
-    """Return the file with a shipped recipe as the first release had it, if it has changed."""
+    """Return the file with a shipped recipe as an earlier release had it, if it has changed."""
     path = _CONFIGS / "earlier" / f"{name}.toml"
     return path if name in shipped_recipes() and path.is_file() else None
 

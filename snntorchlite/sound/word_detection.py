@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _MIN_RISE_DB = 8.0  # a word is at least this much louder than the background
+_CLEAR_RISE_DB = 15.0  # the background itself does not get this much louder
 _MAX_FALL_DB = 40.0  # no part of a word is further below the recording's peak
 _MAX_WORD_DIFFERENCE_DB = 12.0  # a sound that is fainter than the loudest by more is no word
 _MIN_DIP_DB = 20.0  # between two words that follow each other without a pause
@@ -17,8 +18,9 @@ _MIN_DIP_DB = 20.0  # between two words that follow each other without a pause
 _MAX_PAUSE_MS = 200.0  # a longer pause separates two sounds
 _CLICK_MS = 70.0  # a shorter sound is a click
 _MARGIN_MS = 20.0  # kept before and after the word
+_FAINT_END_MS = 120.0  # a word may begin and end with a consonant that is as faint as the noise
 _MIN_WORD_MS = 150.0
-_USUAL_WORD_MS = 700.0  # a longer sound may be several words
+_USUAL_WORD_MS = 650.0  # a sound that stays loud for longer may be several words
 _MAX_WORD_MS = 1500.0
 _MIN_BACKGROUND_MS = 200.0  # less than this is too little to measure the noise
 
@@ -60,10 +62,11 @@ def _measure_loudness(power: Tensor) -> Tensor:
 def _split_at_dips(sound: Tensor, loudness: Tensor, dt: float) -> list[Tensor]:
     """Divide a sound that is too long for one word, wherever it gets much quieter."""
     start, stop = int(sound[0]), int(sound[-1]) + 1
-    margin = math.ceil(_MIN_WORD_MS / dt)
-    if (stop - start) * dt <= _USUAL_WORD_MS or stop - start <= 2 * margin:
-        return [sound]
     levels = loudness[start:stop]
+    loud_steps = (levels > levels.max() - _MIN_DIP_DB).nonzero()[:, 0]
+    margin = math.ceil(_MIN_WORD_MS / dt)
+    if (loud_steps[-1] - loud_steps[0]) * dt <= _USUAL_WORD_MS or len(levels) <= 2 * margin:
+        return [sound]
     peak_before = levels.cummax(0).values
     peak_after = levels.flip(0).cummax(0).values.flip(0)
     depth = (torch.minimum(peak_before, peak_after) - levels)[margin:-margin]
@@ -118,8 +121,19 @@ def _find_sounds(loudness: Tensor, dt: float) -> list[Tensor]:
             continue
         with_pauses = loudness[sound[0] : sound[-1] + 1]
         if is_trimmed or _sustained_peak(with_pauses, dt) > background + _MIN_RISE_DB:
-            sounds.append(sound)
+            sounds.append(sound if is_trimmed else _trim_noise(sound, loudness, background, dt))
     return sounds
+
+
+def _trim_noise(sound: Tensor, loudness: Tensor, background: Tensor, dt: float) -> Tensor:
+    """Cut off a sound's ends where they are only the peaks of a noise that rises and falls."""
+    levels = loudness[sound[0] : sound[-1] + 1]
+    size = math.ceil(_CLICK_MS / dt)
+    sustained = _running_median(levels, size)
+    threshold = torch.minimum(background + _CLEAR_RISE_DB, sustained.max() - _MIN_RISE_DB)
+    clear_steps = sound[0] + (sustained >= threshold).nonzero()[:, 0]
+    margin = round(_FAINT_END_MS / dt)
+    return sound[(sound >= clear_steps[0] - margin) & (sound < clear_steps[-1] + size + margin)]
 
 
 def _estimate_background(loudness: Tensor, dt: float) -> Tensor:

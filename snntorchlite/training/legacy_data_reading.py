@@ -5,7 +5,8 @@ A checkpoint's `Progress.reader` tells which rules read its data:
 1. The first release trained only on images. It left EMNIST transposed, ignored validation splits,
    and prepared photos slightly differently.
 2. The second took a recording's class and split from its path alone. Like the first, it took no
-   picture for a photo of a scene, and its held-out seventh could lack a class.
+   picture for a photo of a scene, and its held-out seventh could lack a class. It left more
+   noise around a spoken word.
 """
 
 from pathlib import Path
@@ -63,12 +64,17 @@ def trained_on_transposed(
     return saved.fingerprint == as_stored.fingerprint()
 
 
-def trained_on_picture_folders(saved: Progress, path: Path) -> bool:
-    """Whether the first release trained on the folders of pictures at `path`.
+def trained_on_other_preparation(recipe: Recipe, saved: Progress, path: Path) -> bool:
+    """Whether an earlier release trained on the files at `path`, but prepared them differently.
 
-    Photos now give slightly different pixels, so only the path can tell, not the fingerprint.
+    Photos now give slightly different pixels, and words in noise are cut out more tightly. So only
+    the path can tell, not the fingerprint.
     """
-    if not (is_from_first_release(saved) and saved.data == portable_name(path) and path.is_dir()):
+    if not (is_from_earlier_release(saved) and saved.data == portable_name(path)):
+        return False
+    if recipe.dataset_class is not ImageDataSet:
+        return recipe.model_dump()["model"]["signal"] == "sound"
+    if not (is_from_first_release(saved) and path.is_dir()):
         return False
     with ImageDataSet.open(path) as dataset:
         return dataset.is_picture_folders

@@ -60,7 +60,7 @@ def train(
     class_names = recipe.display_names(progress.fingerprint)
 
     if saved:
-        if not was_trained_on(saved.progress, data.training, data_path):
+        if not was_trained_on(recipe, saved.progress, data.training, data_path):
             raise InputError(
                 f"{out} was trained on other data than {data_path}; pass the original data as "
                 "--data"

@@ -107,7 +107,7 @@ def read_test_data(path: Path, recipe: Recipe, saved: Progress, observer: Observ
         training, held_out = hold_out(
             examples, not legacy_data_reading.is_from_earlier_release(saved)
         )
-        if was_trained_on(saved, training, path):
+        if was_trained_on(recipe, saved, training, path):
             observer.note(
                 f"The model was trained on this data, so only the {noun}s that training held out "
                 "are tested."
@@ -116,8 +116,8 @@ def read_test_data(path: Path, recipe: Recipe, saved: Progress, observer: Observ
     return examples
 
 
-def was_trained_on(saved: Progress, training: Examples, path: Path) -> bool:
+def was_trained_on(recipe: Recipe, saved: Progress, training: Examples, path: Path) -> bool:
     """Whether the saved run used these training examples, which were read from `path`."""
     if saved.fingerprint == training.fingerprint():
         return True
-    return legacy_data_reading.trained_on_picture_folders(saved, path)
+    return legacy_data_reading.trained_on_other_preparation(recipe, saved, path)

@@ -229,7 +229,11 @@ class SequenceAugment(Augment):
 
     stretch: Annotated[float, Field(ge=0, le=0.5)] = 0.0  # a fraction of the length
     slide: NonNegative = 0.0  # a shift by this many channels, as with a higher or lower voice
+    rise: float = 0.0  # is added to that shift, if the data's voices are lower than most
     mask: Fraction = 0.0  # the largest fraction of the time, and of the channels, that is zeroed
-    # These two apply only to sound, and are fractions of its range of levels.
+    # The rest apply only to sound. The last two are fractions of its range of levels.
+    pitch: Fraction = 0.0  # this fraction of the sounds gets the harmonics of another pitch
+    room: NonNegative = 0.0  # the longest reverberation time, in ms
+    margin: NonNegative = 0.0  # the longest faint sound before and after the word, in ms
     colour: Fraction = 0.0  # imitates the frequency response of another microphone
     noise: Fraction = 0.0  # adds a noise floor to about half of the sounds

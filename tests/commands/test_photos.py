@@ -52,6 +52,13 @@ def test_deep_learns_from_colour(run, tmp_path):
     assert torch.equal(net(grey), net(grey.repeat(1, 3, 1, 1)))
 
 
+def test_a_few_updates_leave_a_network_that_fires(run, tmp_path):
+    folder = save_photos(tmp_path / "photos", (16, 12))
+    run("train", "deep", "--data", folder, "--set", "stages=[[8], [8]]", "--set", "epochs=3")
+    spikes = json.loads(Path("runs/deep/result.json").read_text())["spikes_per_image"]
+    assert min(spikes.values()) > 0
+
+
 def test_photos_are_only_resized(tmp_path):
     folder = save_photos(tmp_path / "small", (20, 20), count=2)
     first = Image.open(folder / "green" / "0.png")

@@ -9,6 +9,7 @@ from scipy.signal import resample_poly
 from torch.testing import assert_close
 
 import snntorchlite as snn
+from snntorchlite.commands import predict_sequences
 from snntorchlite.training import loop
 from tests.sounds import save_tone
 
@@ -103,6 +104,30 @@ def test_a_word_as_recorders_save_it(run):
     Path("piped.wav").write_bytes(content[:40] + b"\xff" * 4 + content[44:])
     results = json.loads(run("predict", "speech", ".", "--json").out)
     assert [result["label"] for result in results] == [7] * 6
+
+
+@pytest.mark.parametrize("pause", [0.1, 0.6])
+def test_several_words_are_labelled_one_by_one(pause, run):
+    word, rate = snn.speech_sample()
+    sound = np.concatenate([np.pad(gain * word, (0, int(pause * rate))) for gain in (1, 0.5, 0.8)])
+    soundfile.write(
+        "three.wav", sound + 0.001 * np.random.default_rng(0).normal(size=len(sound)), rate
+    )
+    (result,) = json.loads(run("predict", "speech", "three.wav", "--json", "--plot", "p").out)
+    assert (result["status"], result["label"]) == ("several", None)
+    starts = np.arange(3) * (len(word) / rate + pause)
+    assert [word["start"] for word in result["words"]] == pytest.approx(starts, abs=0.1)
+    assert "7 7 7 (3 words)" in run("predict", "speech", "three.wav").out
+    assert "words" not in run("predict", "speech", "three.wav", "--raw").out
+
+
+def test_an_answer_with_a_low_confidence_is_unsure(run, monkeypatch):
+    soundfile.write("seven.wav", recorded(8000), 8000)
+    (result,) = json.loads(run("predict", "speech", "seven.wav", "--json").out)
+    odds = np.exp(result["scores"])
+    assert (result["status"], result["confidence"]) == ("ok", pytest.approx(odds[7] / odds.sum()))
+    monkeypatch.setattr(predict_sequences, "_MIN_CONFIDENCE", 1.0)
+    assert "7 (unsure)" in run("predict", "speech", "seven.wav").out
 
 
 def test_silence_is_blank_and_a_bad_file_stops_no_other(run):

@@ -51,7 +51,7 @@ def test_a_folder_of_tables_trains_evaluates_and_predicts(run):
     assert_close(torch.cat(outputs), net(stream))
 
 
-def test_rows_of_recordings_are_predicted_with_or_without_their_labels(run):
+def test_rows_of_recordings_are_predicted_with_or_without_their_labels(run, refused):
     x, y = waves(42)
     save_rows(Path("own.csv"), np.c_[2 * y - 1, x[..., 0]])
     save_rows(Path("new.csv"), x[..., 0])
@@ -59,6 +59,8 @@ def test_rows_of_recordings_are_predicted_with_or_without_their_labels(run):
     with_labels, without = predict(run, "own.csv"), predict(run, "new.csv")
     assert [result["name"] for result in without] == [str(2 * label - 1) for label in y]
     assert [result["scores"] for result in with_labels] == [result["scores"] for result in without]
+    save_rows(Path("steps.csv"), np.c_[long_recording()[0], np.ones(2000)], [*"xyz", "label"])
+    assert "takes [1] values a step" in refused("evaluate", "runs/series", "--data", "steps.csv")
 
 
 def test_a_long_recording_gets_a_recurrent_network_and_segments(run):

@@ -64,6 +64,13 @@ def test_a_word_is_cut_from_noise_hum_and_clicks():
     assert 48 <= len(encoder.word(room, 8000)) <= 56
 
 
+def test_a_noise_that_swells_is_no_part_of_the_word():
+    seconds = torch.arange(24000) / 8000
+    room = 0.003 * torch.randn(24000) * (1.6 + torch.sin(2 * math.pi * 6 * seconds))
+    room[8000:12000] += chirp(8000)
+    assert 48 <= len(snn.SoundEncoder().word(room, 8000)) <= 85  # of the recording's 300 steps
+
+
 @pytest.mark.parametrize(
     "waveform",
     [

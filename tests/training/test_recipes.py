@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 import torch
@@ -48,7 +49,13 @@ def test_each_shipped_model_was_made_by_its_recipe(name):
     saved = checkpoint.read_checkpoint(checkpoint.locate_model(name))
     sizes = {
         "ecg": ["signal=arrays", "shape=[4]", "classes=6", "per_step=true"],
-        "speech": ["signal=sound", "shape=[40]", "classes=10", "per_step=false"],
+        "speech": [
+            "signal=sound",
+            "shape=[40]",
+            "classes=10",
+            "per_step=false",
+            "single_words=true",
+        ],
     }
     assert saved.recipe == read_recipe(name, sizes.get(name, ["image_size=[28, 28]", "classes=10"]))
     assert saved.progress.finished
@@ -83,6 +90,13 @@ def test_shipped_accuracy(name, least, external):
 def test_shipped_accuracy_on_sequences(name, folder, least, external, run):
     report = json.loads(run("evaluate", name, "--data", external / "data" / folder, "--json").out)
     assert report["accuracy"] >= least
+
+
+@pytest.mark.accuracy
+def test_speech_on_voices_that_it_has_never_heard(external, run):
+    results = json.loads(run("predict", "speech", external / "files" / "voices", "--json").out)
+    is_right = [str(result["label"]) == Path(result["file"]).name[0] for result in results]
+    assert sum(is_right) / len(is_right) >= 0.8
 
 
 def test_the_decay_variant_resembles_the_full_network(digits):

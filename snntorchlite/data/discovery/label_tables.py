@@ -1,6 +1,7 @@
 """Finding a table of file names and labels beside the recordings, as ESC-50 has one."""
 
 import re
+import unicodedata
 from collections import Counter
 from itertools import islice
 from pathlib import Path, PurePosixPath
@@ -16,7 +17,7 @@ from .file_names import ParsedName, Split, parse_name
 from .layout_types import DataLayout, DataPart
 
 _FILE_HEADING = re.compile(r".*(file|name|path|recording|clip|id).*")
-_SPLIT_HEADING = re.compile(r"split|set|subset|partition")
+_SPLIT_HEADINGS = ("split", "set", "subset", "partition")
 _MAX_TABLES_IN_FOLDER = 8  # a folder with more holds recordings
 _MAX_CANDIDATES = 30
 
@@ -33,16 +34,21 @@ class _FileIndex:
     def __init__(self, root: Path, files: list[Path]) -> None:
         self.files: dict[tuple[str, ...], Path | None] = {}  # None where several files match
         for file in files:
-            *folders, _ = file.relative_to(root).as_posix().lower().split("/")
-            for name in {file.name.lower(), file.stem.lower()}:
+            *folders, _ = _fold(file.relative_to(root).as_posix()).split("/")
+            for name in {_fold(file.name), _fold(file.stem)}:
                 for start in range(len(folders) + 1):
                     key = (*folders[start:], name)
                     self.files[key] = None if key in self.files else file
 
     def find(self, cell: str) -> Path | None:
-        parts = PurePosixPath(cell.strip().lower().replace("\\", "/")).parts
+        parts = PurePosixPath(_fold(cell.strip()).replace("\\", "/")).parts
         matches = (self.files.get(parts[start:]) for start in range(len(parts)))
         return next(filter(None, matches), None)
+
+
+def _fold(name: str) -> str:
+    """File systems differ in letter case, and in how they store accents."""
+    return unicodedata.normalize("NFC", name).lower()
 
 
 def label_by_table(
@@ -81,8 +87,10 @@ def _list_candidates(files: list[Path]) -> list[Path]:
     counts = Counter(table.parent for table in tables)
     named = [table for table in tables if re.search("label|meta|annot|index", table.name.lower())]
     alone = [table for table in tables if counts[table.parent] <= _MAX_TABLES_IN_FOLDER]
-    ends = [table for table in tables if not re.search(r"\d", table.stem)]
-    return list(dict.fromkeys([*named[:_MAX_CANDIDATES], *alone, *ends]))[: 2 * _MAX_CANDIDATES]
+    unnumbered = [table for table in tables if not re.search(r"\d", table.stem)]
+    return list(dict.fromkeys([*named[:_MAX_CANDIDATES], *alone, *unnumbered]))[
+        : 2 * _MAX_CANDIDATES
+    ]
 
 
 def _read_entries(table: Path, index: _FileIndex, reading: Reading) -> dict[Path, _Entry]:
@@ -104,22 +112,18 @@ def _read_entries(table: Path, index: _FileIndex, reading: Reading) -> dict[Path
     if label_column is None:
         return {}
     lowered = [heading.lower() for heading in headings]
-    split_column = next(
-        (i for i, name in enumerate(lowered) if _SPLIT_HEADING.fullmatch(name)), None
-    )
-    fold_column = find_column(headings, "fold")
 
     entries = {}
     for row in top[start:]:
         cells = dict(enumerate(cell.strip() for cell in row))
         file = index.find(cells.get(file_column, ""))
         label = _spell(cells.get(label_column, ""))
-        if file and label:
-            split = parse_name(
-                cells.get(split_column, "") if split_column is not None else ""
-            ).split
-            fold = cells.get(fold_column, "") if fold_column is not None else ""
-            entries[file] = _Entry(label, split or parse_name(table.name).split, fold)
+        if file and label and file != table:  # a recording may have a column with its own name
+            named = dict(zip(lowered, cells.values(), strict=False))
+            split_name = next(
+                (named[name] for name in _SPLIT_HEADINGS if name in named), table.name
+            )
+            entries[file] = _Entry(label, parse_name(split_name).split, named.get("fold", ""))
     return entries
 
 

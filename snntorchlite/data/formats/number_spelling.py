@@ -7,6 +7,7 @@ from contextlib import suppress
 
 # The usual spellings of a missing value, and a spreadsheet's errors such as #DIV/0!.
 _MISSING = re.compile(r"|[?-]|--|n/?a|-?nan|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
+_ACCOUNTANTS_NEGATIVE = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # (1.5) or 1.5-
 _WITH_COMMA = re.compile(r"[-+−]?[\d. ]*\d,\d+([eE][-+]?\d+)?")
 _GROUPED_BY_COMMAS = re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _GROUPED_BY_POINTS = re.compile(r"[-+−]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
@@ -29,6 +30,8 @@ def parse_number(cell: str, decimal_commas: bool = False) -> float | None:
             return float(text)
     if _MISSING.fullmatch(text):
         return math.nan
+    if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     if _GROUPED_BY_SPACES.fullmatch(text):
         text = re.sub("[ '’]", "", text)
     elif decimal_commas and _GROUPED_BY_POINTS.fullmatch(text):

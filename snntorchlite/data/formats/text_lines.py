@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from functools import partial
@@ -39,7 +40,7 @@ def read_lines(path: Path) -> Iterator[Line]:
                     size += len(text)
                     check_size(size, path)  # a gzipped file does not state its size
                     if not text.isascii():  # translating is slow and seldom needed
-                        text = text.translate(_INVISIBLE_CHARACTERS)
+                        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE_CHARACTERS))
                     text = text.strip(" \n\x1a\0")
                     if text:
                         yield number, text

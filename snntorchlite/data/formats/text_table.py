@@ -16,6 +16,7 @@ from .table_header import find_header
 from .text_rows import SAMPLE_ROWS, Row, read_rows
 
 _BLOCK_CELLS = 2**16  # Parsing block by block bounds the memory that the cells' strings take.
+_TOTALS = ("total", "totals", "sum", "grand total")
 _LABEL_OR_GAP = ("none", "null")  # these are classes among labels, and gaps among numbers
 
 
@@ -72,7 +73,7 @@ def read_text_table(path: Path, max_rows: int | None = None) -> TextTable:
         header = ["", *header]
 
     above_data = [cells for _, cells in top[:start]]
-    data_rows = (row for row in chain(top[start:], rows) if not _is_comment(row[1], above_data))
+    data_rows = (row for row in chain(top[start:], rows) if not _is_no_data(row[1], above_data))
     blocks = []
     row_count = width = 0
     for block in _group_into_blocks(islice(data_rows, max_rows)):
@@ -91,9 +92,11 @@ def read_text_table(path: Path, max_rows: int | None = None) -> TextTable:
     return _join_blocks(blocks, header or [""] * width, row_count)
 
 
-def _is_comment(cells: list[str], above_data: list[list[str]]) -> bool:
-    """True also for the header that concatenated files repeat, and for the end of a code block."""
+def _is_no_data(cells: list[str], above_data: list[list[str]]) -> bool:
+    """True for comments, for totals, and for the header that concatenated files repeat."""
     first = cells[0]
+    if first.lower().rstrip(": ") in _TOTALS:
+        return True
     if first.startswith(("#", "%", "```")) and parse_number(first) is None:
         return True
     return cells in above_data

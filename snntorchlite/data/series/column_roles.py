@@ -56,6 +56,7 @@ def find_roles(table: TextTable, label_column: str | int | None) -> ColumnRoles:
 
     roles = ColumnRoles([], label, [], [], [])
     is_empty = np.isnan(table.numbers).all(0)
+    is_empty[list(table.texts)] = False
     for column, heading in enumerate(headings):
         if column == label:
             continue
@@ -153,7 +154,8 @@ def _is_unnamed_identifier(table: TextTable, column: int) -> bool:
     if column or any(table.headings) or not _is_text(table, 1):
         return False
     values = table.numbers[:, 0]
-    return not (values % 1).any() and np.count_nonzero(np.diff(values)) < len(values) / 20
+    change_count = int(np.count_nonzero(np.diff(values)))
+    return not (values % 1).any() and change_count < len(values) / 20
 
 
 def _has_few_values(table: TextTable, column: int) -> bool:

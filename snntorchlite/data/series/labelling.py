@@ -91,7 +91,9 @@ def to_sequences(
 ) -> Sequences:
     """Number the labels, and cut long recordings into windows, whose length may be chosen here."""
     if not series.class_names():
-        raise InputError(f"{origin} has no label of 0 or more; name the classes, or number them")
+        raise InputError(
+            f"{origin} has only empty or negative labels; name the classes, or number them from 0"
+        )
     items = series.items
     names = [label for label in series.labels if isinstance(label, str)]
     if names:

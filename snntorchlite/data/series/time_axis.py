@@ -39,8 +39,9 @@ def rows_are_steps(
     """
     if reading.rows != "auto":
         return reading.rows == "steps"
-    if reading.shape is not None:
-        return bool(reading.per_step) or reading.shape != [1]
+    if reading.shape is not None:  # only a model of one channel can take whole rows
+        has_channels = has_names and values.shape[1] > 1 and mean_run_length(labels) >= _MIN_RUN
+        return bool(reading.per_step) or reading.shape != [1] or has_channels
     are_steps, is_clear = _guess_rows(values, labels, has_names)
     if not is_clear:
         meanings = {True: "one step of a long recording", False: "a whole recording"}
@@ -61,7 +62,8 @@ def _guess_rows(values: np.ndarray, labels: Sequence[object], has_names: bool) -
         return True, True
     is_long = rows > _LONG_RATIO * columns
     if columns < MIN_STEPS:
-        return is_long, is_long
+        is_sorted_by_class = mean_run_length(labels) * len(set(labels)) >= rows - 0.5
+        return is_long, is_long and not is_sorted_by_class
     down, across = _measure_roughness(values[: _MAX_JUDGED_VALUES // columns + 2], centre_axis=0)
     if not is_long:  # Recordings that are sorted by class also have runs of labels.
         return False, across < 4 * down
@@ -98,8 +100,8 @@ def _is_channels_first(items: list[np.ndarray], reading: Reading, origin: Path) 
         steps, channels = (second, first) if is_channels_first else (first, second)
         other_order = "time_first" if is_channels_first else "channels_first"
         warnings.warn(
-            f"{origin.name} is read as T = {steps:,} steps of {channels:,} channels; if it has "
-            f"T = {channels:,} steps of {steps:,}, add --set order={other_order}",
+            f"{origin.name} is read as T = {steps:,} steps of {channels:,} channels; if it is the "
+            f"other way round, add --set order={other_order}",
             stacklevel=2,
         )
     return is_channels_first

@@ -1,9 +1,4 @@
-"""Random distortions of images and of sequences, for data augmentation.
-
-A run is reproducible only while the random numbers are drawn in the same order. A process
-that has a `Shard` of a batch therefore draws the whole batch's numbers, and uses those of its own
-samples.
-"""
+"""Random distortions of images and of sequences, for data augmentation."""
 
 import math
 from typing import NamedTuple
@@ -15,9 +10,8 @@ from torch.nn.functional import grid_sample
 from ..examples.base import Shard
 from ..examples.labels import NO_LABEL
 from ..examples.sequences import Padded
-
-_CURVE_COSINES = 4  # A random smooth curve across the channels mixes this many cosines.
-_NOISE_ROUGHNESS = 0.05  # the standard deviation of the levels around a noise floor
+from .random_draws import Draws
+from .sound_augmentation import SoundDistortion
 
 
 class _AffineLimits(NamedTuple):
@@ -44,13 +38,13 @@ def distort(
     `flip` mirrors half of the images from left to right. With `shard`, the images are that part of
     a larger batch.
     """
-    shard = shard or Shard(slice(None), len(pixels))
+    draws = Draws(generator, shard or Shard(slice(None), len(pixels)))
     if flip:
-        pixels = _random_flip(pixels, generator, shard)
+        pixels = _random_flip(pixels, draws)
     limits = _AffineLimits(rotation, scale, shear, shift)
     if not any(limits):
         return pixels
-    moved = _random_affine(pixels.float(), generator, shard, limits, "bilinear")
+    moved = _random_affine(pixels.float(), draws, limits, "bilinear")
     return moved.round().to(torch.uint8)
 
 
@@ -61,8 +55,8 @@ def distort_sequences(
     stretch: float = 0.0,
     slide: float = 0.0,
     mask: float = 0.0,
-    colour: float = 0.0,
-    noise: float = 0.0,
+    rise: float = 0.0,
+    sound: SoundDistortion | None = None,
     rotation: float = 0.0,
     scale: float = 0.0,
     shear: float = 0.0,
@@ -72,19 +66,25 @@ def distort_sequences(
 ) -> Padded:
     """Distort each sequence separately. The limits are those of a recipe's `augment` table.
 
-    `slide`, `colour` and `noise` apply only to channels, [T, batch, channels]. The affine
+    `slide`, `rise` and `sound` apply only to channels, [T, batch, channels]. The affine
     distortions and `flip` apply only to frames, [T, batch, ..., height, width]. With
     `shard`, the sequences are that part of a larger batch, and are padded to its length.
     """
-    shard = shard or Shard(slice(None), len(batch.lengths), batch.lengths)
+    draws = Draws(generator, shard or Shard(slice(None), len(batch.lengths), batch.lengths))
     if stretch:
-        batch = _stretch_time(batch, generator, shard, stretch)
+        batch = _stretch_time(batch, draws, stretch)
     x, lengths, labels = batch
     limits = _AffineLimits(rotation, scale, shear, shift)
     if x.dim() > 3 and (flip or any(limits)):
-        x = _distort_frames(x, generator, shard, limits, flip)
-    if x.dim() == 3:
-        x = _distort_channels(x, generator, shard, slide, colour, noise, mask)
+        x = _distort_frames(x, draws, limits, flip)
+    has_channels = x.dim() == 3
+    if has_channels and (slide or rise):
+        x = _slide_channels(x, draws, slide, rise)
+    if has_channels and sound:
+        x, lengths = sound(x, lengths, draws)
+    if has_channels and mask:
+        width = x.shape[2]
+        x = x * _outside_random_span(torch.arange(width) / width, draws, mask, 1)
 
     # Stretching and noise also fill the padding, so it is cleared again.
     steps = torch.arange(len(x))[:, None]
@@ -92,35 +92,30 @@ def distort_sequences(
     if labels.dim() == 2:
         labels = labels.masked_fill(~is_kept, NO_LABEL)
     if mask:
-        is_kept &= _outside_random_span(steps / lengths, generator, shard, mask)
+        is_kept &= _outside_random_span(steps / lengths, draws, mask)
     trailing_axes = [1] * (x.dim() - 2)
     return Padded(x * is_kept.view(*is_kept.shape, *trailing_axes), lengths, labels)
 
 
-def _uniform(generator: torch.Generator, shard: Shard, *shape: int) -> Tensor:
-    """Draw [samples, *shape] uniformly from −1 to 1."""
-    return torch.rand(shard.batch_size, *shape, generator=generator)[shard.samples] * 2 - 1
-
-
-def _random_flip(images: Tensor, generator: torch.Generator, shard: Shard) -> Tensor:
-    is_mirrored = _uniform(generator, shard, *[1] * (images.dim() - 1)) < 0
+def _random_flip(images: Tensor, draws: Draws) -> Tensor:
+    is_mirrored = draws.uniform(*[1] * (images.dim() - 1)) < 0
     return torch.where(is_mirrored, images.flip(-1), images)
 
 
 def _random_affine(
     images: Tensor,
-    generator: torch.Generator,
-    shard: Shard,
+    draws: Draws,
     limits: _AffineLimits,
     interpolation: str,
 ) -> Tensor:
     height, width = images.shape[-2:]
-    draws = torch.rand(6, shard.batch_size, 1, 1, generator=generator, dtype=torch.float32)
-    draws = draws[:, shard.samples] * 2 - 1
-    angle = draws[0] * math.radians(limits.rotation)
-    slant = draws[1] * limits.shear
-    shift_x, shift_y = draws[2:4] * limits.shift
-    scale_x, scale_y = 1 + draws[4:6] * limits.scale
+    generator, shard = draws
+    amounts = torch.rand(6, shard.batch_size, 1, 1, generator=generator, dtype=torch.float32)
+    amounts = amounts[:, shard.samples] * 2 - 1
+    angle = amounts[0] * math.radians(limits.rotation)
+    slant = amounts[1] * limits.shear
+    shift_x, shift_y = amounts[2:4] * limits.shift
+    scale_x, scale_y = 1 + amounts[4:6] * limits.scale
     # The grid is computed elementwise, because a matrix product may round differently with the
     # number of threads.
     x = (torch.arange(width, dtype=torch.float32) - (width - 1) / 2 + shift_x) * scale_x
@@ -133,12 +128,13 @@ def _random_affine(
     return grid_sample(planes, grid, interpolation, align_corners=False).view_as(images)
 
 
-def _stretch_time(batch: Padded, generator: torch.Generator, shard: Shard, limit: float) -> Padded:
+def _stretch_time(batch: Padded, draws: Draws, limit: float) -> Padded:
     """Resample each sequence to a random length, by repeating or dropping steps."""
     x, lengths, labels = batch
     # The longest new length of the whole batch sets how much noise is drawn later.
+    shard = draws.shard
     assert shard.lengths is not None
-    factors = 1 + limit * _uniform(generator, shard._replace(samples=slice(None)))
+    factors = 1 + limit * draws._replace(shard=shard._replace(samples=slice(None))).uniform()
     all_new_lengths = (shard.lengths * factors).round().long().clamp(min=1)
     new_lengths = all_new_lengths[shard.samples]
     new_steps = torch.arange(int(all_new_lengths.max()))[:, None]
@@ -149,9 +145,7 @@ def _stretch_time(batch: Padded, generator: torch.Generator, shard: Shard, limit
     return Padded(x[source_steps, samples], new_lengths, labels)
 
 
-def _distort_frames(
-    x: Tensor, generator: torch.Generator, shard: Shard, limits: _AffineLimits, flip: bool
-) -> Tensor:
+def _distort_frames(x: Tensor, draws: Draws, limits: _AffineLimits, flip: bool) -> Tensor:
     """Move all frames of a sequence alike, without interpolation, so event counts stay whole."""
     count = x.shape[1]
     height, width = x.shape[-2:]
@@ -159,8 +153,8 @@ def _distort_frames(
     # since a pixel from outside the frame gets 0.
     numbers = torch.arange(1.0, height * width + 1).view(height, width).expand(count, -1, -1)
     if flip:
-        numbers = _random_flip(numbers, generator, shard)
-    sources = _random_affine(numbers, generator, shard, limits, "nearest").long()
+        numbers = _random_flip(numbers, draws)
+    sources = _random_affine(numbers, draws, limits, "nearest").long()
     polarity_axes = [1] * (x.dim() - 4)
     sources = sources.view(count, *polarity_axes, -1)
     pixels = x.flatten(-2)
@@ -168,44 +162,18 @@ def _distort_frames(
     return (moved * (sources > 0)).view_as(x)
 
 
-def _distort_channels(
-    x: Tensor,
-    generator: torch.Generator,
-    shard: Shard,
-    slide: float,
-    colour: float,
-    noise: float,
-    mask: float,
-) -> Tensor:
-    """Distort x [T, batch, channels] across its channels, in the same way at every step."""
-    steps, _, width = x.shape
+def _slide_channels(x: Tensor, draws: Draws, limit: float, rise: float) -> Tensor:
+    """Shift x [T, batch, channels] across its channels, by `rise` ± `limit` of them."""
+    width = x.shape[2]
     channels = torch.arange(width, dtype=torch.float32)
-    cosines = torch.cos(torch.arange(1, _CURVE_COSINES + 1)[:, None] * math.pi * channels / width)
-
-    def draw_smooth_curve() -> Tensor:
-        return (_uniform(generator, shard, _CURVE_COSINES, 1) * cosines).mean(1)
-
-    if slide:
-        source = (channels + slide * _uniform(generator, shard, 1)).clamp(0, width - 1)
-        below = x.gather(2, source.floor().long().expand_as(x))
-        above = x.gather(2, source.ceil().long().expand_as(x))
-        x = torch.lerp(below, above, source % 1)
-    if colour:  # The levels are logarithmic, so a microphone's filter adds a smooth curve.
-        x = (x + (x > 0) * colour * draw_smooth_curve() * 2).clamp(min=0)
-    if noise:
-        floor = noise * (_uniform(generator, shard, 1) + draw_smooth_curve())
-        draws = torch.randn(steps, shard.batch_size, width, generator=generator)
-        roughness = _NOISE_ROUGHNESS * draws[:, shard.samples]
-        x = x.maximum(floor + roughness * (floor > 0))
-    if mask:
-        x = x * _outside_random_span(channels / width, generator, shard, mask, 1)
-    return x
+    source = (channels + limit * draws.uniform(1) - rise).clamp(0, width - 1)
+    below = x.gather(2, source.floor().long().expand_as(x))
+    above = x.gather(2, source.ceil().long().expand_as(x))
+    return torch.lerp(below, above, source % 1)
 
 
-def _outside_random_span(
-    positions: Tensor, generator: torch.Generator, shard: Shard, max_length: float, *shape: int
-) -> Tensor:
+def _outside_random_span(positions: Tensor, draws: Draws, max_length: float, *shape: int) -> Tensor:
     """Draw spans [samples, *shape] within 0 to 1, and tell which positions lie outside them."""
-    centre = (_uniform(generator, shard, *shape) + 1) / 2
-    length = max_length * _uniform(generator, shard, *shape).abs()
+    centre = (draws.uniform(*shape) + 1) / 2
+    length = max_length * draws.uniform(*shape).abs()
     return (positions - centre).abs() >= length / 2

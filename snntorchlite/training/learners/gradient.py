@@ -182,6 +182,15 @@ class DeepLearner(GradientLearner):
     def build(recipe: DeepRecipe) -> DeepNet:
         return DeepNet(**recipe.model.model_dump(exclude_none=True))
 
+    @torch.no_grad()
+    def prepare(self, training: Images, observer: Observer) -> None:
+        """Start the batch norms' statistics at the data's own.
+
+        A small data set gives too few updates to forget a variance of 1, which silences the network.
+        """
+        if len(training.labels) > 1:
+            torch.optim.swa_utils.update_bn([training.pixels[: self.batch_size]], self.model)
+
 
 class _ConvSpikeObjective(Objective):
     """Mixes the loss on the output spikes with a loss on the output neurons' input.

@@ -1,5 +1,6 @@
 """Trains a `SequenceNet` by surrogate gradients."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from ...data import Padded, Sequences, Shard
 from ...data.examples.labels import NO_LABEL
 from ...data.transforms.augmentation import distort_sequences
+from ...data.transforms.sound_augmentation import SoundDistortion
 from ...learning import losses
 from ...models.sequence import SequenceNet
 from ...neurons.symplectic_lif import SymplecticLIF
@@ -18,6 +20,8 @@ from ..recipe import SequenceRecipe
 from .gradient import GradientLearner, Objective, parameter_group
 from .input_statistics import mean_and_deviation, sample_steps
 
+_SOUND_KEYS = {"pitch", "room", "margin", "colour", "noise"}  # of [augment]
+_MIN_SOUND_SPREAD = 0.15  # in levels
 _SPIKE_CHECK_SEQUENCES = 512
 _SPIKE_CHECK_VALUES = 10_000  # This many values of a sequence tell whether it holds spikes.
 
@@ -77,6 +81,8 @@ class SequenceLearner(GradientLearner):
         if training.signal == "events" or all(map(_holds_spikes, items)):
             return
         centre, spread = mean_and_deviation(sample_steps(training))
+        if training.signal == "sound":  # or the noise in a nearly silent band would drown the rest
+            spread = spread.clamp(min=_MIN_SOUND_SPREAD)
         self.model.centre.copy_(centre)
         self.model.spread.copy_(spread)
 
@@ -86,10 +92,15 @@ class SequenceLearner(GradientLearner):
         return draw_sequences(training, class_names)
 
     def augment(self, batch: Padded, generator: torch.Generator, shard: Shard) -> Padded:
-        limits = self.recipe.augment.model_dump(exclude={"plain_epochs"})
+        limits = self.recipe.augment.model_dump(exclude={"plain_epochs", *_SOUND_KEYS})
+        return distort_sequences(batch, generator, shard=shard, sound=self._sound, **limits)
+
+    @cached_property
+    def _sound(self) -> SoundDistortion | None:
         if self.recipe.model.signal != "sound":
-            limits.update(colour=0.0, noise=0.0)
-        return distort_sequences(batch, generator, shard=shard, **limits)
+            return None
+        limits = self.recipe.augment.model_dump(include=_SOUND_KEYS)
+        return SoundDistortion(self.recipe.model.build_encoder(), **limits)
 
     def _apply_schedule(self, fraction_done: float) -> None:
         """Set the learning rate and the width of the delays' kernels."""

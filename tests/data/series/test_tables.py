@@ -2,6 +2,8 @@
 
 import codecs
 import gzip
+import re
+import unicodedata
 
 import numpy as np
 import pytest
@@ -101,6 +103,9 @@ SPREADSHEETS = {
     "empty rows": lambda text: text.replace("\n", "\n\n,,,\n").encode(),
     "units": lambda text: text.replace("\n", "\nm/s²,m/s²,(g),\n", 1).encode(),
     "quotes": lambda text: ('"' + text.replace(",", '","').replace("\n", '"\n"')[:-1]).encode(),
+    "total": lambda text: (text + "Total,3.5,2.5\n").encode(),
+    "brackets": lambda text: re.sub(r"-([\d.]+)", r"(\1)", text).encode(),
+    "accents apart": lambda text: unicodedata.normalize("NFD", text).encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
     "comment": lambda text: ("# " + text).encode(),
 }
