@@ -186,7 +186,7 @@ class DeepLearner(GradientLearner):
     def prepare(self, training: Images, observer: Observer) -> None:
         """Start the batch norms' statistics at the data's own.
 
-        A small data set gives too few updates to forget a variance of 1, which silences the network.
+        A few updates are not enough to forget a variance of 1, which silences the network.
         """
         if len(training.labels) > 1:
             torch.optim.swa_utils.update_bn([training.pixels[: self.batch_size]], self.model)
