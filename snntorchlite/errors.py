@@ -1,6 +1,6 @@
 """The error for a user's mistake, and helpers that word error messages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -18,6 +18,11 @@ def suggest_choice(word: str, known: Iterable[str]) -> str:
     if similar:
         return f"did you mean {similar[0]!r}?"
     return f"use one of {', '.join(choices)}"
+
+
+def list_names(names: Sequence[str], limit: int) -> str:
+    """Join the first few names with commas, and show whether there are more."""
+    return ", ".join(names[:limit]) + (", ..." if len(names) > limit else "")
 
 
 def escape_unprintable(text: str) -> str:

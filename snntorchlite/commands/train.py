@@ -121,7 +121,8 @@ def _first_difference(saved: Recipe, requested: Recipe) -> str | None:
         requested_value = attrgetter(key)(requested)  # follows a dotted key such as "model.dt"
         is_left_to_data = requested_value is None and key.split(".")[-1] in KEYS_SET_FROM_DATA
         saved_value = attrgetter(key)(saved) if key in saved_keys else requested_value
-        is_chosen_method = requested_value == "series" and isinstance(saved, SignalRecipe)
+        is_left_to_series = key == "method" and requested_value == "series"
+        is_chosen_method = is_left_to_series and isinstance(saved, SignalRecipe)
         if saved_value != requested_value and not (is_left_to_data or is_chosen_method):
             return f"{key} = {saved_value!r}, not {requested_value!r}"
     return None

@@ -112,8 +112,6 @@ class ImageDataSet(DataSet[Images, ImageOptions]):
             self.settings["reading"]["pictures"] = "photos"
         if kind:
             remarks.append(_PICTURE_REMARKS[kind])
-        if are_photos and options.channels == 3 and images.channels == 1:
-            images = images._replace(pixels=images.pixels[:, None].repeat(1, 3, 1, 1))
         if self.is_transposed:
             images = images.transposed()
             remarks.append("turned upright, since EMNIST is stored transposed")

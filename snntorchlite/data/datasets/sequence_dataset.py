@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...errors import InputError
+from ...errors import InputError, list_names
 from ..cameras.fields import CameraRecording
 from ..discovery.file_names import Split
 from ..discovery.layout_detection import LayoutSearch
@@ -21,7 +21,7 @@ from ..examples.labels import labels_to_tensor
 from ..examples.sequences import Sequences, Signal
 from ..formats import sound
 from ..formats.file_checks import check_size, format_suffix
-from ..formats.heidelberg import read_heidelberg
+from ..formats.heidelberg import HDF5_NAME, read_heidelberg
 from ..formats.text_rows import TABLE_SUFFIXES
 from ..reading_options import Reading
 from ..series import labelling
@@ -41,7 +41,7 @@ from .series_files import read_labelled_files, read_recording_files
 from .split_array_reader import read_split_array
 
 _NOTHING_KNOWN = Reading()
-_MAX_LISTED_NAMES = 10
+_MAX_LISTED = 10  # names in the summary
 _MIN_EVENT_STEPS = 3
 _MAX_WORD_MS = 800  # sounds that are typically longer may be phrases
 
@@ -108,7 +108,7 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
         if layout.kind not in ("table", "parquet"):  # the search takes any single file for a table
             return layout
         path = layout.parts[0].path
-        if format_suffix(path) in (".h5", ".hdf5"):
+        if HDF5_NAME.search(path.name):
             return layout._replace(kind="spikes")
         if format_suffix(path) in (*SERIES_SUFFIXES, ".dat", ".data"):
             return layout._replace(kind="series")
@@ -133,7 +133,7 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
             labels = labels_to_tensor(numbers, origin)
             return self._to_event_sequences(recordings, labels, (channels, 0), options)
         if options.class_names:
-            remarks.append(f"the classes are {_list_names(options.class_names)}")
+            remarks.append(f"the classes are {list_names(options.class_names, _MAX_LISTED)}")
         if self.signal == "arrays":
             return self._read_series(split, options, remarks)
 
@@ -183,7 +183,7 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
         if reading.shape is None:
             self._keep_setting(columns=reading.columns or series.columns)
             if series.columns:
-                remarks.append(f"the channels are {_list_names(series.columns)}")
+                remarks.append(f"the channels are {list_names(series.columns, _MAX_LISTED)}")
             self.reading = self.reading._replace(
                 shape=list(series.items[0].shape[1:]), per_step=isinstance(series.labels[0], list)
             )
@@ -267,10 +267,3 @@ def speech_sample() -> tuple[Tensor, int]:
     """
     waveform, rate = sound.read_sound(SAMPLE / "7_jackson_0.wav")
     return waveform, rate
-
-
-def _list_names(names: list[str]) -> str:
-    listed = ", ".join(names[:_MAX_LISTED_NAMES])
-    if len(names) > _MAX_LISTED_NAMES:
-        listed += ", ..."
-    return listed

@@ -23,7 +23,7 @@ _ROLE_WORDS: dict[Role, str] = {
 _IGNORED_WORD = re.compile(
     r"idx\d|ubyte|int|gz|npz|npy|csv|tsv|txt|ts|arff|parquet|zip|mat|h5|hdf5|set|of|\d{4,}"
 )
-_COPY_NUMBER = re.compile(r" ?\(\d+\)")  # the " (1)" that a browser adds to a second download
+COPY_NUMBER = re.compile(r" ?\(\d+\)")  # the " (1)" that a browser adds to a second download
 _CAMEL_CASE_BOUNDARY = re.compile("(?<=[a-z])(?=[A-Z])")
 
 
@@ -35,7 +35,7 @@ class ParsedName(NamedTuple):
 
 def parse_name(name: str) -> ParsedName:
     """For example, "emnist-digits-test-labels.gz" gives ("test", "labels", "emnist-digits")."""
-    name = _COPY_NUMBER.sub("", name)
+    name = COPY_NUMBER.sub("", name)
     words = _split_into_words(name)
     split, split_word = _find_word(_SPLIT_WORDS, words)
     if split is None:

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import InputError
+from ...errors import InputError, list_names
 from ..formats.file_checks import format_suffix
 from ..formats.text_rows import TABLE_SUFFIXES
 from ..reading_options import Reading
@@ -42,8 +42,7 @@ class LabelSource(NamedTuple):
         return f"part {self.value} of the files' names"
 
     def list_classes(self) -> str:
-        names = sorted(set(self.classes.values()))
-        return ", ".join(names[:_MAX_LISTED]) + (", ..." if len(names) > _MAX_LISTED else "")
+        return list_names(sorted(set(self.classes.values())), _MAX_LISTED)
 
     @property
     def names_people(self) -> bool:

@@ -9,9 +9,10 @@ from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
+from .file_names import COPY_NUMBER
+
 LEADING_WORDS = 0
 
-_COPY_NUMBER = re.compile(r" ?\(\d+\)")
 _LEADING_WORDS = re.compile(r"[^\W\d_]+([_ -][^\W\d_]+(?![^\W_]))*")
 _MAX_VALUES = 60  # a field with more is an identifier
 
@@ -57,7 +58,7 @@ def find_label_fields(folders: Mapping[Path, str], allow_counter: bool) -> list[
 
 
 def _stem(file: Path) -> str:
-    return _COPY_NUMBER.sub("", Path(file.name.removesuffix(".gz")).stem)
+    return COPY_NUMBER.sub("", Path(file.name.removesuffix(".gz")).stem)
 
 
 def _recurs(folders: Mapping[Path, str], field: int) -> bool:
