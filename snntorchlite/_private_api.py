@@ -4,7 +4,7 @@ Any release of theirs may drop such a name. It is then added to `missing_names`,
 reference loop.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
 from importlib import import_module
@@ -90,7 +90,28 @@ def in_forward_mode_ad() -> bool:
 
 @_if_name_is_missing(False)
 def in_dispatch_mode() -> bool:
-    return torch._C._len_torch_dispatch_stack() > 0
+    """True under any mode but those that declare that they need not see each operation."""
+    for position in range(torch._C._len_torch_dispatch_stack()):
+        if not getattr(torch._C._get_dispatch_stack_at(position), "allows_fast_paths", False):
+            return True
+    return False
+
+
+def written_arguments(operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Tensor]:
+    """The tensors that this call of an ATen operator changes in place."""
+    schema = getattr(operator, "_schema", None)
+    if schema is None or not schema.is_mutable:
+        return []
+    written = []
+    for position, argument in enumerate(schema.arguments):
+        if argument.alias_info is not None and argument.alias_info.is_write:
+            written.append(args[position] if position < len(args) else kwargs.get(argument.name))
+    return tensors_in(written)
+
+
+def version_of(tensor: Tensor) -> int:
+    """The counter of the tensor's changes in place, which its views share."""
+    return tensor._version
 
 
 @_if_name_is_missing(nullcontext())

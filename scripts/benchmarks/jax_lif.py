@@ -23,19 +23,19 @@ def move_jax_to(device: torch.device) -> str:
 
 
 @jax.custom_vjp
-def _spike(x: Any) -> Any:
+def spike(x: Any) -> Any:
     return (x >= 0).astype(x.dtype)
 
 
-_spike.defvjp(lambda x: (_spike(x), x), lambda x, grad: (grad / (1 + (jnp.pi * x) ** 2),))
+spike.defvjp(lambda x: (spike(x), x), lambda x, grad: (grad / (1 + (jnp.pi * x) ** 2),))
 
 
 def _layer(unroll: int, x: Any, *weights: Any) -> Any:
     def step(state: Any, current: Any) -> Any:
         v, last = state
         v = 0.9 * v + (current + (last @ weights[0].T + weights[1]) if weights else current)
-        spike = _spike(v - 1)
-        return (jnp.where(spike > 0, 0, v), spike if weights else None), spike
+        fired = spike(v - 1)
+        return (jnp.where(fired > 0, 0, v), fired if weights else None), fired
 
     rest = jnp.zeros_like(x[0])
     return jax.lax.scan(step, (rest, rest if weights else None), x, unroll=unroll)[1]

@@ -16,7 +16,7 @@ from snntorchlite.models import Cortex
 from snntorchlite.runs.recipe_files import read_recipe_values, shipped_recipes
 from snntorchlite.simulation.recipe import CortexRecipe, read_simulation
 from snntorchlite.simulation.run import build_patch_network
-from snntorchlite.training.learners import LEARNERS, build_model
+from snntorchlite.training.learners import build_model, choose_learner
 from snntorchlite.training.learners.base import Learner
 from snntorchlite.training.loop import _epoch
 from snntorchlite.training.recipe import read_recipe
@@ -103,7 +103,7 @@ def _host_time(
 def _training(name: str, device: torch.device) -> list[Figure]:
     recipe = read_recipe(name)
     images = data.read_split(data.SAMPLE, "train")
-    learner = LEARNERS[recipe.method](recipe, build_model(recipe))
+    learner = choose_learner(recipe)(recipe, build_model(recipe))
     if getattr(recipe.model, "filters", None) == "trained":  # an epoch's time depends on them
         learner.model.filters = snn.load(name).filters
     count = _NORMAD_IMAGES if recipe.method == "normad" else learner.batch_size
@@ -142,7 +142,7 @@ def _sequence(name: str, device: torch.device) -> list[Figure]:
     shape, steps, per_step = _SEQUENCES[name]
     recipe: Any = read_recipe(name, [f"shape={shape}", "classes=6", f"per_step={per_step}"])
     learner, count = (
-        LEARNERS[recipe.method](recipe, build_model(recipe)),
+        choose_learner(recipe)(recipe, build_model(recipe)),
         recipe.learning.batch_size,
     )
     label = torch.zeros(steps if recipe.model.per_step else (), dtype=torch.int64)

@@ -44,15 +44,15 @@ Further keys for surrogate:
   [model]     image_size variant filters margin gain dt duration tau
               inhibition target_start target_period readout
   [learning]  learning_rate batch_size weight_decay loss smoothing
-              rate_penalty target_rate precision train_duration
-              spike_share drive_per_logit
+              rate_penalty target_rate precision low_memory
+              train_duration spike_share drive_per_logit
   [reading]   pictures
 
 \b
 Further keys for deep:
   [model]     image_size stages hidden steps channels
   [learning]  learning_rate batch_size weight_decay loss smoothing
-              rate_penalty target_rate precision
+              rate_penalty target_rate precision low_memory
   [reading]   pictures
 
 \b
@@ -67,7 +67,8 @@ Further keys for sequence:
               tau_mem tau_adapt adaptation gain tau_output dt bands low
               high window decibels trim
   [learning]  learning_rate batch_size weight_decay loss smoothing
-              rate_penalty target_rate precision clip delay_rate
+              rate_penalty target_rate precision low_memory clip
+              delay_rate chunk_steps
   [augment]   stretch slide rise mask pitch room margin colour noise
   [reading]   order rows label_column columns labels_from name_field
               window_steps sensor_size single_words
@@ -83,6 +84,7 @@ Further keys for reservoir:
 Further keys for series:
   [model]     signal shape per_step neurons dt bands low high window
               decibels trim
+  [learning]  low_memory chunk_steps
   [reading]   order rows label_column columns labels_from name_field
               window_steps sensor_size single_words
 """

@@ -4,10 +4,12 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..core.state import Output, State
 from ..core.state_routing import run_with_state
+from ..eligibility.network import run_with_traces, without_traces
 
 _MORE_ARGUMENTS = "pass the model's further arguments as snn.run(model, x, state, args=[...])"
 
@@ -20,6 +22,7 @@ def run(
     *,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
+    eligibility: bool = False,
 ) -> Output:
     """Run any model that contains neurons, and return its output, final state and traces.
 
@@ -31,6 +34,15 @@ def run(
     second call of one neuron has the path "<path>#2". An RNN, GRU or LSTM that runs over time
     resumes too.
 
+    With `eligibility=True` the model learns online, by e-prop. The state then also holds a trace
+    E = ∂state/∂parameter, [batch, neurons, inputs], for each learned parameter of the neurons and
+    of the `nn.Linear` layers that feed them. With q the gradient at the chunk's first state:
+
+        gradient = backpropagation within the chunk + q · E
+
+    From an earlier chunk, this has the paths through a neuron's own state, and none through any
+    layer's output. If a parameter would need a trace that cannot be made, a `ValueError` names it.
+
     Args:
         model: any module that contains neurons.
         x: its input, usually [T, batch, ...].
@@ -38,6 +50,7 @@ def run(
         record: the names to record, each as [T, batch, ...]. Give a layer's path for its output, or
             "<path>.<variable>" for a neuron's state variable.
         args, kwargs: further arguments, for `model(x, *args, **kwargs)`.
+        eligibility: whether eligibility traces carry the gradient from chunk to chunk.
 
     Example:
         >>> class Gated(nn.Module):
@@ -50,6 +63,15 @@ def run(
         >>> out = snn.run(Gated(), torch.ones(2, 1, 1), record=["lif.v"], args=[0.5])
         >>> out.traces["lif.v"].flatten(), out.state
         (tensor([0.5000, 0.7500]), {'lif.v': tensor([[0.7500]])})
+
+        The input below is in the first chunk and the loss in the second, yet the weight learns:
+
+        >>> net = snn.Sequential(nn.Linear(1, 1, bias=False), snn.LeakyIntegrator.from_decay(0.5))
+        >>> _, state, _ = snn.run(net, torch.ones(1, 1, 1), eligibility=True)
+        >>> v, state, _ = snn.run(net, torch.zeros(2, 1, 1), snn.detach(state), eligibility=True)
+        >>> v[-1].sum().backward()
+        >>> net[0].weight.grad  # the input, after it has decayed twice
+        tensor([[0.2500]])
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"snn.run takes a module and then its input, got {type(model).__name__}")
@@ -62,8 +84,15 @@ def run(
     def forward(x: Tensor) -> Any:
         return model(x, *args, **keywords)
 
-    try:
+    def run_from(state: State | None) -> Output:
         return run_with_state(model, forward, x, state, record, must_match_step=False)
+
+    try:
+        if not eligibility:
+            return run_from(without_traces(state))
+        if torch.compiler.is_compiling():  # the traces need the autograd graph of eager mode
+            return torch.compiler.disable(run_with_traces)(model, run_from, x, state)
+        return run_with_traces(model, run_from, x, state)
     except TypeError:
         _check_arguments(model, [x, *args], keywords)
         raise

@@ -14,6 +14,8 @@ class _CallContext(threading.local):  # torch.compile can trace this, but not a 
     def __init__(self) -> None:  # torch.compile would not guard a default on the class
         # The `StateRouter` of the `snn.run` that is under way.
         self.router: Any = None
+        # Its `TracedNetwork`, if it has `eligibility=True`.
+        self.eligibility: Any = None
         # T and the batch size, while they are folded into one axis.
         self.folded_shape: tuple[int, int] | None = None
         # Inside a network from `snn.spiking`: the axis of the current neuron's input that they are

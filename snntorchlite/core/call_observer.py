@@ -17,12 +17,13 @@ def watch_calls(
     before: Callable[[Any], Any] | None = None,
     after: Callable[[Any, Any, Any], Any] | None = None,
     arguments: Callable[[Any, Any, Any], Any] | None = None,
+    goes_first: bool = False,
 ) -> Iterator[None]:
     """Call `before(module)` and `after(module, input, output)` around each call of these modules.
 
     If `after` returns something, that replaces the output. `arguments(module, args, kwargs)` may
     return others for the call to use. Trial calls, which the library makes to find a shape, are not
-    reported.
+    reported. With `goes_first`, `after` sees the output before the user's own hooks change it.
     """
     began_in_trial = context.is_probing
 
@@ -50,7 +51,8 @@ def watch_calls(
             if arguments is not None:
                 handles.append(module.register_forward_pre_hook(arguments_hook, with_kwargs=True))
             if after is not None:
-                handles.append(module.register_forward_hook(hook, with_kwargs=True))
+                handle = module.register_forward_hook(hook, prepend=goes_first, with_kwargs=True)
+                handles.append(handle)
         yield
     finally:
         for handle in handles:

@@ -1,6 +1,7 @@
 """Handing a neuron's `step` to the kernels, which run its whole loop over time at once."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -39,6 +40,7 @@ def run_fused(
     """
     if torch.compiler.is_compiling():
         return _run_under_torch_compile(owner, neuron, run, coupling)
+    traces = context.eligibility
     try:
         return fused_autograd.run(
             step_with_recording(neuron, run.recorder),
@@ -50,6 +52,7 @@ def run_fused(
             final=run.keep_state,
             keeps_layout=context.keeps_layout,
             coupling=coupling,
+            forward=None if traces is None else partial(traces.run_layer, owner, neuron),
         )
     except Unfusable as reason:
         return str(reason)

@@ -252,11 +252,13 @@ class Neuron(ParameterModule):
         """Run a fused kernel if there is one, and the reference loop otherwise."""
         backend = selected_backend()
         why_not_fused = None
-        if backend != "reference" and _kernels_can_read(run.x):
+        # Eligibility traces come from the kernels' tape, which the reference backend then replays.
+        needs_tape = backend != "reference" or context.eligibility is not None
+        if needs_tape and _kernels_can_read(run.x):
             result = self._run_fused_kernels(run)
             if not isinstance(result, str):
                 return _cast_outputs(run.x.dtype, *result)
-            if backend == "fused" or not self.loops_by_design:
+            if backend == "fused" or (backend == "auto" and not self.loops_by_design):
                 why_not_fused = result
         # The loop comes before the warning, so that a bug in `step` raises its own error.
         step = step_with_recording(self, run.recorder)

@@ -19,6 +19,8 @@ class Reading(NamedTuple):
     window_steps: int | None = None  # the length of the windows that a long recording is cut into
     sensor_size: list[int] | None = None  # an event camera's width and height, in pixels
 
+    is_online: bool = False  # whether the model learns in chunks, and so can take long windows
+
     # These are None until a model has been built for the data.
     shape: list[int] | None = None  # of one step
     per_step: bool | None = None

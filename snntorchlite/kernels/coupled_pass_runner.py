@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..backends import Unfusable, on_cpu_route
 from .compiler.feedback_coupling import FeedbackLoop, compute_feedback
-from .compiler.graph import is_binary
 from .compiler.scan import Buffers, Program, Scan
 from .cuda import self_check
 from .pass_runner import ONLY_OUTPUT, ONLY_X, Names, Passes, allocate, device_module
@@ -39,7 +38,6 @@ class CoupledPasses(Passes):
         ports = {port.name: port for port in self.forward_scan.ports}
         if "x" not in ports or ports["output"].dtype != program.storage_dtype:
             raise Unfusable("its neurons ignore their input, or their output is not floating-point")
-        self.is_spikes = is_binary(self.forward_scan.nodes, ports["output"].store)
 
     def backward_scans(self, needs_grad: Names, has_grad: Names) -> tuple[Scan, ...]:
         # The feedback always carries a gradient from the current to the previous step's output.

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._private_api import has_storage, in_forward_mode_ad, in_func_transform, missing_names
 from ..backends import ROUTES, Unfusable, on_cpu_route, with_current_backend
+from ..saved_tensors.recorder import current_recorder
 from .compiler.call_tape import State, Step
 from .compiler.feedback_coupling import Coupling, CouplingKind
 from .compiler.scan import Buffers
@@ -21,6 +22,8 @@ from .pass_runner import ONLY_OUTPUT, ONLY_X, FallBack, Passes, with_contiguous_
 from .program_cache import trace_to_passes
 
 Results = tuple[Tensor, State, State]  # the output, the final state and the recorded variables
+# `run_forward`, or a function that does more around it, as for eligibility traces.
+Forward = Callable[[Passes, FallBack, list[Tensor], Coupling | None], Sequence[Tensor]]
 
 
 def run(
@@ -34,6 +37,7 @@ def run(
     final: bool = True,
     keeps_layout: bool = False,
     coupling: Coupling | None = None,
+    forward: Forward | None = None,
 ) -> Results:
     """Run `step` over x [T, ...], starting from `state`.
 
@@ -45,12 +49,16 @@ def run(
         final: whether to return the state after the last step.
         keeps_layout: whether the results may have x's memory layout, such as channels-last.
         coupling: the feedback from each step's output to the next step's input.
+        forward: what to call in place of `run_forward`. It gets the axes in their own order.
     """
     if reason := why_unfusable(x):
         raise Unfusable(reason)
     x = to_storage_dtype(x, first.dtype, coupling)
     kind = coupling.kind if coupling else None
     passes, traced = trace_to_passes(step, first, state, record, x.dtype, final, kind)
+    if forward is not None:
+        inputs = _gather_inputs(passes, x, traced.sources[1:], None)
+        return split_results(forward(passes, fall_back, inputs, coupling), state, record)
     axis_order = None
     if keeps_layout and not coupling and x.dim() > 3 and not x.is_contiguous():
         axis_order = _axes_in_memory_order(x)
@@ -109,7 +117,7 @@ class BoundKernel:
         """The output for x [T, ...], from the bound initial state or from `state`."""
         bound = self.inputs if state is None else [*state.values(), *self.inputs[len(state) :]]
         inputs = [with_contiguous_steps(x), *bound]
-        return _run_forward(self.passes, self.fall_back, inputs, coupling)[0]
+        return run_forward(self.passes, self.fall_back, inputs, coupling)[0]
 
     def for_first_samples(self, count: int) -> "BoundKernel":
         """The kernel for a batch that is no larger than the one for which it was bound."""
@@ -166,7 +174,7 @@ def run_passes(
     With an `axis_order`, the kernels see the axes of each time step in that order.
     """
     inputs = _gather_inputs(passes, x, sources, axis_order)
-    results = _run_forward(passes, fall_back, inputs, coupling)
+    results = run_forward(passes, fall_back, inputs, coupling)
     if axis_order is None:
         return results
     inverse_order = [axis_order.index(axis) for axis in sorted(axis_order)]
@@ -224,22 +232,48 @@ def _draw_noise(draws: list[Callable[[], Tensor]], x: Tensor) -> Iterator[Tensor
         yield torch.stack(stream).to(x.device)
 
 
-def _run_forward(
-    passes: Passes, fall_back: FallBack, inputs: list[Tensor], coupling: Coupling | None
+def run_forward(
+    passes: Passes,
+    fall_back: FallBack,
+    inputs: list[Tensor],
+    coupling: Coupling | None,
+    saved: Buffers | None = None,
 ) -> Sequence[Tensor]:
-    """Run the forward pass, through the autograd function only if a gradient is needed."""
+    """Run the forward pass, through the autograd function only if a gradient is needed.
+
+    If `saved` is given, it receives the buffers that the backward pass needs.
+    """
     if coupling is not None:
         inputs += _coupling_inputs(coupling, inputs[0])
         inputs[0] = inputs[0].detach()  # x receives its gradient through the link
     if torch.is_grad_enabled():
         pairs = zip(passes.inputs, inputs, strict=True)
         needs_grad = frozenset([name for name, tensor in pairs if tensor.requires_grad])
-        if needs_grad:
+        if needs_grad or saved is not None:
             # If there can be no backward pass, raise `Unfusable` now, while the caller can react.
             passes.backward_scans(needs_grad, ONLY_OUTPUT)
-            return _FusedFunction.apply(passes, fall_back, *inputs)
+            return _FusedFunction.apply(passes, fall_back, saved, *inputs)
     buffers = dict(zip(passes.inputs, inputs, strict=True))
-    return list(passes.forward_or_replay(buffers, False, fall_back).values())
+    results = passes.forward_or_replay(buffers, False, fall_back)
+    if torch.is_grad_enabled():  # a later layer may save the spikes
+        _note_for_low_memory(passes, fall_back, buffers, results)
+    return list(results.values())
+
+
+def _note_for_low_memory(
+    passes: Passes, fall_back: FallBack, buffers: Buffers, results: Buffers
+) -> None:
+    """Tell `low_memory`, if it is in use, what it cannot see inside a kernel."""
+    if (recorder := current_recorder()) is None:
+        return
+    if passes.is_spikes:
+        recorder.note_spikes(results["output"])
+    if "current" in results:
+
+        def current_with_feedback(buffers: Buffers) -> Tensor:
+            return passes.forward_or_replay(buffers, True, fall_back)["current"]
+
+        recorder.note_recomputable(results["current"], current_with_feedback, buffers, slow=True)
 
 
 def _coupling_inputs(coupling: Coupling, x: Tensor) -> list[Tensor]:
@@ -269,11 +303,14 @@ class _FusedFunction(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, passes: Passes, fall_back: FallBack, *inputs: Tensor
+        ctx: Any, passes: Passes, fall_back: FallBack, shared: Buffers | None, *inputs: Tensor
     ) -> tuple[Tensor, ...]:
         buffers = dict(zip(passes.inputs, inputs, strict=True))
         results = passes.forward_or_replay(buffers, True, fall_back)
+        _note_for_low_memory(passes, fall_back, buffers, results)
         saved = passes.buffers_to_save(buffers, results)
+        if shared is not None:
+            shared.update(saved)
         saved = saved | {name: _compress_uniform_state(saved[name]) for name in passes.states}
         ctx.passes = passes
         ctx.fall_back = with_current_backend(fall_back)
@@ -286,7 +323,7 @@ class _FusedFunction(torch.autograd.Function):
     def backward(ctx: Any, *result_grads: Tensor | None) -> tuple[Tensor | None, ...]:
         passes: Passes = ctx.passes
         buffers = dict(zip(ctx.saved_names, ctx.saved_tensors, strict=True))
-        input_flags = zip(passes.inputs, ctx.needs_input_grad[2:], strict=True)
+        input_flags = zip(passes.inputs, ctx.needs_input_grad[3:], strict=True)
         needs_grad = frozenset([name for name, is_needed in input_flags if is_needed])
         named_grads = zip(passes.results, result_grads, strict=True)
         incoming = [(name, grad) for name, grad in named_grads if grad is not None]
@@ -301,7 +338,7 @@ class _FusedFunction(torch.autograd.Function):
                     grad = with_contiguous_steps(grad)
                 buffers[f"grad_{name}"] = grad
             grads = passes.backward_or_replay(buffers, needs_grad, ctx.fall_back)
-        return None, None, *[grads.get(name) for name in passes.inputs]
+        return None, None, None, *[grads.get(name) for name in passes.inputs]
 
 
 def _compress_uniform_state(state: Tensor) -> Tensor:

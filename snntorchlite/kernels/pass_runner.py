@@ -17,8 +17,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import ROUTES, fall_back_on_failure, on_cpu_route
+from ..backends import ROUTES, fall_back_on_failure, on_cpu_route, selected_backend
 from .compiler.backward_scans import derive_backward_scans
+from .compiler.graph import is_binary
 from .compiler.scan import Buffers, Program, Scan, derive_forward_scan
 from .cpu import memory_pool
 from .cuda import self_check
@@ -39,6 +40,7 @@ class Passes:
         states: the names of the state variables' buffers.
         results: the names of the result buffers: "output", the traces, then any final state.
         streams: the names of the inputs and incoming gradients that have a time axis.
+        is_spikes: whether the output is known to be 0 or 1.
         cpu_failure: why numba failed, if it did. It is then not tried again.
     """
 
@@ -55,6 +57,8 @@ class Passes:
         self.streams |= {f"grad_{name}" for name in self.output_dtypes}
         self.cpu_failure: str | None = None
         self.forward_scan = derive_forward_scan(program)
+        (output,) = [port for port in self.forward_scan.ports if port.name == "output"]
+        self.is_spikes = is_binary(self.forward_scan.nodes, output.store)
         self._backward_scans: dict[tuple[Names, Names], tuple[Scan, ...]] = {}
 
     def backward_scans(self, needs_grad: Names, has_grad: Names) -> tuple[Scan, ...]:
@@ -137,6 +141,8 @@ class Passes:
     def _run(
         self, fused: _Pass, replay: _Pass, buffers: Buffers, option: Any, fall_back: FallBack
     ) -> Buffers:
+        if selected_backend() == "reference":
+            return replay(buffers, option)
         x = buffers["x"]
         failure: str | None
         if on_cpu_route(x):

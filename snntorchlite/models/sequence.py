@@ -168,8 +168,7 @@ class SequenceNet(nn.Module):
             >>> spikes["lif1"].shape
             torch.Size([50, 4, 16])
         """
-        names = [name for name, _ in self.layers.named_children() if name.startswith("lif")]
-        output, _, spikes = self.layers.run(self._standardize(x), record=names)
+        output, _, spikes = self.layers.run(self._standardize(x), record=hidden_layer_names(self))
         return output, spikes
 
     @torch.no_grad()
@@ -225,6 +224,11 @@ class SequenceNet(nn.Module):
             )
         x = x.to(self.centre.device, self.centre.dtype)
         return ((x - self.centre) / self.spread).flatten(2)
+
+
+def hidden_layer_names(net: SequenceNet) -> list[str]:
+    """The names in `net.layers` of the layers of spiking neurons."""
+    return [name for name, _ in net.layers.named_children() if name.startswith("lif")]
 
 
 def _to_time_range(name: str, limits: Sequence[float]) -> tuple[float, float]:

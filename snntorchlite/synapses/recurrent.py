@@ -20,8 +20,7 @@ from ..core.neuron import Neuron
 from ..core.parameters.module import per_neuron_parameters
 from ..core.state import State, filled_like, working_dtype
 from ..kernels.compiler.feedback_coupling import Coupling, CouplingKind, compute_feedback
-from .event_linear import EventLinear
-from .weight_access import effective_weight
+from .weight_access import effective_weight, is_plain_linear
 
 
 class Feedback(Neuron):
@@ -160,14 +159,14 @@ class Recurrent(Feedback):
         It is True if the connection is not a Linear layer, or if the layer inside has coupled
         neurons or weights of its own.
         """
-        return not _is_linear(self.connection) or super().loops_by_design
+        return not is_plain_linear(self.connection) or super().loops_by_design
 
     def _feedback(self, spikes: Tensor) -> Tensor:
         return self.connection(spikes.to(input_dtype(self.connection, spikes)))
 
     def _coupling(self, last_spike: Tensor) -> Coupling | str:
         linear = self.connection
-        if not _is_linear(linear) or overrides(self, Recurrent, "_feedback"):
+        if not is_plain_linear(linear) or overrides(self, Recurrent, "_feedback"):
             return "its connection is not an nn.Linear"
         if not is_unmodified(linear, allowed_hook=BasePruningMethod):
             return "its connection has hooks or a replaced method, which must see each step"
@@ -222,12 +221,6 @@ class LateralInhibition(Feedback):
 _COUPLING_KINDS: dict[type, CouplingKind] = {Recurrent: "matrix", LateralInhibition: "others"}
 # The connections that drew their weights at random in their latest call.
 _random_connections: WeakSet[nn.Module] = WeakSet()
-
-
-def _is_linear(layer: nn.Module) -> bool:
-    """True if calling the layer computes what `nn.Linear` does. A subclass may."""
-    base = EventLinear if isinstance(layer, EventLinear) else nn.Linear
-    return not (overrides(layer, base, "forward") or overrides(layer, nn.Module, "__call__"))
 
 
 def _fixed_weight_and_bias(linear: nn.Module, x: Tensor) -> tuple[Tensor, Any] | None:

@@ -7,8 +7,10 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .._private_api import forward_pre_hooks, stored_tensor
+from ..core.method_overrides import overrides
 from ..core.neuron import Neuron
 from ..core.parameters.module import ParameterModule, neuron_parameter_names
+from .event_linear import EventLinear
 from .filter_bank import FilterBank
 from .patch_connections import PatchConnections
 from .sparse_connections import SparseConnections
@@ -16,6 +18,12 @@ from .sparse_connections import SparseConnections
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 SYNAPTIC_LAYERS = (nn.Linear, *CONVOLUTIONS, *TRANSPOSED_CONVOLUTIONS, FilterBank)
+
+
+def is_plain_linear(layer: nn.Module) -> bool:
+    """True if calling the layer computes what `nn.Linear` does. A subclass may."""
+    base = EventLinear if isinstance(layer, EventLinear) else nn.Linear
+    return not (overrides(layer, base, "forward") or overrides(layer, nn.Module, "__call__"))
 
 
 def by_channels(layer: nn.Module, weight: Tensor) -> Tensor:

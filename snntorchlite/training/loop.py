@@ -17,7 +17,7 @@ from ..runs.recipe_files import fill_in
 from . import distributed, legacy_data_reading, result_files
 from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
 from .evaluation import check_model_fits, evaluate
-from .learners import LEARNERS, build_model
+from .learners import build_model, choose_learner
 from .learners.base import Learner, Network
 from .read_data import TrainingData, read_training_data, was_trained_on
 from .recipe import Recipe, build_recipe
@@ -122,7 +122,7 @@ def _epoch(
     recipe = learner.recipe
     count = len(training.labels)
     generator = _seed_stream(recipe, _FIRST_EPOCH_STREAM + epoch)
-    batch_count = math.ceil(count / learner.batch_size)
+    batch_count = learner.batches_per_epoch = math.ceil(count / learner.batch_size)
     batches = torch.randperm(count, generator=generator).tensor_split(batch_count)
     is_augmented = epoch < recipe.epochs - recipe.augment.plain_epochs
     totals: Counter[str] = Counter()
@@ -166,7 +166,7 @@ def _split_off_validation(data: TrainingData, recipe: Recipe) -> tuple[Examples,
 
 
 def _build_learner(recipe: Recipe, model: Network) -> Learner:
-    learner_class = LEARNERS[recipe.method]
+    learner_class = choose_learner(recipe)
     if distributed.world_size() > 1 and not learner_class.supports_distributed:
         raise InputError(f"{recipe.method} learns in one process; run it without torchrun")
     return learner_class(recipe, model)

@@ -48,6 +48,7 @@ from .recipe_sections import (
     SequenceLearning,
     SequenceModel,
     SequenceReading,
+    SeriesLearning,
     SeriesModel,
     SignalModel,
     STDPLearning,
@@ -223,6 +224,9 @@ class SequenceRecipe(SignalRecipe):
     learning: SequenceLearning = SequenceLearning()
     augment: SequenceAugment = SequenceAugment()
 
+    def known_reading(self) -> Reading:
+        return super().known_reading()._replace(is_online=bool(self.learning.chunk_steps))
+
 
 class ReservoirRecipe(SignalRecipe):
     method: Literal["reservoir"] = "reservoir"
@@ -241,11 +245,20 @@ class SeriesRecipe(SignalRecipe):
     method: Literal["series"] = "series"
     epochs: Count | None = None  # type: ignore[assignment]
     model: SeriesModel = SeriesModel()
+    learning: SeriesLearning = SeriesLearning()
+
+    def known_reading(self) -> Reading:
+        return super().known_reading()._replace(is_online=bool(self.learning.chunk_steps))
 
     def choose_method(self, training: Sequences) -> Recipe:
         dt = self.model.dt or (self.model.build_encoder().dt if training.signal == "sound" else 1.0)
-        values = choose_settings(training, dt, self.model.neurons)
+        values = choose_settings(training, dt, self.model.neurons, self.learning.chunk_steps)
         own = self.model_dump(exclude={"method": True, "model": {"neurons"}}, exclude_none=True)
+        if values["method"] == "reservoir" and any(own.pop("learning").values()):
+            raise InputError(
+                "with one label for each sequence, series learns without gradients, so low_memory "
+                "and chunk_steps do not apply; leave them out, or use the method sequence"
+            )
         return build_recipe(fill_in(own, values), "the recipe that series chose")
 
 

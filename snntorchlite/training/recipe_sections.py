@@ -184,6 +184,7 @@ class GradientLearning(RecipeTable):
     rate_penalty: NonNegative = 0.0
     target_rate: Fraction = 0.0  # spikes per step
     precision: Literal["float32", "mixed"] = "float32"
+    low_memory: bool = False  # whether to train under `snn.low_memory()`
 
 
 class ConvSpikeLearning(GradientLearning):
@@ -201,6 +202,14 @@ class DeepLearning(GradientLearning):
 class SequenceLearning(DeepLearning):
     clip: Positive = 1.0  # the maximum norm of the gradient
     delay_rate: Positive = 0.1  # the peak learning rate of the delays, in steps
+    chunk_steps: Count | None = None  # if it is set, the model learns online, in such chunks
+
+
+class SeriesLearning(RecipeTable):
+    """The keys that the recipe `series` passes on if its network learns by gradients."""
+
+    low_memory: bool | None = None
+    chunk_steps: Count | None = None
 
 
 class STDPLearning(RecipeTable):

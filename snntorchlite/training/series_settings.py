@@ -10,20 +10,25 @@ from ..data.examples.windows import typical_run_length
 
 _HIDDEN_NEURONS = 128  # in two layers together
 _MAX_UPDATES = 1500
+_MAX_ONLINE_UPDATES = 10_000  # each from one chunk
 _MAX_SIMULATED_STEPS = 30e6  # of all sequences in all updates, which takes a minute or two
 _MAX_EPOCHS = 150
 
 
-def choose_settings(training: Sequences, dt: float, neurons: int | None) -> dict[str, Any]:
-    """Return the values of a recipe. `dt` is in ms, and `neurons` is the user's choice, if any."""
+def choose_settings(
+    training: Sequences, dt: float, neurons: int | None, chunk_steps: int | None
+) -> dict[str, Any]:
+    """Return the values of a recipe. `dt` is in ms, and the other two are the user's, if any."""
     if training.per_step:
-        return _settings_for_steps(training, dt, neurons or _HIDDEN_NEURONS)
+        return _settings_for_steps(training, dt, neurons or _HIDDEN_NEURONS, chunk_steps)
     # On a few hundred sequences, learned hidden weights do worse than random ones.
     size = {"neurons": neurons} if neurons else {}
     return {"method": "reservoir", "model": {"dt": dt, **size}}
 
 
-def _settings_for_steps(training: Sequences, dt: float, neurons: int) -> dict[str, Any]:
+def _settings_for_steps(
+    training: Sequences, dt: float, neurons: int, chunk_steps: int | None
+) -> dict[str, Any]:
     """A recurrent network, whose time constants follow how long a label typically lasts."""
     if training.positions is not None:  # a label may last from one window into the next
         training = training.take(training.positions.argsort())
@@ -34,9 +39,13 @@ def _settings_for_steps(training: Sequences, dt: float, neurons: int) -> dict[st
     count = len(training.labels)
     batch_size = int(np.clip(count // 4, 2, 16))
     steps_per_epoch = int(training.lengths().sum())
+    max_batches = _MAX_UPDATES
+    if chunk_steps:
+        chunks_per_batch = math.ceil(int(training.lengths().max()) / chunk_steps)
+        max_batches = min(max_batches, math.ceil(_MAX_ONLINE_UPDATES / chunks_per_batch))
     epochs = min(
         _MAX_EPOCHS,
-        math.ceil(_MAX_UPDATES / math.ceil(count / batch_size)),
+        math.ceil(max_batches / math.ceil(count / batch_size)),
         math.ceil(_MAX_SIMULATED_STEPS / steps_per_epoch),
     )
     return {

@@ -12,7 +12,7 @@ from snntorchlite import data
 from snntorchlite.data.transforms import augmentation, event_framing
 from snntorchlite.errors import InputError
 from snntorchlite.training import distributed, loop
-from snntorchlite.training.learners import LEARNERS, build_model
+from snntorchlite.training.learners import build_model, choose_learner
 from snntorchlite.training.recipe import read_recipe
 
 COUNT = 14  # two batches of 7, which neither 2 nor 3 processes divide evenly
@@ -51,7 +51,7 @@ def events():
 
 def build_learner(name, settings):
     recipe = read_recipe(name, [*settings, "batch_size=7", "precision=float32"])
-    return LEARNERS[recipe.method](recipe, build_model(recipe))
+    return choose_learner(recipe)(recipe, build_model(recipe))
 
 
 def run_epoch(learner, examples, rank=0, processes=1):

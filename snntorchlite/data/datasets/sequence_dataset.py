@@ -150,7 +150,7 @@ class SequenceDataSet(DataSet[Sequences, SequenceOptions]):
     def _read_series(self, split: Split, options: SequenceOptions, remarks: list[str]) -> Sequences:
         series = self._load_series(split)
         sequences = labelling.to_sequences(
-            series, options.class_names, self.reading.window_steps, self.path, remarks
+            series, options.class_names, self.reading, self.path, remarks
         )
         if sequences.positions is not None and not self.reading.window_steps:
             self._keep_setting(window_steps=sequences.labels.shape[1])

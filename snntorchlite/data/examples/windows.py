@@ -20,10 +20,14 @@ def typical_run_length(labels: Tensor) -> int:
     return int(lengths[values != NO_LABEL].median())
 
 
-def choose_window_steps(labels: list[Tensor]) -> int:
-    """A window spans several changes of the label, unless that would leave too few windows."""
+def choose_window_steps(labels: list[Tensor], wanted: int | None = None) -> int:
+    """A window has the `wanted` steps, unless that would leave too few windows.
+
+    By default it spans several changes of the label.
+    """
     all_labels = torch.cat(labels)
-    steps = int(np.clip(_RUNS_PER_WINDOW * typical_run_length(all_labels), *_USUAL_WINDOWS))
+    usual = int(np.clip(_RUNS_PER_WINDOW * typical_run_length(all_labels), *_USUAL_WINDOWS))
+    steps = wanted or usual
     return max(_SHORTEST_WINDOW, min(steps, len(all_labels) // _MIN_WINDOW_COUNT))
 
 

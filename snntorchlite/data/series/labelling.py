@@ -15,6 +15,7 @@ from ..examples.sequences import MAX_STEPS, Sequences
 from ..examples.windows import choose_window_steps, cut_into_windows
 from ..formats.class_to_index import label_for_class, sort_class_names
 from ..formats.number_spelling import parse_number
+from ..reading_options import Reading
 from .gaps import remove_gaps
 from .series import Label, Series
 
@@ -85,7 +86,7 @@ def check_length(items: list[np.ndarray], origin: Path) -> None:
 def to_sequences(
     series: Series,
     class_names: list[str] | None,
-    window_steps: int | None,
+    reading: Reading,
     origin: Path,
     remarks: list[str],
 ) -> Sequences:
@@ -108,7 +109,8 @@ def to_sequences(
         step_labels[len(item) :] = NO_LABEL  # the padding
     positions = None
     if series.is_continuous or max(map(len, items)) > MAX_STEPS:
-        window_steps = window_steps or choose_window_steps(labels)
+        wanted = MAX_STEPS if reading.is_online else None
+        window_steps = reading.window_steps or choose_window_steps(labels, wanted)
         remarks.append(f"{sum(map(len, items)):,} steps cut into windows that do not overlap")
         items, labels = cut_into_windows(items, labels, window_steps)
         positions = torch.arange(len(items))

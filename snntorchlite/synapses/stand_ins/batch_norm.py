@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.cpu import memory_pool
+from ...saved_tensors.recorder import current_recorder
 from .conditions import is_large, needs_torch_backward
 
 
@@ -30,30 +31,31 @@ def find_stand_in(layer: Any, x: Tensor) -> Callable[[Tensor], Tensor] | None:
 def _normalise(layer: Any, x: Tensor) -> Tensor:
     if layer.training and layer.num_batches_tracked is not None:
         layer.num_batches_tracked.add_(1)
-    maps = _BatchNorm.apply(x.permute(0, 2, 3, 1), layer.weight, layer.bias, layer)
+    inputs = x.permute(0, 2, 3, 1), layer.weight, layer.bias
+    options = layer.running_mean, layer.running_var, layer.training, layer.momentum, layer.eps
+    maps = _BatchNorm.apply(*inputs, options)
+    if torch.is_grad_enabled() and (recorder := current_recorder()):
+        recorder.note_recomputable(maps, _batch_norm, *inputs, options)
     return maps.permute(0, 3, 1, 2)
+
+
+def _batch_norm(maps: Tensor, weight: Tensor, bias: Tensor, options: Any) -> tuple[Tensor, ...]:
+    """Return the output, the batch's mean and its inverse standard deviation."""
+    output = memory_pool.empty(maps.shape, maps.dtype)
+    mean, inverse_std = weight.new_empty(0), weight.new_empty(0)
+    results = output.permute(0, 3, 1, 2), mean, inverse_std
+    torch.native_batch_norm(maps.permute(0, 3, 1, 2), weight, bias, *options, out=results)
+    return output, mean, inverse_std
 
 
 class _BatchNorm(torch.autograd.Function):
     """Batch norm of contiguous [frames, H, W, C]."""
 
     @staticmethod
-    def forward(ctx: Any, maps: Tensor, weight: Tensor, bias: Tensor, layer: Any) -> Tensor:
-        output = memory_pool.empty(maps.shape, maps.dtype)
-        mean, inverse_std = weight.new_empty(0), weight.new_empty(0)
-        running = layer.running_mean, layer.running_var
-        torch.native_batch_norm(
-            maps.permute(0, 3, 1, 2),
-            weight,
-            bias,
-            *running,
-            layer.training,
-            layer.momentum,
-            layer.eps,
-            out=(output.permute(0, 3, 1, 2), mean, inverse_std),
-        )
+    def forward(ctx: Any, maps: Tensor, weight: Tensor, bias: Tensor, options: Any) -> Tensor:
+        output, mean, inverse_std = _batch_norm(maps, weight, bias, options)
+        *running, ctx.training, _, ctx.eps = options
         ctx.save_for_backward(maps, weight, *running, mean, inverse_std)
-        ctx.training, ctx.eps = layer.training, layer.eps
         return output
 
     @staticmethod

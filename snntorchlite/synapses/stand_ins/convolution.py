@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...backends import fall_back_on_failure, fallback_reporter
 from ...kernels.cpu import memory_pool
+from ...saved_tensors.recorder import current_recorder
 from .conditions import is_large, needs_torch_backward
 
 _MAX_DENSITY = 0.25  # the fraction of non-zero input above which torch's convolution is faster
@@ -99,8 +100,19 @@ def _convolve_for_training(layer: Any, x: Tensor) -> Tensor:
         weight = layer.weight.to(dtype)
         frames = x.to(dtype).contiguous(memory_format=torch.channels_last)  # once, for both passes
         maps = _EventConvolution.apply(frames, weight, bias, layer.padding, report)
+        if recorder := current_recorder():
+            recorder.note_recomputable(
+                maps, _convolve, frames, weight, bias, layer.padding, slow=True
+            )
         return maps.permute(0, 3, 1, 2)
     return layer(x)
+
+
+def _convolve(x: Tensor, weight: Tensor, bias: Any, padding: Any) -> Tensor:
+    from ...kernels.events import conv2d  # loads numba
+
+    maps, _ = conv2d.convolve(x, weight, bias, padding)
+    return maps
 
 
 class _EventConvolution(torch.autograd.Function):
@@ -110,12 +122,9 @@ class _EventConvolution(torch.autograd.Function):
     def forward(
         ctx: Any, x: Tensor, weight: Tensor, bias: Any, padding: Any, report: Any
     ) -> Tensor:
-        from ...kernels.events import conv2d  # loads numba
-
         ctx.save_for_backward(x, weight)
         ctx.padding, ctx.report = padding, report
-        maps, _ = conv2d.convolve(x, weight, bias, padding)
-        return maps
+        return _convolve(x, weight, bias, padding)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...backends import fall_back_on_failure, fallback_reporter
+from ...saved_tensors.recorder import current_recorder
 from .conditions import is_large, needs_torch_backward
 
 
@@ -28,11 +29,18 @@ def _max_pool(layer: Any, x: Tensor) -> Tensor:
     with fall_back_on_failure(report):
         channels_last = x.permute(0, 2, 3, 1)
         if channels_last.is_contiguous():
-            return _MaxPool.apply(channels_last, layer.ceil_mode, report).permute(0, 3, 1, 2)
+            return _pool(channels_last, layer.ceil_mode, report).permute(0, 3, 1, 2)
         one_channel_frames = x.flatten(0, 1).contiguous()[..., None]
-        maxima = _MaxPool.apply(one_channel_frames, layer.ceil_mode, report)
+        maxima = _pool(one_channel_frames, layer.ceil_mode, report)
         return maxima[..., 0].unflatten(0, x.shape[:2])
     return layer(x)
+
+
+def _pool(maps: Tensor, ceil_mode: bool, report: Any) -> Tensor:
+    maxima = _MaxPool.apply(maps, ceil_mode, report)
+    if torch.is_grad_enabled() and (recorder := current_recorder()):
+        recorder.note_recomputable(maxima, _MaxPool.apply, maps, ceil_mode, report)
+    return maxima
 
 
 class _MaxPool(torch.autograd.Function):

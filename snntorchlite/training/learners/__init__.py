@@ -3,10 +3,11 @@
 import torch
 
 from ...errors import InputError
-from ..recipe import Recipe
+from ..recipe import Recipe, SequenceRecipe
 from .base import Learner, Network
 from .gradient import ConvSpikeLearner, DeepLearner
 from .normad import NormADLearner
+from .online import OnlineLearner
 from .reservoir import ReservoirLearner
 from .sequence import SequenceLearner
 from .stdp import STDPLearner
@@ -19,6 +20,12 @@ LEARNERS: dict[str, type[Learner]] = {
     "sequence": SequenceLearner,
     "reservoir": ReservoirLearner,
 }
+
+
+def choose_learner(recipe: Recipe) -> type[Learner]:
+    if isinstance(recipe, SequenceRecipe) and recipe.learning.chunk_steps:
+        return OnlineLearner
+    return LEARNERS[recipe.method]
 
 
 def build_model(recipe: Recipe) -> Network:

@@ -22,6 +22,7 @@ class Learner(ABC):
     """
 
     batch_size: int
+    batches_per_epoch = 1  # set by the training loop
     supports_distributed = False  # whether several processes can divide each batch among them
 
     def __init__(self, recipe: Any, model: Any) -> None:

@@ -16,6 +16,7 @@ from ...models.conv_spike.network import ConvSpikeNet
 from ...models.deep import DeepNet
 from ...neurons.lif import LIF
 from ...runs.progress_observer import Observer
+from ...saved_tensors.recorder import low_memory
 from .. import distributed
 from ..recipe import ConvSpikeGradientRecipe, DeepRecipe
 from ..recipe_sections import ConvSpikeLearning, GradientLearning
@@ -124,7 +125,10 @@ class GradientLearner(Learner):
         """
         self._apply_schedule(progress / self.recipe.epochs)
         self.optimiser.zero_grad()
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.uses_autocast):
+        with (
+            torch.autocast(self.device.type, torch.bfloat16, enabled=self.uses_autocast),
+            low_memory(self.settings.low_memory),
+        ):
             loss, correct = self.objective(_to_device(batch, self.device))
         # The processes' gradients are averaged, but their shards may differ in size.
         loss = loss * (_sample_count(batch) * distributed.world_size() / batch_size)

@@ -31,7 +31,7 @@ _NARROWING_END = 0.5  # the fraction of the run after which the kernels have tha
 _DELAY_LEARNING_END = 0.8  # the fraction after which the delays are fixed at whole steps
 
 
-class _SequenceObjective(Objective):
+class SequenceObjective(Objective):
     def forward(self, batch: Padded) -> tuple[Tensor, Tensor]:
         model, settings = self.model, self.settings
         x, lengths, labels = batch
@@ -40,7 +40,7 @@ class _SequenceObjective(Objective):
         else:
             output, spike_counts = model(x), {}
         if model.per_step:
-            loss, correct = self._score_steps(output, labels)
+            loss, correct = self._score_steps(output, labels, count_labelled_steps(labels))
         else:
             loss = losses.potential_loss(
                 output, labels, smoothing=settings.smoothing, lengths=lengths
@@ -48,8 +48,10 @@ class _SequenceObjective(Objective):
             correct = model.readouts[model.readout](output.detach(), lengths).labels == labels
         return self._add_rate_penalty(loss, spike_counts, lengths[:, None]), correct.sum()
 
-    def _score_steps(self, output: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the loss, and each sequence's fraction of correctly labelled steps."""
+    def _score_steps(
+        self, output: Tensor, labels: Tensor, labelled_steps: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the loss, and each sequence's correct steps as a fraction of `labelled_steps`."""
         # [1, classes, T, batch], since softmax is several times slower along a short last axis.
         logits = output.float().permute(2, 0, 1).contiguous()[None]
         step_losses = nn.functional.cross_entropy(
@@ -59,7 +61,6 @@ class _SequenceObjective(Objective):
             reduction="none",
             label_smoothing=self.settings.smoothing,
         )[0]
-        labelled_steps = (labels != NO_LABEL).sum(0).clamp(min=1)
         loss = (step_losses.sum(0) / labelled_steps).mean()
         correct_steps = (logits[0].max(0).indices == labels).sum(0)
         return loss, correct_steps / labelled_steps
@@ -106,13 +107,15 @@ class SequenceLearner(GradientLearner):
         """Set the learning rate and the width of the delays' kernels."""
         super()._apply_schedule(fraction_done)
         for layer in self._find_layers(LearnedDelay):
-            if fraction_done >= _DELAY_LEARNING_END:
-                layer.width = 0
-                continue
-            initial_width = layer.longest / 2
-            final_width = _FINAL_DELAY_WIDTH * layer.dt
-            exponent = min(1.0, fraction_done / _NARROWING_END)
-            layer.width = initial_width * (final_width / initial_width) ** exponent
+            layer.width = self._delay_width(layer, fraction_done)
+
+    def _delay_width(self, layer: LearnedDelay, fraction_done: float) -> float:
+        if fraction_done >= _DELAY_LEARNING_END:
+            return 0
+        initial_width = layer.longest / 2
+        final_width = _FINAL_DELAY_WIDTH * layer.dt
+        exponent = min(1.0, fraction_done / _NARROWING_END)
+        return initial_width * (final_width / initial_width) ** exponent
 
     def _parameter_groups(self) -> list[dict[str, Any]]:
         settings = self.recipe.learning
@@ -134,7 +137,7 @@ class SequenceLearner(GradientLearner):
         return groups
 
     def _build_objective(self) -> nn.Module:
-        return _SequenceObjective(self.model, self.settings)
+        return SequenceObjective(self.model, self.settings)
 
     def _update_parameters(self, gradient_norm: Tensor) -> None:
         max_norm = self.recipe.learning.clip
@@ -149,6 +152,11 @@ class SequenceLearner(GradientLearner):
 
     def _find_layers(self, layer_class: type) -> list[Any]:
         return [layer for layer in self.model.modules() if isinstance(layer, layer_class)]
+
+
+def count_labelled_steps(labels: Tensor) -> Tensor:
+    """For labels [T, batch], the number in each sequence, but at least 1."""
+    return (labels != NO_LABEL).sum(0).clamp(min=1)
 
 
 def _holds_spikes(sequence: np.ndarray) -> bool:

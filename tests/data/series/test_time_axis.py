@@ -71,7 +71,7 @@ def split_by_time(labels):
     """The numbers of the steps that training and testing get."""
     steps = np.arange(len(labels), dtype=np.float32)[:, None]
     series = Series([steps], [list(map(str, labels))], is_continuous=True)
-    parts = data.hold_out(to_sequences(series, None, None, None, []))
+    parts = data.hold_out(to_sequences(series, None, data.Reading(), None, []))
     return [np.concatenate(part.items)[:, 0].astype(int) for part in parts]
 
 
@@ -105,7 +105,7 @@ def test_where_the_classes_follow_each_other_it_is_the_end_of_each():
 def test_validation_is_split_by_time_too():
     x, y = long_recording((0, 1) * 30)
     series = Series([x], [list(map(str, y))], is_continuous=True)
-    training, test = data.hold_out(to_sequences(series, None, None, None, []))
+    training, test = data.hold_out(to_sequences(series, None, data.Reading(), None, []))
     validation = training.take(training.hold_out_order(torch.Generator(), 0.2)[:4])
     first_test = int(test.positions.min())
     assert sorted(validation.positions.tolist()) == list(range(first_test - 4, first_test))
