@@ -51,7 +51,7 @@ from .readout import CountReadout as CountReadout
 from .readout import Decision as Decision
 from .readout import FirstSpikeReadout as FirstSpikeReadout
 from .readout import PotentialReadout as PotentialReadout
-from .saved_tensors.recorder import low_memory as low_memory
+from .saved_tensors.block import low_memory as low_memory
 from .sound import SoundEncoder as SoundEncoder
 from .synapses.decay_current import DecayCurrent as DecayCurrent
 from .synapses.delay import Delay as Delay

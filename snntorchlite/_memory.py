@@ -3,6 +3,7 @@
 import ctypes
 import platform
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -17,6 +18,7 @@ _CONTAINER_LIMIT_FILES = (
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_MAX = -4
 _MAX_KEPT_BYTES = 1 << 30
+_MAX_UNUSED_BYTES = 64 << 20
 
 
 def available_bytes() -> int:
@@ -43,8 +45,34 @@ def keep_freed_memory() -> None:
 
     Otherwise every training step pays for the page faults of its large tensors again.
     """
-    libc_name, _ = platform.libc_ver()
-    if libc_name == "glibc":
-        libc = ctypes.CDLL(None)
+    if libc := _load_glibc():
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, _MAX_KEPT_BYTES)
+
+
+class HeapTrimmer:
+    """Keeps the free memory in glibc's heap from raising the process's peak.
+
+    A small allocation that lives long can take a corner of a large freed block. The next large
+    tensor then does not fit, and the heap grows by a block whose memory nothing uses. Returning
+    that memory costs page faults later, so it is done only when the process nears a new peak.
+    """
+
+    def __init__(self) -> None:
+        self._ceiling = 0
+
+    def trim_if_needed(self) -> None:
+        libc = _load_glibc()
+        if libc is not None and _resident_bytes() > self._ceiling:
+            libc.malloc_trim(0)
+            self._ceiling = max(self._ceiling, _resident_bytes() + _MAX_UNUSED_BYTES)
+
+
+def _resident_bytes() -> int:
+    return psutil.Process().memory_info().rss
+
+
+@cache
+def _load_glibc() -> ctypes.CDLL | None:
+    libc_name, _ = platform.libc_ver()
+    return ctypes.CDLL(None) if libc_name == "glibc" else None

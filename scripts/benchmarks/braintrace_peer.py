@@ -52,17 +52,18 @@ class _Network(brainstate.nn.Module):
         return spike(self.v.value - 1 - self.adaptation.value) @ self.readout.value
 
 
-def online_gradient(ours: Any, x: Tensor, targets: Tensor, chunk_steps: int, method: str) -> Any:
-    """A function that runs through x, and returns the gradient of the first weights.
+def online_gradient(ours: Any, pairs: list[tuple[Tensor, Tensor]], method: str) -> Any:
+    """A function that runs through the chunks, and returns the gradient of the first weights.
 
     With the method "multi-step", it backpropagates within each chunk, as snntorchlite does. With
     "single-step" it updates its traces at every step.
     """
     model = _Network(ours)
-    chunks = [_as_array(chunk) for chunk in x.split(chunk_steps)]
-    chunk_targets = [_as_array(chunk) for chunk in targets.split(chunk_steps)]
+    chunks = [_as_array(chunk) for chunk, _ in pairs]
+    chunk_targets = [_as_array(target) for _, target in pairs]
+    batch = chunks[0].shape[1]
     learner = braintrace.compile(
-        model, braintrace.D_RTRL, chunks[0][0], batch_size=x.shape[1], vjp_method=method
+        model, braintrace.D_RTRL, chunks[0][0], batch_size=batch, vjp_method=method
     )
     weights = model.states(brainstate.ParamState)
 
@@ -84,7 +85,7 @@ def online_gradient(ours: Any, x: Tensor, targets: Tensor, chunk_steps: int, met
     def reset() -> None:
         for state in (model.v, model.adaptation):
             state.value = jnp.zeros_like(state.value)
-        learner.reset_state(batch_size=x.shape[1])
+        learner.reset_state(batch_size=batch)
 
     def run() -> Tensor:
         reset()

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ..backends import Unfusable, on_cpu_route
+from ..memory_pool import allocate
 from .compiler.feedback_coupling import FeedbackLoop, compute_feedback
 from .compiler.scan import Buffers, Program, Scan
 from .cuda import self_check
-from .pass_runner import ONLY_OUTPUT, ONLY_X, Names, Passes, allocate, device_module
+from .pass_runner import ONLY_OUTPUT, ONLY_X, Names, Passes, device_module
 
 # The inputs that follow those of the tape. "link" is zeros that take the place of x in the
 # autograd graph, so that x itself need not be saved. The others are the fields of `Coupling`.

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._private_api import has_storage, in_forward_mode_ad, in_func_transform, missing_names
 from ..backends import ROUTES, Unfusable, on_cpu_route, with_current_backend
-from ..saved_tensors.recorder import current_recorder
+from ..saved_tensors.block import current_recorder
 from .compiler.call_tape import State, Step
 from .compiler.feedback_coupling import Coupling, CouplingKind
 from .compiler.scan import Buffers
@@ -254,18 +254,18 @@ def run_forward(
             passes.backward_scans(needs_grad, ONLY_OUTPUT)
             return _FusedFunction.apply(passes, fall_back, saved, *inputs)
     buffers = dict(zip(passes.inputs, inputs, strict=True))
-    results = passes.forward_or_replay(buffers, False, fall_back)
-    if torch.is_grad_enabled():  # a later layer may save the spikes
-        _note_for_low_memory(passes, fall_back, buffers, results)
-    return list(results.values())
+    return list(_forward_pass(passes, fall_back, buffers, for_backward=False).values())
 
 
-def _note_for_low_memory(
-    passes: Passes, fall_back: FallBack, buffers: Buffers, results: Buffers
-) -> None:
-    """Tell `low_memory`, if it is in use, what it cannot see inside a kernel."""
-    if (recorder := current_recorder()) is None:
-        return
+def _forward_pass(
+    passes: Passes, fall_back: FallBack, buffers: Buffers, for_backward: bool
+) -> Buffers:
+    """Compute the results. Under `low_memory`, also report what it cannot see inside a kernel."""
+    recorder = current_recorder()
+    if recorder is None or not (for_backward or torch.is_grad_enabled()):
+        return passes.forward_or_replay(buffers, for_backward, fall_back)
+    with recorder.paused():
+        results = passes.forward_or_replay(buffers, for_backward, fall_back)
     if passes.is_spikes:
         recorder.note_spikes(results["output"])
     if "current" in results:
@@ -274,6 +274,7 @@ def _note_for_low_memory(
             return passes.forward_or_replay(buffers, True, fall_back)["current"]
 
         recorder.note_recomputable(results["current"], current_with_feedback, buffers, slow=True)
+    return results
 
 
 def _coupling_inputs(coupling: Coupling, x: Tensor) -> list[Tensor]:
@@ -306,8 +307,7 @@ class _FusedFunction(torch.autograd.Function):
         ctx: Any, passes: Passes, fall_back: FallBack, shared: Buffers | None, *inputs: Tensor
     ) -> tuple[Tensor, ...]:
         buffers = dict(zip(passes.inputs, inputs, strict=True))
-        results = passes.forward_or_replay(buffers, True, fall_back)
-        _note_for_low_memory(passes, fall_back, buffers, results)
+        results = _forward_pass(passes, fall_back, buffers, for_backward=True)
         saved = passes.buffers_to_save(buffers, results)
         if shared is not None:
             shared.update(saved)

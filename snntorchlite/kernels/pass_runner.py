@@ -8,7 +8,7 @@ per-neuron operands have the shape of one time step. A uniform operand is one nu
 a gradient is given. `for_backward` tells a forward pass that a backward pass may follow.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from importlib import import_module
 from types import ModuleType
@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 
 from ..backends import ROUTES, fall_back_on_failure, on_cpu_route, selected_backend
+from ..memory_pool import allocate
 from .compiler.backward_scans import derive_backward_scans
 from .compiler.graph import is_binary
 from .compiler.scan import Buffers, Program, Scan, derive_forward_scan
-from .cpu import memory_pool
 from .cuda import self_check
 
 Names = frozenset[str]
@@ -260,13 +260,6 @@ def device_module(x: Tensor, name: str) -> ModuleType:
 @lru_cache(maxsize=16)
 def _import_once(folder: str, name: str) -> ModuleType:
     return import_module(f".{folder}.{name}", __package__)
-
-
-def allocate(like: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """Allocate an uninitialised tensor on the device of `like`."""
-    if on_cpu_route(like) and type(like) is Tensor:  # a subclass may be a fake tensor
-        return memory_pool.empty(shape, dtype)
-    return like.new_empty(shape, dtype=dtype)
 
 
 def with_contiguous_steps(stream: Tensor) -> Tensor:

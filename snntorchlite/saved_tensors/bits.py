@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from ..memory_pool import allocate
+
 _SAMPLE_SIZE = 64
+_PIECE_SIZE = 1 << 16  # checked at a time, so that the temporary values stay in the cache
 
 
 def pack_bits(spikes: Tensor) -> Tensor:
@@ -16,7 +19,7 @@ def pack_bits(spikes: Tensor) -> Tensor:
 
 def unpack_bits(packed: Tensor, count: int, dtype: torch.dtype) -> Tensor:
     flags = (packed >> _bit_positions(packed)).bitwise_and_(1)
-    return flags.view(-1)[:count].to(dtype)
+    return allocate(packed, [count], dtype).copy_(flags.view(-1)[:count])
 
 
 def _bit_positions(like: Tensor) -> Tensor:
@@ -26,4 +29,8 @@ def _bit_positions(like: Tensor) -> Tensor:
 def are_spikes(values: Tensor) -> bool:
     """True for a vector of only zeros and ones. A small sample rules out most other vectors."""
     sample = values[:: max(1, len(values) // _SAMPLE_SIZE) | 1]  # an odd stride mixes the columns
-    return all(torch.equal(part, part.bool().to(part.dtype)) for part in (sample, values))
+    return _is_binary(sample) and all(map(_is_binary, values.split(_PIECE_SIZE)))
+
+
+def _is_binary(values: Tensor) -> bool:
+    return torch.equal(values, values.bool().to(values.dtype))

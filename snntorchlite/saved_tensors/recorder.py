@@ -1,10 +1,9 @@
-"""`low_memory`, which notes how tensors are made, and saves that in place of their values.
+"""Notes how tensors are made, and saves that for the backward pass in place of their values.
 
 A dispatch mode sees each of torch's operations after autocast, whatever module calls it. The
-library's own kernels are hidden from it, so they report through `current_recorder`.
+library's own kernels are hidden from it, so they call its two `note_` methods.
 """
 
-import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,9 +14,9 @@ import torch
 from torch import Tensor, UntypedStorage, nn
 
 from .._checks import has_values
+from .._memory import HeapTrimmer
 from .._private_api import (
     DispatchModeWithoutDynamo,
-    in_func_transform,
     map_tensors,
     tensors_in,
     version_of,
@@ -39,61 +38,7 @@ _FAST_OPERATORS = {
 # A tensor that would take more operations is kept, or a deep residual path would take very long.
 _MAX_SLOW_OPERATIONS = 2
 _MAX_FAST_OPERATIONS = 16
-
-
-class _Current(threading.local):
-    def __init__(self) -> None:
-        self.recorder: Recorder | None = None
-
-
-_current = _Current()
-
-
-def current_recorder() -> "Recorder | None":
-    """The recorder of the `low_memory` block that this thread is in, if any."""
-    return _current.recorder
-
-
-@contextmanager
-def low_memory(enabled: bool = True) -> Iterator[None]:
-    """Keep far less memory for the backward pass, and get the same gradients.
-
-    Put the forward pass inside the block. Spikes are then kept as bits. A current is not kept at
-    all: the backward pass computes it again from the spikes of the layer before, through Linear and
-    convolutional layers, normalisation, pooling and sums. That costs about one more forward pass.
-    Any other tensor is kept as usual.
-
-    It works for any module. The weights must not change before the backward pass, which may be
-    inside or outside the block.
-
-    Args:
-        enabled: if False, the block has no effect.
-
-    Example:
-        >>> net = snn.Sequential(nn.Linear(4, 8), snn.LIF.from_decay(0.9), nn.Linear(8, 2))
-        >>> x = torch.rand(100, 16, 4)
-        >>> (usual,) = torch.autograd.grad(net(x).sum(), net[0].weight)
-        >>> with snn.low_memory():
-        ...     loss = net(x).sum()
-        >>> loss.backward()
-        >>> torch.equal(net[0].weight.grad, usual)
-        True
-    """
-    if not isinstance(enabled, bool):
-        raise TypeError(
-            f"low_memory takes True or False, got {type(enabled).__name__}; write "
-            "`with snn.low_memory():` around the forward pass"
-        )
-    if not enabled or _current.recorder is not None or in_func_transform():
-        yield
-        return
-    recorder = _current.recorder = Recorder()
-    try:
-        with torch.autograd.graph.saved_tensors_hooks(recorder.pack, _unpack), recorder:
-            yield
-    finally:
-        _current.recorder = None
-        recorder.forget_all()
+_LARGE_BYTES = 1 << 20
 
 
 class _Known(NamedTuple):
@@ -114,22 +59,41 @@ class Recorder(DispatchModeWithoutDynamo):
         # The storages that autograd keeps anyway, and which therefore cost nothing as arguments.
         self._kept: weakref.WeakValueDictionary[UntypedStorage, Kept]
         self._kept = weakref.WeakValueDictionary()
+        self._largest_bytes = 0  # of the slow operations' results
+        self._cheap_bytes = 0  # of those that are kept, though they could be computed again
+        self._heap = HeapTrimmer()
+        self._is_paused = False
 
     def pack(self, tensor: Tensor) -> Kept | View | Tensor:
         """Choose the form of a tensor that autograd saves."""
         if not _is_ordinary(tensor):
             return tensor.detach()
         form = self._find_form(tensor)
-        if not isinstance(form, Bits) and _may_inspect(tensor):
-            if are_spikes(whole_storage(tensor)):
-                self.note_spikes(tensor)
-                form = self._find_form(tensor)
+        if not isinstance(form, Bits) and _is_seen_to_hold_spikes(tensor):
+            self.note_spikes(tensor)
+            form = self._find_form(tensor)
         if form is None:
             kept = self._kept[tensor.untyped_storage()] = Kept(tensor.detach())
             return kept
         if isinstance(form, Recomputed):
             form.waiting += 1
+        self._trim_heap_after(tensor)
         return View(form, tensor)
+
+    def unpack(self, saved: Kept | View | Tensor) -> Tensor:
+        if isinstance(saved, Tensor):
+            return saved
+        if isinstance(saved, Kept):
+            return saved.load()
+        if isinstance(saved.storage, Recomputed):
+            saved.storage.waiting -= 1
+        tensor = saved.load()
+        self._trim_heap_after(tensor)
+        return tensor
+
+    def _trim_heap_after(self, tensor: Tensor) -> None:
+        if tensor.is_cpu and tensor.nbytes >= _LARGE_BYTES:
+            self._heap.trim_if_needed()
 
     def note_spikes(self, spikes: Tensor) -> None:
         """Note that a tensor holds only zeros and ones."""
@@ -148,6 +112,15 @@ class Recorder(DispatchModeWithoutDynamo):
         if form is not None:
             self._note_while_alive(result, form)
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For code that writes only to new tensors, and whose operations need not be noted."""
+        self._is_paused = True
+        try:
+            yield
+        finally:
+            self._is_paused = False
+
     def forget_all(self) -> None:
         self._known.clear()
 
@@ -155,6 +128,8 @@ class Recorder(DispatchModeWithoutDynamo):
         self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        if self._is_paused:
+            return operator(*args, **kwargs)
         written = written_arguments(operator, args, kwargs)
         results = operator(*args, **kwargs)
         name = operator.__name__.partition(".")[0] if operator.namespace == "aten" else None
@@ -195,9 +170,24 @@ class Recorder(DispatchModeWithoutDynamo):
         copied_bytes = sum(_span(x) * x.itemsize for x in inputs if self._needs_copy(x))
         if 2 * copied_bytes > result.nbytes:
             return None
+        if is_slow and self._is_cheap_to_keep(result):
+            return None
         form = Recomputed(result, function, map_tensors(self._argument_form, arguments), is_slow)
         is_quick = form.slow_operations <= _MAX_SLOW_OPERATIONS
         return form if is_quick and form.fast_operations <= _MAX_FAST_OPERATIONS else None
+
+    def _is_cheap_to_keep(self, result: Tensor) -> bool:
+        """True for a few results that are far smaller than an earlier one, as late in a ResNet.
+
+        The backward pass frees them before it needs several tensors of that larger size at once.
+        Keeping them therefore saves time, and does not raise the peak.
+        """
+        self._largest_bytes = max(self._largest_bytes, result.nbytes)
+        total = self._cheap_bytes + result.nbytes
+        if 4 * result.nbytes > self._largest_bytes or total > 2 * self._largest_bytes:
+            return False
+        self._cheap_bytes = total
+        return True
 
     def _needs_copy(self, argument: Tensor) -> bool:
         """Vectors are always copied, so that batch norm does not update its statistics twice."""
@@ -225,14 +215,6 @@ class Recorder(DispatchModeWithoutDynamo):
         weakref.finalize(owner, self._known.pop, storage, None).atexit = False
 
 
-def _unpack(saved: Kept | View | Tensor) -> Tensor:
-    if isinstance(saved, Tensor):
-        return saved
-    if isinstance(saved, View) and isinstance(saved.storage, Recomputed):
-        saved.storage.waiting -= 1
-    return saved.load()
-
-
 def _is_ordinary(tensor: Tensor) -> bool:
     """True for a real, dense tensor that is not empty."""
     if type(tensor) not in (Tensor, nn.Parameter) or not has_values(tensor):
@@ -241,10 +223,10 @@ def _is_ordinary(tensor: Tensor) -> bool:
     return is_dense and tensor.numel() > 0 and not (tensor.is_complex() or tensor.is_inference())
 
 
-def _may_inspect(tensor: Tensor) -> bool:
+def _is_seen_to_hold_spikes(tensor: Tensor) -> bool:
     """On a GPU, reading the values would make the host wait, so only the kernels report spikes."""
     is_candidate = tensor.is_floating_point() and tensor.dim() > 1 and on_cpu_route(tensor)
-    return is_candidate and fills_storage(tensor)
+    return is_candidate and fills_storage(tensor) and are_spikes(whole_storage(tensor))
 
 
 def _copy_with_strides(tensor: Tensor) -> Tensor:

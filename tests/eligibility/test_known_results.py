@@ -60,8 +60,8 @@ def recurrent_network(seed):
 
 
 def one_chunk_is_backpropagation(seed, x, chunk_steps):
-    deeper = [RandomNeuron(seed + 1), nn.Linear(WIDTH, 2), snn.LeakyIntegrator()]
-    model = recurrent_network(seed)[:2] + [nn.Linear(WIDTH, WIDTH), *deeper]
+    model = recurrent_network(seed)[:2].append(nn.Linear(WIDTH, WIDTH))
+    model.extend([RandomNeuron(seed + 1), nn.Linear(WIDTH, 2), snn.LeakyIntegrator()])
     assert_online_is_exact(model, x, len(x))
 
 

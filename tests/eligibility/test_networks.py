@@ -100,7 +100,9 @@ def test_an_empty_chunk_keeps_the_traces():
     assert_online_is_exact(one_layer(), 2 * torch.randn(12, 2, 3), [0, 5, 0, 7])
 
 
-@pytest.mark.parametrize("name", ["lif", "cuba", "adaptive", "symplectic", "izhikevich", "in-place"])
+@pytest.mark.parametrize(
+    "name", ["lif", "cuba", "adaptive", "symplectic", "izhikevich", "in-place"]
+)
 def test_the_built_in_neurons(name):
     case = zoo.CASES[name]
     with snn.backend("reference"):

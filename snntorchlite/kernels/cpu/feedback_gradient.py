@@ -12,7 +12,8 @@ import torch
 from numba import int64, uint64
 from torch import Tensor
 
-from . import jit, memory_pool
+from ... import memory_pool
+from . import jit
 from .feedback_kernels import WORD_BITS, add_weighted_rows
 from .intrinsics import flush_denormals, pointer_to, restore_denormals, trailing_zeros
 from .matrix_intrinsics import VECTOR_BYTES

@@ -13,7 +13,8 @@ import torch
 from numba import float32, float64, int32, int64, uint64
 from torch import Tensor
 
-from . import jit, memory_pool
+from ... import memory_pool
+from . import jit
 from .intrinsics import pointer, select, trailing_zeros, vectorise_freely
 from .matrix_intrinsics import (
     TILE_ROWS,

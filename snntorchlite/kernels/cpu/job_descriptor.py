@@ -19,10 +19,11 @@ from typing import Any, NamedTuple
 import torch
 from numba import int64
 
+from ... import memory_pool
 from ...backends import compiler_errors_as_unfusable
 from ..compiler.scan import Buffers, Scan
 from ..disk_cache import import_source
-from . import jit, memory_pool
+from . import jit
 from .codegen import generate_source
 from .intrinsics import call_native, copy_bytes, fetch_and_increment, pointer
 from .threads import run_in_threads

@@ -17,6 +17,7 @@ from numba import uint64
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...memory_pool import empty
 from ..cpu import jit
 from ..cpu.intrinsics import offset_pointer, pointer_to
 from ..cpu.matrix_intrinsics import (
@@ -26,7 +27,6 @@ from ..cpu.matrix_intrinsics import (
     copy_lanes,
     list_nonzeros,
 )
-from ..cpu.memory_pool import empty
 from ..cpu.threads import map_in_threads
 from .aligned_arrays import aligned_zeros
 from .conv2d_layout import LANES, Canvas, Sorting, plan_convolution

@@ -12,9 +12,9 @@ import torch
 from numba import float32, uint8
 from torch import Tensor
 
+from ...memory_pool import empty
 from ..cpu import jit
 from ..cpu.intrinsics import offset_pointer, pointer_to, select, vectorise_freely
-from ..cpu.memory_pool import empty
 from ..cpu.threads import map_in_threads
 
 

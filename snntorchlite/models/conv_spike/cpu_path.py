@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ... import memory_pool
 from ..._private_api import in_func_transform
 from ...backends import Unfusable
 from ...containers import Sequential
@@ -22,7 +23,6 @@ from ...core.neuron import Neuron
 from ...core.starting_state import has_uniform_initial_state
 from ...core.state import State
 from ...encoding import PixelEncoder
-from ...kernels.cpu import memory_pool
 from ...kernels.cpu.threads import map_in_order
 from ...kernels.events import conv_spike_inputs, conv_spike_layer
 from ...kernels.events.neuron_stepper import NeuronStepper, Workspace

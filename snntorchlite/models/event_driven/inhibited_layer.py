@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ... import memory_pool
 from ..._modification_checks import is_unmodified
 from ...backends import Unfusable
-from ...kernels.cpu import memory_pool
 from ...kernels.cpu.threads import map_in_threads
 from ...kernels.events import normad_layer
 from ...kernels.events.aligned_arrays import round_up_to_vectors

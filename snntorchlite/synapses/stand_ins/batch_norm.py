@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...kernels.cpu import memory_pool
-from ...saved_tensors.recorder import current_recorder
+from ... import memory_pool
+from ...saved_tensors.block import current_recorder
 from .conditions import is_large, needs_torch_backward
 
 

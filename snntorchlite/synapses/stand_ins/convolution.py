@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import memory_pool
 from ...backends import fall_back_on_failure, fallback_reporter
-from ...kernels.cpu import memory_pool
-from ...saved_tensors.recorder import current_recorder
+from ...saved_tensors.block import current_recorder
 from .conditions import is_large, needs_torch_backward
 
 _MAX_DENSITY = 0.25  # the fraction of non-zero input above which torch's convolution is faster

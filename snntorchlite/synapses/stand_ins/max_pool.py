@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...backends import fall_back_on_failure, fallback_reporter
-from ...saved_tensors.recorder import current_recorder
+from ...saved_tensors.block import current_recorder
 from .conditions import is_large, needs_torch_backward
 
 

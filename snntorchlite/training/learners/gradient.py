@@ -16,7 +16,7 @@ from ...models.conv_spike.network import ConvSpikeNet
 from ...models.deep import DeepNet
 from ...neurons.lif import LIF
 from ...runs.progress_observer import Observer
-from ...saved_tensors.recorder import low_memory
+from ...saved_tensors.block import low_memory
 from .. import distributed
 from ..recipe import ConvSpikeGradientRecipe, DeepRecipe
 from ..recipe_sections import ConvSpikeLearning, GradientLearning

@@ -83,7 +83,7 @@ class OnlineLearner(SequenceLearner):
             metrics = super().learn(chunk, chunk_progress, shard)
             for name, value in metrics.items():
                 means[name] = means.get(name, 0.0) + value / chunk_count
-        # With one label for a sequence, the last chunk's metrics are already those of all its steps.
+        # With one label for a sequence, the last chunk's metrics already cover all its steps.
         return means if self.model.per_step else metrics
 
     def _build_objective(self) -> nn.Module:

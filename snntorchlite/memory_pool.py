@@ -17,7 +17,8 @@ from contextlib import suppress
 import torch
 from torch import Tensor, UntypedStorage
 
-from ..._private_api import storage_use_count
+from ._private_api import storage_use_count
+from .backends import on_cpu_route
 
 _MIN_BLOCK_BYTES = 256 * 2**10
 _MAX_POOL_BYTES = 256 * 2**20
@@ -39,6 +40,13 @@ def _measure_unused_counts() -> tuple[int | None, int]:
 
 _UNUSED_COUNTS = _measure_unused_counts()
 _CAN_COUNT_REFERENCES = _UNUSED_COUNTS[0] is not None
+
+
+def allocate(like: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Allocate an uninitialised tensor on the device of `like`."""
+    if on_cpu_route(like) and type(like) is Tensor:  # a subclass may be a fake tensor
+        return empty(shape, dtype)
+    return like.new_empty(shape, dtype=dtype)
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
