@@ -280,7 +280,7 @@ def map_tensors(function: Callable[[Tensor], Any], nested: Any) -> Any:
     return map_instances(Tensor, function, nested)
 
 
-def map_instances(cls: type, function: Callable[[Any], Any], nested: Any) -> Any:
+def map_instances(cls: type | tuple[type, ...], function: Callable[[Any], Any], nested: Any) -> Any:
     return torch.utils._pytree.tree_map_only(cls, function, nested)
 
 

@@ -1,6 +1,7 @@
 """the peak memory and the time of a training step under `low_memory`"""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -33,6 +34,16 @@ def _training_step(
     return step
 
 
+def _forward(net: nn.Module, is_low: bool, x: Tensor) -> Tensor:
+    with snn.low_memory(is_low):
+        return net(x)
+
+
+def _peer_forward(net: nn.Module, x: Tensor) -> Tensor:
+    functional.reset_net(net)
+    return net(x)
+
+
 def dense_step(is_low: bool) -> Step:
     torch.manual_seed(0)
     net, width = snn.Sequential(), DENSE_INPUT[-1]
@@ -41,7 +52,7 @@ def dense_step(is_low: bool) -> Step:
         dense.weight.data *= 2  # so that every layer fires
         net.extend([dense, snn.LIF.from_decay(0.9)])
     x = (torch.rand(DENSE_INPUT) < 0.1).float()
-    return _training_step(net, snn.low_memory(is_low)(net.forward), x, x[:1])
+    return _training_step(net, partial(_forward, net, is_low), x, x[:1])
 
 
 def resnet_step(contender: str, shape: tuple[int, ...]) -> Step:
@@ -51,14 +62,10 @@ def resnet_step(contender: str, shape: tuple[int, ...]) -> Step:
     small_x = x[:, :2, :, :32, :32]
     if contender in PEERS:
         net = _peer_resnet(ann, contender, small_x)
-
-        def forward(x: Tensor) -> Tensor:
-            functional.reset_net(net)
-            return net(x)
-
+        forward = partial(_peer_forward, net)
     else:
         net = snn.spiking(ann, lambda: snn.LIF.from_decay(0.5))
-        forward = snn.low_memory(contender == "low_memory")(net.forward)
+        forward = partial(_forward, net, contender == "low_memory")
     return _training_step(net.to(memory_format=torch.channels_last), forward, x, small_x)
 
 

@@ -1,6 +1,6 @@
 """online learning by eligibility traces: its memory against T, and its speed against braintrace"""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,8 @@ INPUTS, NEURONS, OUTPUTS, BATCH = 100, 256, 10, 32
 CHUNK_STEPS = 100
 SHORT_STEPS = 2000
 RACE_STEPS = 500
+WAYS = ("backpropagation", "low_memory", "online")
+PLOT_LAYERS, PLOT_STEPS = 12, (100, 300, 1000, 3000)
 
 
 def build_network(is_recurrent: bool) -> snn.Sequential:
@@ -32,6 +34,11 @@ def draw_chunk(steps: int) -> tuple[Tensor, Tensor]:
     return (torch.rand(steps, BATCH, INPUTS) < 0.1).float(), torch.randn(steps, BATCH, OUTPUTS)
 
 
+def _draw_stream(steps: int, small: bool) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each chunk is drawn only when it is needed."""
+    return map(draw_chunk, [2, 2] if small else [CHUNK_STEPS] * (steps // CHUNK_STEPS))
+
+
 def online_gradient(net: Any, chunks: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
     """Backpropagate each chunk's squared error, and return the gradient of the first weights."""
     net.zero_grad()
@@ -44,14 +51,37 @@ def online_gradient(net: Any, chunks: Iterable[tuple[Tensor, Tensor]]) -> Tensor
 
 
 def stream_step(steps: int) -> Step:
-    """Learn from a stream of that length, whose chunks are drawn as they are needed."""
     net = build_network(is_recurrent=True)
 
     def step(small: bool = False) -> None:
-        lengths = [1, 1] if small else [CHUNK_STEPS] * (steps // CHUNK_STEPS)
-        online_gradient(net, map(draw_chunk, lengths))
+        online_gradient(net, _draw_stream(steps, small))
 
     return step
+
+
+def deep_step(way: str, steps: int) -> Step:
+    """A training step of a deeper network in one of the `WAYS`, with the making of its input."""
+    torch.manual_seed(0)
+    net = snn.Sequential()
+    for inputs in [INPUTS] + [NEURONS] * (PLOT_LAYERS - 1):
+        net.extend([nn.Linear(inputs, NEURONS), snn.LIF.from_decay(0.9)])
+    net.append(nn.Linear(NEURONS, OUTPUTS))
+
+    def step(small: bool = False) -> None:
+        if way == "online":
+            online_gradient(net, _draw_stream(steps, small))
+            return
+        x, target = draw_chunk(2 if small else steps)
+        with snn.low_memory(way == "low_memory"):
+            loss = (net(x) - target).square().sum()
+        loss.backward()
+
+    return step
+
+
+def memory_against_steps() -> dict[str, list[float]]:
+    """For each of the `WAYS`, the peak in MB at each of the `PLOT_STEPS`."""
+    return {way: [peak_megabytes(deep_step, way, steps) for steps in PLOT_STEPS] for way in WAYS}
 
 
 def measure_growth() -> Iterator[Figure]:
@@ -69,7 +99,7 @@ def measure_peer(is_recurrent: bool, chunk_steps: int) -> Iterator[Figure]:
     net = build_network(is_recurrent)
     x, target = draw_chunk(RACE_STEPS)
     chunks = list(zip(x.split(chunk_steps), target.split(chunk_steps), strict=True))
-    runs = {"snntorchlite": partial(online_gradient, net, chunks)}
+    runs: dict[str, Callable[[], Tensor]] = {"snntorchlite": partial(online_gradient, net, chunks)}
     # Its single steps do the same work whatever the chunks' length, and take many seconds.
     for method in ["multi-step", "single-step"] if chunk_steps == 1 else ["multi-step"]:
         runs[f"braintrace, {method}"] = braintrace_peer.online_gradient(net, chunks, method)
@@ -89,6 +119,9 @@ def measure(device: torch.device) -> Iterator[Figure]:
     from .jax_lif import move_jax_to
 
     yield from measure_growth()
+    for way, peaks in memory_against_steps().items():
+        detail = ", ".join(f"{peak:,.0f}" for peak in peaks) + f" MB at T = {PLOT_STEPS}"
+        yield Figure(f"{PLOT_LAYERS} layers, {way}", peaks[-1], "MB", detail)
     move_jax_to(torch.device("cpu"))
     for is_recurrent in (False, True):
         for chunk_steps in (CHUNK_STEPS, 10, 1):

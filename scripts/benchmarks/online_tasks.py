@@ -21,7 +21,7 @@ STEPS, CHUNK_STEPS = 2250, 150  # of 1 ms; the answer is due in the last chunk
 CUES, CUE_STEPS, CUE_PERIOD = 7, 100, 150
 GROUP_SIZE = 10  # the inputs are the left cue, the right cue, the request to answer, and noise
 SIGNAL_RATE, NOISE_RATE = 0.04, 0.01  # spikes per step
-BATCH, BATCHES, TEST_BATCHES = 64, 400, 32
+BATCH, BATCHES, TEST_BATCHES = 64, 300, 32
 ECG_SETTINGS = ["chunk_steps=100", "epochs=30"]
 
 
@@ -39,19 +39,25 @@ def draw_trials(generator: torch.Generator) -> tuple[Tensor, Tensor]:
     return (chances < rates[..., None]).flatten(2).float(), (is_right.sum(0) > CUES / 2).long()
 
 
+def damped_triangle(x: Tensor) -> Tensor:
+    """The authors' surrogate. One with long tails would wear down the adaptation's traces."""
+    return 0.3 * snn.surrogate.Triangle()(x)
+
+
 def build_network() -> snn.Sequential:
     """50 LIF neurons and 50 adaptive ones, connected all to all, and a leaky readout."""
     neurons = snn.AdaptiveLIF(
         tau_mem=20.0,
         tau_adapt=2000.0,
-        increment=torch.tensor([0.0, 0.03]).repeat_interleave(50),
+        increment=torch.tensor([0.0, 0.05]).repeat_interleave(50),
         resistance=20.0,
         reset="subtract",
+        surrogate=damped_triangle,
     )
     dense = nn.Linear(4 * GROUP_SIZE, 100, bias=False)
-    nn.init.normal_(dense.weight, std=dense.in_features**-0.5)
+    nn.init.normal_(dense.weight, std=5 / dense.in_features**0.5)
     layer = snn.Recurrent(neurons, nn.Linear(100, 100, bias=False))
-    return snn.Sequential(dense, layer, nn.Linear(100, 2), snn.LeakyIntegrator(20.0, 20.0))
+    return snn.Sequential(dense, layer, nn.Linear(100, 2), snn.LeakyIntegrator(20.0, 100.0))
 
 
 def train_cue_task(seed: int, eligibility: bool) -> float:

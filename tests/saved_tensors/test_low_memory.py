@@ -159,7 +159,7 @@ def test_autocast(build, shape):
 @every({name: SHRINKING[name] for name in ("batch norm", "recurrent")})
 def test_the_cuda_route_reads_no_values(build, shape, interpreted, monkeypatch):
     monkeypatch.delattr("snntorchlite.saved_tensors.recorder.are_spikes")
-    net, x = build(), spikes((16, 4, WIDTH))
+    net, x = build(), spikes((32, 4, WIDTH))
     assert_changes_nothing(build, x)
     assert interpreted
     assert bytes_kept(net, x, True) < bytes_kept(net, x, False) / 2

@@ -16,6 +16,7 @@ from snntorchlite import data
 from snntorchlite.commands import cli
 from snntorchlite.training import distributed, evaluation, loop
 from snntorchlite.training.learners.gradient import ConvSpikeLearner
+from snntorchlite.training.learners.online import OnlineLearner
 from snntorchlite.training.learners.sequence import SequenceLearner
 from snntorchlite.training.recipe import read_recipe
 
@@ -41,6 +42,7 @@ def results():
                 *model.parameters(),
                 *stepped_on_sequences(True),
                 *stepped_on_sequences(False),
+                *stepped_online(),
             )
         ],
         evaluation.evaluate(model, images.take(slice(101))),
@@ -57,6 +59,17 @@ def stepped_on_sequences(per_step):
     for _ in range(2):
         learner.compute_gradients(batch, 0.9 * recipe.epochs, 7)
     return [p for name, p in learner.model.named_parameters() if "delay" not in name]
+
+
+def stepped_online():
+    """The gradient of a last chunk, with traces and under `low_memory`."""
+    sizes = ["shape=[3]", "classes=2", "per_step=false", "hidden=[6]", "dropout=0"]
+    recipe = read_recipe("ecg", [*sizes, "chunk_steps=8", "low_memory=true"])
+    samples = [(3 * torch.randn(n, 3), n % 2) for n in range(20, 27)]
+    learner = OnlineLearner(recipe, OnlineLearner.build(recipe))
+    own = distributed.own_samples(7)
+    learner.learn(snn.pad_batch(samples).take(own), recipe.epochs, data.Shard(own, 7))
+    return list(learner.model.parameters())
 
 
 def worker(folder):
