@@ -21,7 +21,8 @@ STEPS, CHUNK_STEPS = 2250, 150  # of 1 ms; the answer is due in the last chunk
 CUES, CUE_STEPS, CUE_PERIOD = 7, 100, 150
 GROUP_SIZE = 10  # the inputs are the left cue, the right cue, the request to answer, and noise
 SIGNAL_RATE, NOISE_RATE = 0.04, 0.01  # spikes per step
-BATCH, BATCHES, TEST_BATCHES = 64, 300, 32
+BATCH, BATCHES, TEST_BATCHES = 64, 400, 32
+TARGET_RATE, RATE_PENALTY = 0.01, 100.0
 ECG_SETTINGS = ["chunk_steps=100", "epochs=30"]
 
 
@@ -52,12 +53,15 @@ def build_network() -> snn.Sequential:
         increment=torch.tensor([0.0, 0.05]).repeat_interleave(50),
         resistance=20.0,
         reset="subtract",
+        refractory=5.0,
         surrogate=damped_triangle,
     )
     dense = nn.Linear(4 * GROUP_SIZE, 100, bias=False)
     nn.init.normal_(dense.weight, std=5 / dense.in_features**0.5)
     layer = snn.Recurrent(neurons, nn.Linear(100, 100, bias=False))
-    return snn.Sequential(dense, layer, nn.Linear(100, 2), snn.LeakyIntegrator(20.0, 100.0))
+    readout = nn.Linear(100, 2, bias=False)
+    nn.init.zeros_(readout.weight)
+    return snn.Sequential(dense, layer, readout, snn.LeakyIntegrator(20.0, 100.0))
 
 
 def train_cue_task(seed: int, eligibility: bool) -> float:
@@ -74,9 +78,11 @@ def train_cue_task(seed: int, eligibility: bool) -> float:
         with torch.no_grad():
             for chunk in earlier:
                 state = snn.run(net, chunk, state, eligibility=eligibility).state
-        output = snn.run(net, last, state, eligibility=eligibility).spikes
+        output, _, traces = snn.run(net, last, state, ["1"], eligibility=eligibility)
+        penalty = snn.losses.rate_penalty(traces["1"], TARGET_RATE)
         optimiser.zero_grad()
-        snn.losses.potential_loss(output, labels).backward()
+        (snn.losses.potential_loss(output, labels) + RATE_PENALTY * penalty).backward()
+        nn.utils.clip_grad_norm_(net.parameters(), 1.0)
         optimiser.step()
         schedule.step()
     errors = []

@@ -64,24 +64,12 @@ def test_delays_stay_fixed_and_the_user_is_told():
     assert "delays" in learner.remarks[0]
 
 
-def test_a_long_recording_trains_online_in_long_windows(run, monkeypatch):
+def test_a_long_recording_trains_online_in_long_windows(run):
     labels = np.arange(16_800) // 50 % 2
     x = np.random.default_rng(0).normal(size=(len(labels), 2)) + 2 * labels[:, None]
     np.savez("long.npz", x=x, y=labels)
-    run(
-        *[
-            "train",
-            "series",
-            "--data",
-            "long.npz",
-            "--out",
-            "out",
-            "--set",
-            "chunk_steps=100",
-            "--set",
-            "epochs=2",
-        ]
-    )
+    settings = "--set", "chunk_steps=100", "--set", "epochs=2"
+    run("train", "series", "--data", "long.npz", "--out", "out", *settings)
     recipe = tomllib.loads(Path("out/recipe.toml").read_text())
     assert (recipe["learning"]["chunk_steps"], recipe["reading"]["window_steps"]) == (100, 600)
     assert json.loads(Path("out/result.json").read_text())["accuracy"] > 0.7  # guessing gets half
@@ -89,6 +77,5 @@ def test_a_long_recording_trains_online_in_long_windows(run, monkeypatch):
 
 def test_series_explains_that_a_reservoir_has_no_gradients(refused):
     np.savez("short.npz", x=np.random.default_rng(0).normal(size=(30, 20, 2)), y=np.arange(30) % 2)
-    assert "do not apply" in refused(
-        *["train", "series", "--data", "short.npz", "--set", "chunk_steps=5"]
-    )
+    message = refused("train", "series", "--data", "short.npz", "--set", "chunk_steps=5")
+    assert "do not apply" in message
