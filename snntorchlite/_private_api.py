@@ -109,6 +109,11 @@ def written_arguments(operator: Any, args: Sequence[Any], kwargs: dict[str, Any]
     return tensors_in(written)
 
 
+def is_batch_norm_in_eval_mode(node: Any) -> bool:
+    """True for such a node of the autograd graph, which treats each value by itself."""
+    return "BatchNorm" in node.name() and not getattr(node, "_saved_training", True)
+
+
 def version_of(tensor: Tensor) -> int:
     """The counter of the tensor's changes in place, which its views share."""
     return tensor._version

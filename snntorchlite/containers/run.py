@@ -4,9 +4,9 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from .._torch_utils import never_compiled
 from ..core.state import Output, State
 from ..core.state_routing import run_with_state
 from ..eligibility.network import run_with_traces, without_traces
@@ -90,9 +90,8 @@ def run(
     try:
         if not eligibility:
             return run_from(without_traces(state))
-        if torch.compiler.is_compiling():  # the traces need the autograd graph of eager mode
-            return torch.compiler.disable(run_with_traces)(model, run_from, x, state)
-        return run_with_traces(model, run_from, x, state)
+        # The traces need the autograd graph of uncompiled code.
+        return never_compiled(run_with_traces)(model, run_from, x, state)
     except TypeError:
         _check_arguments(model, [x, *args], keywords)
         raise

@@ -121,6 +121,8 @@ class StateRouter:
                 _warn_not_a_submodule(module)
             with set_context(router=None):
                 return run(x, state, record)
+        if state is not None and context.eligibility is not None:
+            context.eligibility.note_own_state(module)
         path = self._find_resumed_call(module, state)
         if path is None:
             path = self.calls.start_call(module)

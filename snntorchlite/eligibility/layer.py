@@ -13,7 +13,7 @@ from ..kernels.compiler.scan import Buffers
 from ..kernels.fused_autograd import run_forward
 from ..kernels.pass_runner import FallBack, Passes
 from ..kernels.state_derivatives import derivatives_of_last_state
-from .input_paths import Path
+from .input_paths import Source
 from .traces import Traces, add_earlier_traces, attach_traces, weight_increment
 
 
@@ -21,7 +21,7 @@ class LayerChunk(NamedTuple):
     """What a layer of neurons needs to know about one chunk, besides its kernels' inputs."""
 
     name: str
-    paths: list[Path]  # from the Linear layers that feed it
+    sources: list[Source]
     initial_state: State  # only its floating-point variables
     is_first: bool  # whether the chunk starts from that state
     # Given a state variable and the learned parameters, it returns the traces so far.
@@ -48,7 +48,7 @@ class TracedLayer:
         self.fall_back = fall_back
         self.coupling = coupling
         self.inputs = dict(zip(passes.program.input_names, inputs, strict=True))
-        self.traces: dict[str, Traces] = {}
+        self.traces: dict[str, Traces] = {variable: {} for variable in chunk.initial_state}
         # Recording a layer inside the step adds variables, which need no traces.
         leaves = zip(passes.program.state_leaves, passes.states, strict=True)
         self.buffer_names = {
@@ -86,7 +86,7 @@ class TracedLayer:
 
     def _learned_parameters(self) -> dict[str, Tensor]:
         found: dict[str, Tensor | None] = {}
-        for call, _ in self.chunk.paths:
+        for call, _ in self.chunk.sources:
             found[join_path(call.name, "weight")] = call.weight
             found[join_path(call.name, "bias")] = call.bias
         step_shape = self.inputs["x"].shape[1:]
@@ -99,29 +99,30 @@ class TracedLayer:
             found[self._own(operand)] = self.inputs[operand]
         for variable, value in self.chunk.initial_state.items():
             found[self._own(f"initial_{variable}")] = value
-        return {name: value for name, value in found.items() if _is_learned(value)}  # type: ignore[misc]
+        return {
+            name: value
+            for name, value in found.items()
+            if value is not None and value.requires_grad
+        }
 
     def _advance_traces(self, earlier: dict[str, Traces], saved: Buffers, output: Tensor) -> None:
-        x = self.inputs["x"]
-        gains = [path.derivative(x) for path in self.chunk.paths]
         sweeps = derivatives_of_last_state(
             self.passes, self.fall_back, saved, [*self.buffer_names.values()], self.learned_operands
         )
         for variable, derivatives in zip(self.buffer_names, sweeps, strict=True):
-            traces = self._linear_increments(derivatives["x"], gains)
+            traces = self._linear_increments(derivatives["x"])
             traces |= self._feedback_increments(derivatives["x"], output)
             traces |= self._own_increments(derivatives)
             for other, buffer in self.buffer_names.items():
                 add_earlier_traces(traces, derivatives[buffer], earlier[other])
             self.traces[variable] = traces
 
-    def _linear_increments(self, sensitivity: Tensor, gains: list[Tensor | None]) -> Traces:
-        """What this chunk adds for the Linear layers, given the derivative along each path."""
+    def _linear_increments(self, sensitivity: Tensor) -> Traces:
+        """What this chunk adds for the Linear layers."""
         increments: Traces = {}
-        for (call, _), gain in zip(self.chunk.paths, gains, strict=True):
+        for call, gain in self.chunk.sources:
             scaled = sensitivity if gain is None else sensitivity * gain.to(sensitivity.dtype)
-            for name, value in self._matrix_increments(call.name, scaled, call.input).items():
-                increments[name] = increments[name] + value if name in increments else value
+            increments |= self._matrix_increments(call.name, scaled, call.input)
         return increments
 
     def _feedback_increments(self, sensitivity: Tensor, output: Tensor) -> Traces:
@@ -155,7 +156,3 @@ class TracedLayer:
                 decay = derivatives[buffer][..., None]
                 increments[name] = decay.clone() if self.chunk.is_first else torch.zeros_like(decay)
         return increments
-
-
-def _is_learned(value: Tensor | None) -> bool:
-    return value is not None and value.requires_grad

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from .._private_api import map_tensors
+from .._torch_utils import preserve_random_state
 from .._user_code import warn_at_user_line
 from ..core.call_context import context, set_context
-from ..core.call_observer import CallNames, watch_calls
+from ..core.call_observer import CallNames, strip_call_number, watch_calls
 from ..core.state import Output, State, detach, join_path, working_dtype
 from ..kernels.compiler.feedback_coupling import Coupling
 from ..kernels.fused_autograd import run_forward
@@ -78,6 +79,23 @@ def _input_layers(model: nn.Module) -> list[nn.Module]:
     return [module for module in modules if is_plain_linear(module) and module not in connections]
 
 
+def _floating_initial_state(neuron: Any, x: Tensor) -> State:
+    """The initial values of the variables that can have traces. Raises `NoTraceError`."""
+    first = x[0].detach().to(working_dtype(x)).requires_grad_()
+    with preserve_random_state(x):
+        state = neuron.initial_state(first)
+    computed = [value.sum() for value in state.values() if value.requires_grad]
+    learns = x.requires_grad or any(p.requires_grad for p in neuron.parameters())
+    if computed and learns:
+        (slope,) = torch.autograd.grad(computed, first, retain_graph=True, allow_unused=True)
+        if slope is not None and slope.any():
+            raise NoTraceError(
+                "its initial state depends on the values of its input. Start from a constant, or "
+                "from a parameter"
+            )
+    return {name: value for name, value in state.items() if value.is_floating_point()}
+
+
 class TracedNetwork:
     """Stands in `context.eligibility` during one chunk, and runs each layer's kernels.
 
@@ -91,6 +109,7 @@ class TracedNetwork:
         self._calls = CallNames(model)
         self._graph = ChunkGraph(model)
         self._traced_variables: dict[str, str] = {}  # the layer that each belongs to
+        self._given_own_state: set[nn.Module] = set()
         self._problems: list[tuple[str, str]] = []  # a layer, and why it cannot have traces
 
     def after_linear(self, layer: nn.Module, x: Tensor, output: Tensor) -> Tensor | None:
@@ -116,35 +135,35 @@ class TracedNetwork:
         """Do what `run_forward` does. `owner` is the neuron, or the recurrent layer around it."""
         chunk = self._describe_chunk(owner, neuron, inputs[0])
         if chunk is None:
-            results = run_forward(passes, fall_back, inputs, coupling)
-        else:
-            layer = TracedLayer(chunk, passes, fall_back, inputs, coupling)
-            results = layer.run()
-            for variable, traces in layer.traces.items():
-                self._keep_traces(chunk.name, variable, traces)
-        self._graph.neuron_outputs.update(result.grad_fn for result in results)
+            return run_forward(passes, fall_back, inputs, coupling)
+        layer = TracedLayer(chunk, passes, fall_back, inputs, coupling)
+        results = layer.run()
+        for variable, traces in layer.traces.items():
+            self._keep_traces(chunk.name, variable, traces)
+        if layer.parameters and owner in self._given_own_state:
+            problem = "the model's forward passes it a state. Leave that to snn.run"
+            self._problems.append((chunk.name, problem))
         return results
+
+    def note_own_state(self, module: nn.Module) -> None:
+        """Note that `forward` passes this module a state, which its traces may not belong to."""
+        self._given_own_state.update(module.modules())
 
     def _describe_chunk(self, owner: nn.Module, neuron: Any, x: Tensor) -> LayerChunk | None:
         """None for a layer that gets no traces."""
         if context.is_probing or owner not in self._calls.paths:
             return None
         name = self._calls.start_call(owner)
-        first = x[0].detach().to(working_dtype(x))
-        initial_state = {
-            variable: value
-            for variable, value in neuron.initial_state(first).items()
-            if value.is_floating_point()
-        }
-        if not initial_state:
-            return None
         try:
-            paths = self._graph.paths_to(x)
+            initial_state = _floating_initial_state(neuron, x)
+            if not initial_state:
+                return None
+            sources = self._graph.sources_of(x)
         except NoTraceError as error:
             self._problems.append((name, str(error)))
             return None
         earlier_traces = partial(self._earlier_traces, name)
-        return LayerChunk(name, paths, initial_state, self._is_first, earlier_traces)
+        return LayerChunk(name, sources, initial_state, self._is_first, earlier_traces)
 
     def _earlier_traces(self, layer: str, variable: str, parameters: dict[str, Tensor]) -> Traces:
         """A parameter that has just begun to learn has no trace yet, which counts as zero."""
@@ -159,7 +178,8 @@ class TracedNetwork:
         prefix = _trace_prefix(join_path(layer, variable))
         others = {key: value for key, value in self.traces.items() if not key.startswith(prefix)}
         self.traces = others | {f"{prefix}{name})": trace for name, trace in traces.items()}
-        self._traced_variables[join_path(layer, variable)] = layer
+        if traces:
+            self._traced_variables[join_path(layer, variable)] = layer
 
     def check_all_is_traced(self, state: State) -> None:
         """Raise if a parameter's gradient would stop at the end of the chunk, with no trace."""
@@ -168,20 +188,17 @@ class TracedNetwork:
                 self._refuse(
                     name.rpartition(".")[0],
                     f"its state {name!r} depends on {parameter}, but it does not run as a fused "
-                    "kernel over the whole chunk. Replace it with neurons that fuse, or freeze "
-                    "that parameter",
+                    "kernel over the whole chunk. Move a delay before the weights, use neurons "
+                    "that have a fused kernel, or freeze that parameter",
                 )
         for layer, problem in self._problems:
             self._refuse(layer, problem)
         for variable, layer in self._traced_variables.items():
             if variable not in state:
-                self._refuse(
-                    layer,
-                    "it resumes from its own state within one chunk. Call it once, on all steps",
-                )
+                self._refuse(layer, "it runs step by step. Call it once, on the whole chunk")
 
     def _refuse(self, layer: str, problem: str) -> None:
-        path = layer.partition("#")[0]
+        path = strip_call_number(layer)
         classes = [type(m).__name__ for m, paths in self._calls.paths.items() if path in paths]
         subject = f"the layer {path}" if path else "the model"
         kind = f" ({classes[0]})" if classes else ""

@@ -27,6 +27,12 @@ def attach_traces(variable: Tensor, traces: Traces, parameters: dict[str, Tensor
     """The state variable, whose gradient q will add q · E to the gradient of each parameter."""
     if not traces:
         return variable
+    for name, trace in traces.items():
+        if trace.shape[:-1] != variable.shape:
+            raise ValueError(
+                f"the trace for {name} has shape {list(trace.shape)}, but its neurons' state has "
+                f"{list(variable.shape)}; select the same samples in every tensor of the state"
+            )
     return _TraceGradient.apply(variable, traces.values(), *(parameters[name] for name in traces))
 
 

@@ -341,6 +341,11 @@ class _FusedFunction(torch.autograd.Function):
         return None, None, None, *[grads.get(name) for name in passes.inputs]
 
 
+def is_kernel_node(node: Any) -> bool:
+    """True for the node of the autograd graph that a layer's kernels leave."""
+    return node.name() == f"{_FusedFunction.__name__}Backward"
+
+
 def _compress_uniform_state(state: Tensor) -> Tensor:
     """If all neurons have the same initial state, return a view of one number, to save memory.
 

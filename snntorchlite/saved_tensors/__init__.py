@@ -1,5 +1,5 @@
 """`snn.low_memory()`: smaller forms for the tensors that autograd saves for the backward pass.
 
 `block` is the entry point. `recorder` notes how each tensor is made, and chooses its form. `forms`
-has those forms, and `bits` packs spikes.
+has those forms, with the help of `bits` and `layout`.
 """

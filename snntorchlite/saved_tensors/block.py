@@ -1,6 +1,5 @@
 """`low_memory`, and the recorder of the block that a thread is in."""
 
-import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 
 from .._private_api import in_func_transform
+from .._torch_utils import force_eager, is_compiler_loaded
 from .recorder import Recorder
 
 
@@ -65,16 +65,20 @@ def low_memory(enabled: bool = True) -> AbstractContextManager[None]:
 
 @contextmanager
 def _block(enabled: bool) -> Iterator[None]:
-    if not enabled or _current.recorder is not None or in_func_transform():
+    if not enabled or in_func_transform():
         yield
         return
-    # A compiled graph would hide its operations. Loading the compiler to ask takes seconds.
-    may_be_compiled = "torch._dynamo" in sys.modules
+    if _current.recorder is not None:
+        with _current.recorder.hooks():  # `checkpoint` may have replaced those of the outer block
+            yield
+        return
     recorder = _current.recorder = Recorder()
     try:
         with (
-            torch.compiler.set_stance("force_eager") if may_be_compiled else nullcontext(),
-            torch.autograd.graph.saved_tensors_hooks(recorder.pack, recorder.unpack),
+            force_eager()
+            if is_compiler_loaded()
+            else nullcontext(),  # a graph hides its operations
+            recorder.hooks(),
             recorder,
         ):
             yield

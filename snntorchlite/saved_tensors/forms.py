@@ -12,6 +12,7 @@ from torch import Tensor
 from .._private_api import map_instances, version_of
 from .._torch_utils import no_autocast
 from .bits import pack_bits, unpack_bits
+from .layout import copy_with_strides, whole_storage
 
 
 class Kept:
@@ -29,6 +30,23 @@ class Kept:
                 "before the optimiser's step, or change a copy"
             )
         return self.tensor
+
+
+class Borrowed(Kept):
+    """The argument of a call that will be repeated, which autograd keeps for another purpose."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__(tensor)
+        self._values = tensor.detach()  # these stay if the user assigns to `tensor.data`
+
+    def take_copy(self) -> None:
+        """Call this before the tensor is changed in place."""
+        self.tensor = self._values = copy_with_strides(self._values)
+        self.version = version_of(self.tensor)
+
+    def load(self) -> Tensor:
+        super().load()
+        return self._values
 
 
 class Bits:
@@ -96,20 +114,3 @@ class View:
 
     def load(self) -> Tensor:
         return self.storage.load().as_strided(*self.geometry)
-
-
-def fills_storage(tensor: Tensor) -> bool:
-    """True if the tensor has each value of its storage exactly once, in any order of the axes."""
-    if tensor.untyped_storage().nbytes() != tensor.nbytes:
-        return False
-    expected_stride = 1
-    for stride, size in sorted(zip(tensor.stride(), tensor.shape, strict=True)):
-        if size > 1 and stride != expected_stride:
-            return False
-        expected_stride *= size
-    return True
-
-
-def whole_storage(tensor: Tensor) -> Tensor:
-    """For a tensor that fills its storage, its values as a vector in the order of memory."""
-    return tensor.detach().as_strided([tensor.numel()], [1])

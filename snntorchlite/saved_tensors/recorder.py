@@ -6,7 +6,7 @@ library's own kernels are hidden from it, so they call its two `note_` methods.
 
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,7 +25,8 @@ from .._private_api import (
 )
 from ..backends import on_cpu_route
 from .bits import are_spikes
-from .forms import Bits, Kept, Recomputed, View, fills_storage, whole_storage
+from .forms import Bits, Borrowed, Kept, Recomputed, View
+from .layout import copy_with_strides, fills_storage, span, whole_storage
 
 # The operators that may be repeated. They give the same result each time, to the bit.
 _SLOW_OPERATORS = {"addmm", "bmm", "convolution", "mm"}
@@ -59,12 +60,18 @@ class Recorder(DispatchModeWithoutDynamo):
         # The storages that autograd keeps anyway, and which therefore cost nothing as arguments.
         self._kept: weakref.WeakValueDictionary[UntypedStorage, Kept]
         self._kept = weakref.WeakValueDictionary()
+        self._borrowed: weakref.WeakKeyDictionary[UntypedStorage, weakref.WeakSet[Borrowed]]
+        self._borrowed = weakref.WeakKeyDictionary()
         self._largest_bytes = 0  # of the slow operations' results
         self._cheap_bytes = 0  # of those that are kept, though they could be computed again
         self._heap = HeapTrimmer()
         self._is_paused = False
 
-    def pack(self, tensor: Tensor) -> Kept | View | Tensor:
+    def hooks(self) -> AbstractContextManager[None]:
+        """A block in which autograd saves its tensors through this recorder."""
+        return torch.autograd.graph.saved_tensors_hooks(self._pack, self._unpack)
+
+    def _pack(self, tensor: Tensor) -> Kept | View | Tensor:
         """Choose the form of a tensor that autograd saves."""
         if not _is_ordinary(tensor):
             return tensor.detach()
@@ -73,14 +80,16 @@ class Recorder(DispatchModeWithoutDynamo):
             self.note_spikes(tensor)
             form = self._find_form(tensor)
         if form is None:
-            kept = self._kept[tensor.untyped_storage()] = Kept(tensor.detach())
+            # A node's own output would keep that node alive, so it is detached.
+            kept = Kept(tensor if tensor.is_leaf else tensor.detach())
+            self._kept[tensor.untyped_storage()] = kept
             return kept
         if isinstance(form, Recomputed):
             form.waiting += 1
         self._trim_heap_after(tensor)
         return View(form, tensor)
 
-    def unpack(self, saved: Kept | View | Tensor) -> Tensor:
+    def _unpack(self, saved: Kept | View | Tensor) -> Tensor:
         if isinstance(saved, Tensor):
             return saved
         if isinstance(saved, Kept):
@@ -131,14 +140,18 @@ class Recorder(DispatchModeWithoutDynamo):
         if self._is_paused:
             return operator(*args, **kwargs)
         written = written_arguments(operator, args, kwargs)
+        storages = [tensor.untyped_storage() for tensor in written if _is_ordinary(tensor)]
+        for storage in storages:
+            for borrowed in self._borrowed.pop(storage, ()):
+                borrowed.take_copy()
         results = operator(*args, **kwargs)
         name = operator.__name__.partition(".")[0] if operator.namespace == "aten" else None
         is_repeatable = name in _SLOW_OPERATORS or name in _FAST_OPERATORS
         notes = []
         if is_repeatable and torch.is_grad_enabled() and "out" not in kwargs:
             notes = self._describe_results(operator, args, kwargs, results, name in _SLOW_OPERATORS)
-        for tensor in filter(_is_ordinary, written):
-            self._known.pop(tensor.untyped_storage(), None)
+        for storage in storages:
+            self._known.pop(storage, None)
         for result, form in notes:
             # Autograd counts a change in place only after this method has returned.
             self._known[result.untyped_storage()] = _Known(form, version_of(result) + len(written))
@@ -167,7 +180,7 @@ class Recorder(DispatchModeWithoutDynamo):
         inputs = tensors_in(arguments)
         if not all(map(_is_ordinary, [result, *inputs])) or not fills_storage(result):
             return None
-        copied_bytes = sum(_span(x) * x.itemsize for x in inputs if self._needs_copy(x))
+        copied_bytes = sum(span(x) * x.itemsize for x in inputs if self._needs_copy(x))
         if 2 * copied_bytes > result.nbytes:
             return None
         if is_slow and self._is_cheap_to_keep(result):
@@ -197,9 +210,12 @@ class Recorder(DispatchModeWithoutDynamo):
 
     def _argument_form(self, argument: Tensor) -> Kept | View:
         if self._needs_copy(argument):
-            return Kept(_copy_with_strides(argument))
-        form = self._find_form(argument)
-        return Kept(argument) if form is None else View(form, argument)
+            return Kept(copy_with_strides(argument))
+        if (form := self._find_form(argument)) is not None:
+            return View(form, argument)
+        borrowed = Borrowed(argument)
+        self._borrowed.setdefault(argument.untyped_storage(), weakref.WeakSet()).add(borrowed)
+        return borrowed
 
     def _find_form(self, tensor: Tensor) -> Bits | Recomputed | None:
         known = self._known.get(tensor.untyped_storage())
@@ -227,18 +243,6 @@ def _is_seen_to_hold_spikes(tensor: Tensor) -> bool:
     """On a GPU, reading the values would make the host wait, so only the kernels report spikes."""
     is_candidate = tensor.is_floating_point() and tensor.dim() > 1 and on_cpu_route(tensor)
     return is_candidate and fills_storage(tensor) and are_spikes(whole_storage(tensor))
-
-
-def _copy_with_strides(tensor: Tensor) -> Tensor:
-    """Other strides could make an operator sum in another order."""
-    copy = tensor.detach().as_strided([_span(tensor)], [1]).clone()
-    return copy.as_strided(tensor.shape, tensor.stride())
-
-
-def _span(tensor: Tensor) -> int:
-    """The number of places in the storage from the tensor's first value to its last."""
-    axes = zip(tensor.shape, tensor.stride(), strict=True)
-    return 1 + sum((size - 1) * stride for size, stride in axes)
 
 
 def _nth_result(position: int, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Tensor:

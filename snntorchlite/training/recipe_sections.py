@@ -208,7 +208,7 @@ class SequenceLearning(DeepLearning):
 class SeriesLearning(RecipeTable):
     """The keys that the recipe `series` passes on if its network learns by gradients."""
 
-    low_memory: bool | None = None
+    low_memory: bool = False
     chunk_steps: Count | None = None
 
 

@@ -67,7 +67,7 @@ def test_a_long_recording_gets_a_recurrent_network_and_segments(run):
     x, y = long_recording((0, 1) * 15)
     save_rows(Path("own.csv"), np.c_[x, y], ["x", "y", "z", "state"])
     options = "--data", "own.csv", "--set", "neurons=32", "--set", "epochs=15"
-    assert "the last 5 windows in time are held out" in run("train", "series", *options).err
+    assert "the last 4 windows in time are held out" in run("train", "series", *options).err
     assert accuracy() > 0.8
     report = json.loads(run("evaluate", "runs/series", "--json").out)
     assert report["accuracy"] == accuracy()

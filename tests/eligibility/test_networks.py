@@ -39,6 +39,26 @@ class Noisy(zoo.QIF):
         return super().step(8 * x + torch.randn_like(x), state)
 
 
+class StartsAtInput(zoo.QIF):
+    def __init__(self, factor):
+        super().__init__()
+        self.factor = factor
+
+    def initial_state(self, x):
+        return {"v": self.factor * x}
+
+
+def branching(net, x):
+    current = net.a(x)
+    for _ in range(40):  # there are 2⁴⁰ paths
+        current = current + 0.01 * current.tanh()
+    return net.lif(current)
+
+
+def with_layers(*layers):
+    return snn.Sequential(nn.Linear(3, 5), *[m.requires_grad_(False).eval() for m in layers], lif())
+
+
 def adds_in_place(net, x):
     current = net.a(x)
     current += net.b(x)
@@ -60,6 +80,12 @@ def frozen_weight():
 EXACT = {
     "scaled sum": lambda: Own(lambda net, x: net.lif(2 * net.a(x) - net.b(x).tanh() + 0.1)),
     "gated": lambda: Own(lambda net, x: net.lif(net.a(x) * net.b(x).sigmoid())),
+    "branching": lambda: Own(branching),
+    "frozen batch norm": lambda: with_layers(nn.BatchNorm1d(5, eps=0.5)),
+    "activations": lambda: with_layers(
+        nn.Mish(), nn.CELU(), nn.PReLU(), nn.Hardswish(), nn.GELU(), nn.SELU(), nn.Softshrink(0.01)
+    ),
+    "zeros from the input": lambda: one_layer(StartsAtInput(0)),
     "in place": lambda: Own(adds_in_place),
     "one output used twice": lambda: Own(lambda net, x: net.lif((u := net.a(x)) + u.relu())),
     "one layer called twice": lambda: Own(lambda net, x: net.lif(net.a(x) + net.a(x * x))),
@@ -239,9 +265,15 @@ REFUSED = {
     ),
     r"layer a \(GRU\)": lambda: Own(lambda net, x: net.lif(net.a(x)[0]), a=nn.GRU(3, 5)),
     r"layer lif \(LIF\).*not run as a fused kernel": lambda: Own(steps_by_hand),
-    r"layer lif \(LIF\).*resumes from its own state": lambda: Own(resumes_itself),
+    r"layer lif \(LIF\).*forward passes it a state": lambda: Own(resumes_itself),
     r"a.weight reaches it through the operation Flip": lambda: Own(
         lambda net, x: net.lif(net.a(x).flip(0))
+    ),
+    r"0.weight reaches it through an operation in place": lambda: with_layers(nn.ReLU(True)),
+    r"layer 1 \(StartsAtInput\).*initial state depends": lambda: one_layer(StartsAtInput(1)),
+    r"1.neuron.lif \(LIF\).*step by step": lambda: one_layer(
+        snn.Recurrent(Own(lambda net, x: net.lif(net.a(x)), a=nn.Linear(5, 5)), nn.Identity()),
+        nn.Linear(3, 5).requires_grad_(False),
     ),
     r"output of a is repeated": lambda: Own(lambda net, x: net.lif(net.a(x[0]) + 0 * x[..., :1])),
     r"gain reaches it\.": lambda: Own(
@@ -257,6 +289,31 @@ REFUSED = {
 def test_a_network_that_cannot_be_served_is_refused_by_name(message, build):
     with snn.backend("reference"), pytest.raises(ValueError, match=message):
         snn.run(build(), torch.rand(4, 2, 3), eligibility=True)
+
+
+def test_a_layer_outside_the_model_needs_neurons_after_it():
+    x, encoder = torch.rand(4, 2, 3), nn.Linear(3, 3)
+    with pytest.raises(ValueError, match="from outside the model"):
+        snn.run(one_layer(), encoder(x), eligibility=True)
+    spikes = snn.run(snn.Sequential(encoder, lif()), x, eligibility=True).spikes
+    assert "d(1.v)/d(0.weight)" in snn.run(one_layer(), spikes, eligibility=True).state
+
+
+def test_a_frozen_layer_loses_its_traces_and_other_samples_traces_are_refused():
+    model, x = one_layer(), torch.rand(4, 2, 3)
+    state = snn.run(model, x, eligibility=True).state
+    with pytest.raises(ValueError, match="select the same samples"):
+        snn.run(model, x[:, :1], state | {"1.v": state["1.v"][:1]}, eligibility=True)
+    assert list(snn.run(model.requires_grad_(False), x, state, eligibility=True).state) == ["1.v"]
+
+
+@pytest.mark.slow
+def test_compiled_code_may_call_it():
+    model, x = one_layer(), torch.rand(4, 2, 3)
+    expected = snn.run(model, x, eligibility=True)
+    found = torch.compile(snn.run, backend="eager")(model, x, eligibility=True)
+    torch.compiler.reset()
+    torch.testing.assert_close(found, expected)
 
 
 def test_inference_mode_is_refused():

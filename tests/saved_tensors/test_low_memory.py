@@ -3,6 +3,7 @@
 import copy
 import gc
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -34,6 +35,11 @@ def dense(**options):
 
 def conv():
     return nn.Conv2d(4, 4, 3, padding=1)
+
+
+def over_time(layer):
+    layer.takes_sequence = True
+    return layer
 
 
 class Own(nn.Module):
@@ -75,6 +81,7 @@ OTHERS = {
     "torch's dropout": (lambda: stack(lambda: [dense(), nn.Dropout(), lif()], 2), VECTORS),
     "layer norm": (lambda: stack(lambda: [dense(), nn.LayerNorm(WIDTH), lif()], 2), VECTORS),
     "shrinking": (lambda: stack(lambda: [conv(), lif(), nn.AvgPool2d(2)], 3), FRAMES),
+    "GRU": (lambda: stack(lambda: [over_time(nn.GRU(WIDTH, WIDTH)), lif()], 1), VECTORS),
     "one step": (lambda: stack(lambda: [dense(), nn.BatchNorm1d(WIDTH), lif()]), (1, 3, WIDTH)),
 }
 
@@ -213,6 +220,40 @@ def test_checkpointing_inside_the_block(reentrant):
             return checkpoint(self.inner, x, use_reentrant=reentrant)
 
     assert_changes_nothing(lambda: snn.Sequential(dense(), Checkpointed()), spikes(VECTORS))
+
+
+def test_a_block_inside_a_checkpoint_inside_a_block():
+    net, x = stack(lambda: [dense(), lif()], 2), spikes(VECTORS)
+    expected = torch.autograd.grad(net(x).sum(), net.parameters())
+    with snn.low_memory():
+        loss = checkpoint(snn.low_memory()(net.forward), x, use_reentrant=False).sum()
+    torch.testing.assert_close(torch.autograd.grad(loss, net.parameters()), expected)
+
+
+def test_weights_that_are_swapped_for_the_forward_pass():
+    class BinaryConnect(nn.Conv2d):
+        def forward(self, x):
+            real = self.weight.data
+            self.weight.data = 0.2 * real.sign()
+            output = super().forward(x)
+            self.weight.data = real
+            return output
+
+    assert_changes_nothing(
+        lambda: stack(lambda: [BinaryConnect(4, 4, 3, padding=1), lif()]), spikes(FRAMES)
+    )
+
+
+@pytest.mark.slow
+def test_blocks_that_overlap_in_two_threads_leave_compilation_on():
+    compiled = torch.compile(lambda x: x + torch.compiler.is_compiling(), backend="eager")
+    first, second = snn.low_memory(), snn.low_memory()
+    with ThreadPoolExecutor(1) as other_thread:
+        with first:
+            other_thread.submit(second.__enter__).result()
+        other_thread.submit(second.__exit__, None, None, None).result()
+    assert compiled(torch.zeros(())) == 1
+    torch.compiler.reset()
 
 
 def test_changes_that_torch_allows_after_the_forward_pass_do_no_harm():

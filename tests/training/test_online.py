@@ -68,8 +68,10 @@ def test_a_long_recording_trains_online_in_long_windows(run):
     labels = np.arange(16_800) // 50 % 2
     x = np.random.default_rng(0).normal(size=(len(labels), 2)) + 2 * labels[:, None]
     np.savez("long.npz", x=x, y=labels)
+    command = "train", "series", "--data", "long.npz", "--out", "out"
     settings = "--set", "chunk_steps=100", "--set", "epochs=2"
-    run("train", "series", "--data", "long.npz", "--out", "out", *settings)
+    run(*command, *settings)
+    assert "has finished" in run(*command, *settings, "--resume").out
     recipe = tomllib.loads(Path("out/recipe.toml").read_text())
     assert (recipe["learning"]["chunk_steps"], recipe["reading"]["window_steps"]) == (100, 600)
     assert json.loads(Path("out/result.json").read_text())["accuracy"] > 0.7  # guessing gets half

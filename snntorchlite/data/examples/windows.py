@@ -28,7 +28,7 @@ def choose_window_steps(labels: list[Tensor], wanted: int | None = None) -> int:
     all_labels = torch.cat(labels)
     usual = int(np.clip(_RUNS_PER_WINDOW * typical_run_length(all_labels), *_USUAL_WINDOWS))
     steps = wanted or usual
-    return max(_SHORTEST_WINDOW, min(steps, len(all_labels) // _MIN_WINDOW_COUNT))
+    return max(_SHORTEST_WINDOW, min(steps, math.ceil(len(all_labels) / _MIN_WINDOW_COUNT)))
 
 
 def cut_into_windows(
