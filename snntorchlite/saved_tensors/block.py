@@ -3,13 +3,16 @@
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 
 from .._private_api import in_func_transform
 from .._torch_utils import force_eager, is_compiler_loaded
+from .._user_code import warn_at_user_line
 from .recorder import Recorder
+
+_NO_EFFECT = "low_memory has no effect inside torch.compile; use it in uncompiled code"
 
 
 class _Current(threading.local):
@@ -57,31 +60,31 @@ def low_memory(enabled: bool = True) -> AbstractContextManager[None]:
     if not torch.compiler.is_compiling():
         return _block(enabled)
     if enabled:
-        warnings.warn(
-            "low_memory has no effect inside torch.compile; use it in uncompiled code", stacklevel=2
-        )
+        warnings.warn(_NO_EFFECT, stacklevel=2)
     return nullcontext()
 
 
 @contextmanager
 def _block(enabled: bool) -> Iterator[None]:
-    if not enabled or in_func_transform():
+    with ExitStack() as stack:
+        if enabled and not in_func_transform():
+            _start_recording(stack)
         yield
+
+
+def _start_recording(stack: ExitStack) -> None:
+    """Everything is undone when the stack closes."""
+    if _current.recorder is not None:  # `checkpoint` may have replaced the outer block's hooks
+        stack.enter_context(_current.recorder.hooks())
         return
-    if _current.recorder is not None:
-        with _current.recorder.hooks():  # `checkpoint` may have replaced those of the outer block
-            yield
-        return
+    if is_compiler_loaded():
+        try:
+            stack.enter_context(force_eager())  # a compiled graph would hide its operations
+        except RuntimeError:  # the caller is a compiled function
+            warn_at_user_line(_NO_EFFECT)
+            return
     recorder = _current.recorder = Recorder()
-    try:
-        with (
-            force_eager()
-            if is_compiler_loaded()
-            else nullcontext(),  # a graph hides its operations
-            recorder.hooks(),
-            recorder,
-        ):
-            yield
-    finally:
-        _current.recorder = None
-        recorder.forget_all()
+    stack.callback(setattr, _current, "recorder", None)
+    stack.callback(recorder.forget_all)
+    stack.enter_context(recorder.hooks())
+    stack.enter_context(recorder)

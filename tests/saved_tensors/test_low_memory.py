@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 import snntorchlite as snn
 from snntorchlite.saved_tensors.bits import are_spikes, pack_bits, unpack_bits
-from tests import zoo
+from tests import routes, zoo
 
 WIDTH = 16
 
@@ -140,7 +140,6 @@ def bytes_kept(net, x, is_low, autocast=False):
     ):
         loss = net(x.clone()).sum()
     assert loss.requires_grad
-    gc.collect()  # Triton's interpreter leaves its copies in cycles
     return living.total_bytes()
 
 
@@ -164,12 +163,19 @@ def test_autocast(build, shape):
 
 @pytest.mark.triton
 @every({name: SHRINKING[name] for name in ("batch norm", "recurrent")})
-def test_the_cuda_route_reads_no_values(build, shape, interpreted, monkeypatch):
-    monkeypatch.delattr("snntorchlite.saved_tensors.recorder.are_spikes")
-    net, x = build(), spikes((32, 4, WIDTH))
-    assert_changes_nothing(build, x)
+def test_the_cuda_kernels(build, shape, interpreted):
+    assert_changes_nothing(build, spikes((16, 4, WIDTH)))
     assert interpreted
-    assert bytes_kept(net, x, True) < bytes_kept(net, x, False) / 2
+
+
+@pytest.mark.filterwarnings("ignore:.*Triton is not installed")
+@every({name: SHRINKING[name] for name in ("batch norm", "recurrent")})
+def test_the_cuda_route_keeps_less_and_reads_no_values(build, shape, monkeypatch):
+    routes.without_triton(monkeypatch)
+    monkeypatch.delattr("snntorchlite.saved_tensors.recorder.are_spikes")
+    net, x = build(), spikes(shape)
+    assert_changes_nothing(build, x)
+    assert bytes_kept(net, x, True) < bytes_kept(net, x, False) / 3
 
 
 @zoo.every()
@@ -191,8 +197,8 @@ def test_the_event_driven_stand_ins_still_run_and_are_repeated():
     net, x = build(), spikes((4, 16, 16, 32, 32))
     assert_changes_nothing(build, x)
     with snn.low_memory():
-        node = net[:1](x).grad_fn
-    names = []
+        output = net[:1](x)
+    node, names = output.grad_fn, []
     while node is not None:
         names.append(node.name())
         node = node.next_functions[0][0]
@@ -245,6 +251,7 @@ def test_weights_that_are_swapped_for_the_forward_pass():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="its dispatch modes share a global flag")
 def test_blocks_that_overlap_in_two_threads_leave_compilation_on():
     compiled = torch.compile(lambda x: x + torch.compiler.is_compiling(), backend="eager")
     first, second = snn.low_memory(), snn.low_memory()
