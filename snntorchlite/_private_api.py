@@ -4,6 +4,7 @@ Any release of theirs may drop such a name. It is then added to `missing_names`,
 reference loop.
 """
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import wraps
@@ -292,6 +293,11 @@ def map_instances(cls: type | tuple[type, ...], function: Callable[[Any], Any], 
 def tensors_in(nested: Any) -> list[Tensor]:
     """The tensors in nested tuples, lists and dicts."""
     return [leaf for leaf in torch.utils._pytree.tree_leaves(nested) if isinstance(leaf, Tensor)]
+
+
+def is_compiler_loaded() -> bool:
+    """False if nothing can have been compiled. Loading the compiler to ask would take seconds."""
+    return "torch._dynamo" in sys.modules
 
 
 def is_compile_wrapper(module: nn.Module) -> bool:

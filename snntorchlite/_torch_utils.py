@@ -1,7 +1,6 @@
 """Small helpers around torch: temporary modes, and copying a module."""
 
 import copy
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,6 +17,7 @@ from ._private_api import (
     in_func_transform,
     is_compile_wrapper,
     is_compiled_module,
+    is_compiler_loaded,
     remove_forward_hooks,
 )
 
@@ -137,11 +137,6 @@ def without_compilation(model: nn.Module) -> AbstractContextManager[Any]:
     if torch.compiler.is_compiling() or not any(map(is_compiled_module, model.modules())):
         return nullcontext()
     return force_eager()
-
-
-def is_compiler_loaded() -> bool:
-    """False if nothing can have been compiled. Loading the compiler to ask would take seconds."""
-    return "torch._dynamo" in sys.modules
 
 
 def never_compiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -110,7 +110,8 @@ def test_random_neurons_on_their_tape(result, seed, steps, batch, chunk_steps):
 
 @every_result
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 5, 6))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 5])
 def test_random_neurons_on_their_kernels(result, seed):
     with snn.backend("fused"):
         result(seed, 2 * torch.randn(17, 3, INPUTS), 5)

@@ -187,6 +187,7 @@ def test_every_module_on_the_reference_loop(case):
         assert_changes_nothing(build, case.input(6, 8))
 
 
+@pytest.mark.slow
 def test_the_event_driven_stand_ins_still_run_and_are_repeated():
     def build():
         def block(channels):

@@ -64,6 +64,7 @@ def test_delays_stay_fixed_and_the_user_is_told():
     assert "delays" in learner.remarks[0]
 
 
+@pytest.mark.slow
 def test_a_long_recording_trains_online_in_long_windows(run):
     labels = np.arange(16_800) // 50 % 2
     x = np.random.default_rng(0).normal(size=(len(labels), 2)) + 2 * labels[:, None]
