@@ -13,7 +13,7 @@ from torch import Tensor, nn
 import snntorchlite as snn
 
 from .measuring import Figure, in_ms, race
-from .peak_memory import Step, peak_megabytes
+from .peak_memory import Step, peak_megabytes, without_fragmentation
 
 DENSE_LAYERS, DENSE_INPUT = 30, (200, 64, 512)
 RESNET_INPUTS = [(4, 8, 3, 224, 224), (4, 32, 3, 64, 64)]
@@ -49,7 +49,7 @@ def dense_step(is_low: bool) -> Step:
     net, width = snn.Sequential(), DENSE_INPUT[-1]
     for _ in range(DENSE_LAYERS):
         dense = nn.Linear(width, width)
-        dense.weight.data *= 2  # so that every layer fires
+        dense.weight.data *= 4  # about a tenth of each layer then fires in a step
         net.extend([dense, snn.LIF.from_decay(0.9)])
     x = (torch.rand(DENSE_INPUT) < 0.1).float()
     return _training_step(net, partial(_forward, net, is_low), x, x[:1])
@@ -91,6 +91,8 @@ def _peer_resnet(ann: nn.Module, contender: str, example: Tensor) -> Any:
 
 def _largest_difference(expected: list[Tensor], found: list[Tensor]) -> float:
     """Between two lists of gradients, relative to the norm of each."""
+    if not all(gradient.any() for gradient in expected):
+        raise RuntimeError("a gradient is zero, so the network must be silent")
     pairs = zip(expected, found, strict=True)
     return max(((one - other).norm() / one.norm()).item() for one, other in pairs)
 
@@ -102,14 +104,16 @@ def measure_dense() -> Iterator[Figure]:
     steps = {"usual": dense_step(False), "low_memory": dense_step(True)}
     difference = _largest_difference(steps["usual"](), steps["low_memory"]())
     yield Figure(f"{what}, relative difference of the gradients", difference, "")
-    times = race(steps, rounds=5)
+    times = race(steps, rounds=3)
     yield Figure(f"{what}, time", times["low_memory"] / times["usual"], detail=in_ms(times))
 
 
 def measure_resnet(shape: tuple[int, ...]) -> Iterator[Figure]:
     what = f"ResNet-18 on {list(shape)}"
     names = ["usual", "low_memory", *PEERS]
-    memory = {name: peak_megabytes(resnet_step, name, shape) for name in names}
+    memory = {name: peak_megabytes(resnet_step, name, shape) for name in names[:2]}
+    for name in PEERS:  # this favours the peer, whose times are taken without it
+        memory[name] = peak_megabytes(without_fragmentation, resnet_step, name, shape)
     least = min(memory[name] for name in PEERS[1:])
     detail = ", ".join(f"{name} {value:,.0f} MB" for name, value in memory.items())
     yield Figure(f"{what}, less memory than the peer by", least / memory["low_memory"], "×", detail)
@@ -118,7 +122,7 @@ def measure_resnet(shape: tuple[int, ...]) -> Iterator[Figure]:
     expected = steps["low_memory"]()
     difference = max(_largest_difference(expected, step()) for step in steps.values())
     yield Figure(f"{what}, relative difference of the gradients", difference, "")
-    times = race(steps, rounds=7)
+    times = race(steps, rounds=3)
     fastest = min(times[name] for name in PEERS[1:])
     yield Figure(
         f"{what}, speed against the peer", fastest / times["low_memory"], "×", in_ms(times)

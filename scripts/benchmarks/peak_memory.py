@@ -11,6 +11,7 @@ from typing import Any
 from snntorchlite.errors import InputError
 
 Step = Callable[..., Any]  # `step(small=True)` does the same on an input of almost no size
+_M_MMAP_THRESHOLD = -3  # a parameter of glibc's `mallopt`
 
 
 def peak_megabytes(make_step: Callable[..., Step], *arguments: Any) -> float:
@@ -19,6 +20,12 @@ def peak_megabytes(make_step: Callable[..., Step], *arguments: Any) -> float:
         raise InputError("it reads its peak memory from Linux's /proc")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(_measure, make_step, arguments).result()
+
+
+def without_fragmentation(make_step: Callable[..., Step], *arguments: Any) -> Step:
+    """Make the step in a process whose C library returns every large block as it is freed."""
+    ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 1 << 17)
+    return make_step(*arguments)
 
 
 def _measure(make_step: Callable[..., Step], arguments: tuple[Any, ...]) -> float:
