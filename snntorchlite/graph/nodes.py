@@ -17,7 +17,7 @@ Kind = Literal[
     "weights",  # a linear layer or a convolution, which may be transposed
     "scale",  # x · scale + shift with constant tensors, which includes batch norm
     "relu",  # with or without an upper limit
-    "smooth_activation",  # softmax, log-softmax, sigmoid or tanh
+    "smooth_activation",  # softmax, log-softmax, sigmoid, tanh or scaling to a length of 1
     "max_pool",
     "avg_pool",
     "reshape",  # keeps the order of each sample's values
@@ -25,6 +25,12 @@ Kind = Literal[
     "linear",  # any other linear function of each sample, plus a constant
     "add",  # its inputs have one number of dimensions, and broadcast
     "concat",
+    # In a step graph, from `stepping.expansion`, these take the place of neurons.
+    "scan",  # an elementwise `step`, whose inputs are x and any noise
+    "noise",  # uniform random numbers from 0 to 1
+    "delay",
+    "feedback",  # the value that a later node, which is its `layer`, had in the previous step
+    "sum_of_others",  # for each value, the sum of all the others along the last axis
 ]
 
 

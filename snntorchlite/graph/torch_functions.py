@@ -263,12 +263,26 @@ def _hardtanh(input: Node, min_val: float = -1, max_val: float = 1, inplace: boo
 def _softmax(
     layer_class: type[nn.Module], input: Node, dim: int | None = None, *_: Any, **__: Any
 ) -> Node:
-    if dim is None:
-        dim = 1
+    layer = layer_class(_check_sample_dim(input, 1 if dim is None else dim))
+    return Node("smooth_activation", layer, [input])
+
+
+def _normalize(
+    input: Node, p: float = 2.0, dim: int = 1, eps: float = 1e-12, out: None = None
+) -> Node:
+    if p != 2 or not isinstance(dim, int):
+        raise UnsupportedCallError("only the Euclidean norm along one dimension is supported")
+    options = {"dim": _check_sample_dim(input, dim), "eps": eps}
+    layer = TorchCall("functional", "normalize", (Slot("input"),), options, {})
+    return Node("smooth_activation", layer, [input])
+
+
+def _check_sample_dim(input: Node, dim: int) -> int:
+    """Return `dim` as a positive number, unless it is that of the batch."""
     dim %= len(input.shape) + 1
     if dim == 0:
         raise UnsupportedCallError("it works along the batch, which mixes samples; give it dim=1")
-    return Node("smooth_activation", layer_class(dim), [input])
+    return dim
 
 
 def _pool(
@@ -386,6 +400,7 @@ HANDLERS: dict[str, Callable[..., Node]] = {
     "hardtanh": _hardtanh,
     "softmax": partial(_softmax, nn.Softmax),
     "log_softmax": partial(_softmax, nn.LogSoftmax),
+    "normalize": _normalize,
     "sigmoid": lambda input: Node("smooth_activation", nn.Sigmoid(), [input]),
     "tanh": lambda input: Node("smooth_activation", nn.Tanh(), [input]),
     **dict.fromkeys(["max", "amax"], partial(_reduce, "max_pool")),
@@ -404,7 +419,7 @@ for _dims in (1, 2, 3):
 # With no constant tensor, these give the same node wherever the batch axis is.
 ELEMENTWISE = {"add", "clamp", "div", "hardtanh", "mul", "neg", "relu", "relu6", "sub", "truediv"}
 
-# The handlers whose second argument is `dim`.
+# The handlers that have `dim` as their second argument, or as a keyword.
 TAKES_DIM = {
     "amax",
     "cat",
@@ -413,6 +428,7 @@ TAKES_DIM = {
     "log_softmax",
     "max",
     "mean",
+    "normalize",
     "softmax",
     "stack",
     "sum",

@@ -140,7 +140,7 @@ class LearnedDelay(Delay):
         """Here the user chooses `longest`, and the delays are clamped to it."""
 
     def _clamp_parameter(self, name: str, value: Tensor, *, implied_only: bool = False) -> Tensor:
-        return value.detach().clamp(0, self.longest)
+        return value.detach().clamp(0.0, float(self.longest))  # ONNX export needs one type
 
     def _read_delayed(self, history: Tensor, past_steps: int) -> Tensor:
         has_output = history.numel() and len(history) > past_steps

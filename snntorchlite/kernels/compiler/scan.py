@@ -195,6 +195,18 @@ def derive_forward_scan(program: Program) -> Scan:
     return run_derivation(derive)
 
 
+def derive_output_scan(program: Program) -> Scan:
+    """Derive the scan that computes only the output, and the state that the output depends on."""
+
+    def derive() -> Scan:
+        builder = ScanBuilder(program)
+        output = builder.node_of(builder.results["output"])
+        port = Port("output", "write", program.output_dtypes["output"], store=output)
+        return builder.build_scan("output", [port])
+
+    return run_derivation(derive)
+
+
 def run_derivation(derive: Callable[[], T]) -> T:
     """Run `derive` apart from the caller's torch modes, and raise `Unfusable` if it fails."""
     with compiler_errors_as_unfusable("the derivation of its kernels"):

@@ -56,11 +56,16 @@ _CHEAP_EXPONENTS = (0.5, -0.5, *range(-8, 9))
 
 
 def _minimum(a: Tensor, b: Tensor | float) -> Tensor:
-    return torch.where((a <= b) | (a != a), a, b)  # `a != a` passes a NaN on, as torch does
+    return torch.where(_or_nan(a <= b, a), a, b)
 
 
 def _maximum(a: Tensor, b: Tensor | float) -> Tensor:
-    return torch.where((a >= b) | (a != a), a, b)
+    return torch.where(_or_nan(a >= b, a), a, b)
+
+
+def _or_nan(condition: Tensor, x: Tensor) -> Tensor:
+    """The condition, or that x is NaN, which torch's minimum and maximum pass on."""
+    return condition | (x != x) if x.is_floating_point() else condition
 
 
 def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
