@@ -32,6 +32,7 @@ NAMES = (
     "tables",
     "reading",
     "launches",
+    "export",
 )
 
 

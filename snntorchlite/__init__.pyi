@@ -1,3 +1,4 @@
+from . import export as export
 from . import models as models
 from . import nir as nir
 from . import plot as plot

@@ -60,10 +60,13 @@ class PixelEncoder(ParameterModule):
             steps: the number of time steps, T.
         """
         images = widen_under_autocast(_to_input(images))
-        levels = to_pixel_levels(images)
-        current = self.offset + self.gain * levels.to(working_dtype(images))
-        current = torch.where(levels > 0, current, 0)
+        current = pixel_current(self, to_pixel_levels(images).to(working_dtype(images)))
         return _repeat_over_time(current.to(_output_dtype(images)), steps)
+
+
+def pixel_current(encoder: PixelEncoder, levels: Tensor) -> Tensor:
+    """The encoder's current for grey levels from 0 to 255, which are given as floats."""
+    return torch.where(levels > 0, encoder.offset + encoder.gain * levels, 0)
 
 
 class ConstantEncoder(ParameterModule):
@@ -176,8 +179,12 @@ class PoissonEncoder(ParameterModule):
             x: the values [batch, ...], which must not be negative. uint8 is divided by 255.
             steps: the number of time steps, T.
         """
-        spikes_per_step = self.rate * self.dt / 1000
-        return _draw_spikes(x, spikes_per_step, steps, self.generator)
+        return _draw_spikes(x, spikes_per_step(self), steps, self.generator)
+
+
+def spikes_per_step(encoder: PoissonEncoder) -> float:
+    """The probability of a spike in one step, for x = 1."""
+    return encoder.rate * encoder.dt / 1000
 
 
 class LatencyEncoder(ParameterModule):

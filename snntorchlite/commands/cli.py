@@ -38,6 +38,12 @@ class Device(StrEnum):
     cuda = "cuda"
 
 
+class Target(StrEnum):
+    c = "c"
+    onnx = "onnx"
+    web = "web"
+
+
 ModelArgument = Annotated[
     str, typer.Argument(help="A shipped model such as mnist, a checkpoint, or a run's folder.")
 ]
@@ -127,6 +133,33 @@ def predict(
 
     if not command.predict(model, pictures, device.value, as_json, raw, plot):
         raise typer.Exit(1)
+
+
+@app.command(epilog=help_texts.MODELS)
+def export(
+    model: ModelArgument,
+    to: Annotated[
+        Target, typer.Option(help="C99 for a small device, one ONNX step, or one web page.")
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="PATH", help="A folder for c, and a file for onnx or web.")
+    ],
+    data: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATH",
+            help="Data with examples for the self-test or the page. Default: the run's own data "
+            "if it is still there, or else made-up input.",
+        ),
+    ] = None,
+    name: Annotated[str, typer.Option(help="Starts the names of the C files and functions.")] = (
+        "model"
+    ),
+) -> None:
+    """Write a model as a program that runs without Python."""
+    from . import export as command
+
+    command.export(model, to.value, out, data, name)
 
 
 @app.command(epilog=help_texts.SIMULATE)

@@ -15,8 +15,8 @@ from ..core.state import working_dtype
 from ..neurons.lif import LIF
 from .word_detection import extract_word, find_words
 
-_MEL_CORNER_HZ = 700  # the mel scale is proportional to log(1 + frequency / 700 Hz)
-_FFT_OVERSAMPLING = 4  # frames are padded with zeros to this many times their size
+MEL_CORNER_HZ = 700  # the mel scale is proportional to log(1 + frequency / 700 Hz)
+FFT_OVERSAMPLING = 4  # frames are padded with zeros to this many times their size
 
 
 class SoundEncoder(ParameterModule):
@@ -153,7 +153,7 @@ class SoundEncoder(ParameterModule):
             return waveform.new_zeros(steps, *waveform.shape[:-1], int(self.bands))
 
         frames = _cut_frames(waveform, steps, hop, frame_size)
-        fft_size = _FFT_OVERSAMPLING * frame_size
+        fft_size = FFT_OVERSAMPLING * frame_size
         window = torch.hann_window(frame_size, device=frames.device)
         spectrum = torch.fft.rfft(frames * window, fft_size)
         frequencies = torch.fft.rfftfreq(fft_size, 1 / rate, device=frames.device)
@@ -164,9 +164,9 @@ class SoundEncoder(ParameterModule):
 
     def _build_mel_filters(self, frequencies: Tensor) -> Tensor:
         """Triangular filters [frequencies, bands]. Each falls to 0 at its neighbours' centres."""
-        low_mel = math.log1p(self.low / _MEL_CORNER_HZ)
-        high_mel = math.log1p(self.high / _MEL_CORNER_HZ)
-        mels = torch.log1p(frequencies / _MEL_CORNER_HZ)
+        low_mel = math.log1p(self.low / MEL_CORNER_HZ)
+        high_mel = math.log1p(self.high / MEL_CORNER_HZ)
+        mels = torch.log1p(frequencies / MEL_CORNER_HZ)
         # On this scale, `low` is at 0, the bands' centres are at 1, 2, …, and `high` comes next.
         positions = (mels - low_mel) / (high_mel - low_mel) * (self.bands + 1)
         centres = torch.arange(1, self.bands + 1, device=frequencies.device)

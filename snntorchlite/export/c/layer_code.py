@@ -1,0 +1,79 @@
+"""What one node adds to the C files: a function, its constants, and its part of the state."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .loops import Loops, Shape, without_repeats
+from .syntax import TYPES, Table, index_type, spell_number
+
+
+@dataclass(frozen=True)
+class Member:
+    """An array in the state, or a single number if it has no size."""
+
+    name: str
+    dtype: torch.dtype
+    size: int | None = None
+    comment: str = ""
+
+    def __str__(self) -> str:
+        length = "" if self.size is None else f"[{self.size}]"
+        return f"{TYPES[self.dtype]} {self.name}{length};"
+
+
+@dataclass
+class LayerCode:
+    """The code of one node, which a function in `layers` fills in.
+
+    Attributes:
+        prefix: starts the layer's identifiers, so that no name of the user's can clash.
+        inputs, output: the C expressions for the arrays that the layer reads and writes.
+        body: the statements of its function.
+        reset: those that give its state the initial values, where they are not zero.
+    """
+
+    prefix: str
+    function: str
+    path: str
+    inputs: list[str]
+    output: str
+    title: str = ""
+    body: str = ""
+    reset: list[str] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    members: list[Member] = field(default_factory=list)
+
+    def add_table(self, name: str, values: Tensor) -> str:
+        self.tables.append(Table(f"{self.prefix}_{name}", values))
+        return self.tables[-1].name
+
+    def add_indices(self, name: str, values: Tensor | list[int]) -> str:
+        """Add a table of whole numbers, in 16 bits if they fit."""
+        values = torch.as_tensor(values)
+        return self.add_table(name, values.to(index_type(int(values.max()))))
+
+    def read_constant(self, name: str, values: Tensor, loops: Loops) -> str:
+        """The expression for the value inside the loops: a literal, or an element of a table."""
+        if values.numel() == 1:
+            return spell_number(values, values.dtype)
+        return f"{self.add_table(name, values.flatten())}[{loops.index(values.shape)}]"
+
+    def add_state(self, name: str, shape: Shape, initial: Tensor) -> str:
+        """Add an array to the state, whose initial values broadcast to that shape."""
+        member = Member(f"{self.prefix}_{name}", initial.dtype, math.prod(shape), self.path)
+        self.members.append(member)
+        initial = without_repeats(initial)
+        array = f"state->{member.name}"
+        if initial.any():
+            loops = Loops(shape, [initial.shape])
+            value = self.read_constant(f"initial_{name}", initial, loops)
+            self.reset.append(loops.around([f"{array}[{loops.index(shape)}] = {value};"]))
+        return array
+
+    def add_counter(self, name: str) -> str:
+        member = Member(f"{self.prefix}_{name}", torch.int32, comment=self.path)
+        self.members.append(member)
+        return f"state->{member.name}"
