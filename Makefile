@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-cuda-route test-oldest test-arm accuracy lint examples docs notebooks benchmark
+.PHONY: run test test-slow test-toolchains test-cuda-route test-oldest test-arm accuracy lint examples docs notebooks benchmark
 
 run: $(VENV)/.has-library
 	$(BIN)/snntorchlite train
@@ -12,6 +12,9 @@ test: $(VENV)/.has-dev
 
 test-slow: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
+test-toolchains: $(VENV)/.has-dev $(VENV)/.has-web
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m toolchains
 
 test-cuda-route: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m triton

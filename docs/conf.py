@@ -3,6 +3,7 @@ the pages, the notebooks and CONTRIBUTING.md are the same on the site as in a ch
 """
 
 import re
+import subprocess
 import sys
 from pathlib import Path
 from typing import Any
@@ -75,6 +76,14 @@ def _name_the_public_base(app: Any, name: str, cls: type, options: Any, bases: l
             return
 
 
+def _export_the_digit_page(app: Any, error: Exception | None) -> None:
+    """The page on exporting shows this one in a frame."""
+    if error is None:
+        command = ["export", "mnist", "--to", "web", "--out", str(Path(app.outdir, "digits.html"))]
+        subprocess.run([sys.executable, "-m", "snntorchlite", *command], check=True)
+
+
 def setup(app: Any) -> None:
     app.connect("autodoc-process-docstring", _preformat_equations, priority=400)  # before napoleon
     app.connect("autodoc-process-bases", _name_the_public_base)
+    app.connect("build-finished", _export_the_digit_page)

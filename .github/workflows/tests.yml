@@ -42,10 +42,12 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        targets: [lint docs examples, test-slow test-cuda-route, test-oldest]
+        targets: [lint docs examples test-toolchains, test-slow test-cuda-route, test-oldest]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      - run: scripts/install_toolchains.sh
+        if: contains(matrix.targets, 'toolchains')
       - run: make ${{ matrix.targets }}

@@ -53,7 +53,7 @@ class Deployment:
 
 @contextmanager
 def exporting() -> Iterator[None]:
-    """Run networks plainly in float32, whatever modes are on, and keep the caller's random state."""
+    """Run networks in float32 whatever modes are on, and keep the caller's random state."""
     default_dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
     try:

@@ -51,7 +51,7 @@ def _deep_layers(net: DeepNet) -> dict[str, nn.Module]:
 
 
 def _stdp_layers(net: STDPNet) -> dict[str, nn.Module]:
-    votes = nn.Linear(*net.names.shape, bias=False, device="meta")
+    votes = nn.Linear(len(net.names), net.classes, bias=False, device="meta")
     votes.weight = nn.Parameter(net.names.T)
     return {
         "flatten": nn.Flatten(),

@@ -50,13 +50,13 @@ def test_every_shipped_recipe_is_listed_under_its_command(run):
         assert {row[0]: row[1] for row in listed} == kinds
 
 
-@pytest.mark.parametrize("command", ["evaluate", "predict"])
+@pytest.mark.parametrize("command", ["evaluate", "predict", "export"])
 def test_every_shipped_model_is_listed(command, run):
     listed = rows(run(command, "--help").out, "Shipped models")
     assert sorted(row[0] for row in listed) == shipped_models()
 
 
-@pytest.mark.parametrize("command", ["train", "evaluate", "predict", "simulate"])
+@pytest.mark.parametrize("command", ["train", "evaluate", "predict", "export", "simulate"])
 def test_help_fits_80_columns_and_loads_no_torch(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "snntorchlite", command, "--help"]
     result = subprocess.run(arguments, capture_output=True, text=True, check=True)

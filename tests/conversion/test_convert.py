@@ -92,6 +92,7 @@ FORWARDS = {
     ),
     "tokens": lambda m, x: m.small(m.a(x).relu().permute(0, 2, 3, 1)).relu(),
     "log-softmax": lambda m, x: F.log_softmax(20 * m.head(m.a(x).relu()), dim=1),
+    "embedding": lambda m, x: F.normalize(m.head(m.a(x).relu())),
     "sigmoid": lambda m, x: torch.sigmoid(20 * m.head(m.a(x).relu()))[:, 0],
 }
 

@@ -14,7 +14,8 @@ EXEMPT = {
 
 
 @pytest.mark.parametrize(
-    "path", ["snn", "snn.losses", "snn.models", "snn.nir", "snn.plot", "snn.surrogate"]
+    "path",
+    ["snn", "snn.export", "snn.losses", "snn.models", "snn.nir", "snn.plot", "snn.surrogate"],
 )
 def test_every_public_name_has_an_example(path):
     if path == "snn.nir":

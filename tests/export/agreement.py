@@ -41,7 +41,7 @@ def count_equal_steps(output, expected):
 
 @torch.no_grad()
 def count_stable_steps(net, x, expected):
-    """For each sample, the steps that errors of a few roundings in input and weights leave alone."""
+    """For each sample, the steps that a few rounding errors in input and weights leave alone."""
     counts = []
     for _ in range(16):
         shaken, shaken_x = copy.deepcopy(net), x.clone()

@@ -120,9 +120,15 @@ class Coupled(snn.Neuron):
         return v, {"v": v}
 
 
+class Settled(snn.LeakyIntegrator):
+    def initial_state(self, x):
+        return {"v": x}
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
+        (lambda: snn.Recurrent(Settled(), nn.Linear(3, 3)), "move that bias"),
         (lambda: snn.Sequential(norm=nn.LayerNorm(3)), r"layer_norm in norm \(LayerNorm\)"),
         (lambda: snn.Sequential(ring=Coupled()), r"layer ring \(Coupled\): .*roll"),
         (lambda: Written(lambda x: x * x), r"mul in Written.forward, at test_c_files.py line"),

@@ -68,7 +68,7 @@ def random_block(chance, depth=0):
         ),
         lambda: snn.Sequential(nn.MaxPool1d(3, 1, 1), neuron(), snn.DoubleExponential()),
         lambda: snn.Sequential(nn.AvgPool1d(3, 1, 1), snn.Delay(chance.randint(1, 4)), neuron()),
-        lambda: snn.Recurrent(neuron(), nn.Linear(7, 7)),
+        lambda: snn.Recurrent(neuron(), nn.Linear(7, 7, bias=False)),
         lambda: snn.LateralInhibition(neuron(), -0.2),
     ]
     if depth < 2:

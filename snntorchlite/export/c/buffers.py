@@ -8,7 +8,7 @@ from ...graph.nodes import Node
 
 
 class Buffers:
-    """Values share a work array once nothing reads the earlier one. Some keep an array of their own.
+    """Values share a work array once nothing reads the earlier one. Some have their own array.
 
     Args:
         nodes: a step graph.

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ...backends import Unfusable
 from ...containers import Sequential
-from ...core.layer_step import contains_neurons
+from ...core.layer_step import contains_neurons, probe_layer
 from ...core.method_overrides import is_default, overrides
 from ...core.state import join_path
 from ...kernels.compiler.feedback_coupling import compute_feedback
@@ -120,6 +120,8 @@ class _Expansion:
             node, kind="add", layer=torch.add, inputs=[source, feedback], shape=source.shape
         )
         previous.layer = self._add_part(node, "neuron", self.add(total))
+        if isinstance(loop, Recurrent):
+            _check_first_input(node, self.nodes[self.nodes.index(total) :])
         return previous.layer
 
     def _add_part(self, node: Node, name: str, source: Node) -> Node:
@@ -158,6 +160,17 @@ class _EveryStep(Sequential):
 
     def __init__(self, layer: nn.Module) -> None:
         super().__init__(layer=layer)
+
+
+def _check_first_input(loop: Node, inner_nodes: list[Node]) -> None:
+    """A loop's neurons start from its input alone, but their scans see only input plus feedback."""
+    if any(node.kind == "scan" and node.layer.reads_first_input for node in inner_nodes):
+        first_feedback, _ = probe_layer(loop.layer.connection, torch.zeros(1, *loop.shape))
+        if first_feedback.any():
+            raise TraceError(
+                f"{_describe(loop)}: its neurons' initial state depends on their input, and its "
+                "connection has a bias; move that bias to the layer before it"
+            )
 
 
 def _describe(node: Node) -> str:

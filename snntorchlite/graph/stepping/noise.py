@@ -36,7 +36,7 @@ def _normal(u: Tensor, mean: Any, std: Any = 1.0, *_: Any, **__: Any) -> Tensor:
     return mean + std * _standard_normal(u)
 
 
-def _bernoulli(u: Tensor, input: Tensor, p: Any = None, **_: Any) -> Tensor:
+def _bernoulli(u: Tensor, input: Tensor, p: Any = None, *_: Any, **__: Any) -> Tensor:
     return u < (input if p is None else p)
 
 

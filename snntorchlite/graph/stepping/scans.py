@@ -51,6 +51,11 @@ class BoundScan:
         return is_binary(self.scan.nodes, self.output_node)
 
     @property
+    def reads_first_input(self) -> bool:
+        """Whether its initial state depends on the input of the first step."""
+        return any(leaf.name == _STARTED for leaf in self.program.state_leaves)
+
+    @property
     def is_identity(self) -> bool:
         output = self.scan.nodes[self.output_node]
         return output.op == "load" and output.text == "x"
