@@ -106,13 +106,12 @@ def test_digits_are_drawn_with_a_mouse_and_with_a_finger(run, open_page):
 
 
 def test_a_series_model_reads_csv_files_and_its_names_stay_text(run, open_page):
-    names = ["</script><img src=x onerror=alert(1)>", 'Straße "漢" &amp; <!--']
+    names = ["<img src=x onerror=alert(1)>", 'Straße "漢" &amp; <!--']
     x, y = waves(42, channels=2)
     for number, (item, label) in enumerate(zip(x, y, strict=True)):
-        save_rows(Path("own", str(label), f"{number}.csv"), item, ["<b>", "y"])
-    settings = "--set", "neurons=120", "--set", f"class_names={json.dumps(names)}"
-    run("train", "series", "--data", "own", *settings, "--out", "<i>")
-    run("export", "<i>", "--to", "web", "--out", "page.html")
+        save_rows(Path("own", names[label], f"{number}.csv"), item, ["</script><b>", "y"])
+    assert not run("train", "series", "--data", "own", "--set", "neurons=120", "--out", "<i>").code
+    assert not run("export", "<i>", "--to", "web", "--out", "page.html").code
 
     page = open_page("page.html", **PHONE)
     assert answer(page) in names  # the first example plays by itself
@@ -120,11 +119,13 @@ def test_a_series_model_reads_csv_files_and_its_names_stay_text(run, open_page):
     assert page.locator("img, b, i").count() == 0
     for number in (0, 1):
         save_rows(
-            Path(f"{number}.csv"), np.c_[x[number, :, ::-1], np.arange(40)], ["y", "<b>", "t"]
+            Path(f"{number}.csv"),
+            np.c_[x[number, :, ::-1], np.arange(40)],
+            ["y", "</script><b>", "t"],
         )
         open_input(page, f"{number}.csv")
         assert answer(page) == names[y[number]]
-    save_rows(Path("other.csv"), x[0], ["<b>", "z"])
+    save_rows(Path("other.csv"), x[0], ["</script><b>", "z"])
     open_input(page, "other.csv")
     assert "it has no column y" in page.wait_for_selector("#problem:not(:empty)").text_content()
 
