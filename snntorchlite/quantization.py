@@ -59,8 +59,7 @@ def quantize(model: Model, bits: int, *, per_channel: bool | None = None) -> Mod
         )
     model = copy_module(model)
     for path, layer in list(model.named_modules()):
-        is_fixed_bank = isinstance(layer, FilterBank) and "weight" in dict(layer.named_buffers())
-        if isinstance(layer, SYNAPTIC_LAYERS) and not is_fixed_bank:
+        if isinstance(layer, SYNAPTIC_LAYERS) and not is_fixed_bank(layer):
             remove_parametrizations(layer)
             weight = effective_weight(layer)
             rounded = weight.to(
@@ -80,20 +79,34 @@ def quantize(model: Model, bits: int, *, per_channel: bool | None = None) -> Mod
     return model
 
 
+def is_fixed_bank(layer: nn.Module) -> bool:
+    """Whether the layer is a bank of filters that are given, and not learned."""
+    return isinstance(layer, FilterBank) and "weight" in dict(layer.named_buffers())
+
+
+def find_best_steps(rows: Tensor, lowest: int, highest: int) -> Tensor:
+    """For each row of weights, the quantisation step [rows, 1] with the least squared error.
+
+    The levels are from `lowest` to `highest` times the step. A row of zeros gets the step 0.
+    """
+    # Try ever smaller steps, beginning with the one that clips nothing.
+    unclipped_step = rows.abs().amax(1, keepdim=True) / highest
+    best = unclipped_step
+    least_error = torch.full_like(unclipped_step, math.inf)
+    for attempt in range(80):
+        step = unclipped_step * 0.95**attempt
+        rounded = (rows / step).round().clamp(lowest, highest) * step
+        error = (rounded - rows).square().sum(1, keepdim=True)
+        is_better = error < least_error  # never in a row of zeros, whose error is NaN
+        best = torch.where(is_better, step, best)
+        least_error = torch.where(is_better, error, least_error)
+    return best
+
+
 def _round_to_grid(rows: Tensor, bits: int) -> Tensor:
     """Round each row of weights to whole multiples of its own step."""
     if not rows.any():
         return rows
     highest = 2 ** (bits - 1) - 1 if (rows < 0).any() else 2**bits - 1
-    # Try ever smaller steps, beginning with the one that clips nothing.
-    unclipped_step = rows.abs().amax(1, keepdim=True) / highest
-    best = torch.zeros_like(rows)
-    least_error = torch.full_like(unclipped_step, math.inf)
-    for attempt in range(80):
-        step = unclipped_step * 0.95**attempt
-        rounded = (rows / step).round().clamp(-highest, highest) * step
-        error = (rounded - rows).square().sum(1, keepdim=True)
-        is_better = error < least_error  # never in a row of zeros, whose error is NaN
-        best = torch.where(is_better, rounded, best)
-        least_error = torch.where(is_better, error, least_error)
-    return best
+    steps = find_best_steps(rows, -highest, highest)
+    return torch.where(steps > 0, (rows / steps).round().clamp(-highest, highest) * steps, 0)

@@ -149,7 +149,7 @@ def export(
         typer.Option(
             metavar="PATH",
             help="Data with examples for the self-test or the page. Default: the run's own data "
-            "if it is still there, or else made-up input.",
+            "if it is still there. Without any, the self-test gets made-up input.",
         ),
     ] = None,
     name: Annotated[str, typer.Option(help="Starts the names of the C files and functions.")] = (

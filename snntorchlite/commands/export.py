@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from .. import data
+from ..deployment import Deployment, prepare
 from ..errors import InputError
-from ..export.c.project import write_project
-from ..export.deployment import Deployment, prepare
+from ..export.c.project import check_name, write_project
+from ..export.errors import exporting
 from ..export.onnx_step import write_onnx
 from ..export.web.page import write_page
 from ..models.classifier import Classifier
+from ..runs.progress_observer import Observer
 from ..training.checkpoint import Checkpoint, locate_model, read_checkpoint
 from ..training.read_data import read_test_data
 from ..training.result_files import read_data_location
-from .terminal import Terminal, print_note, print_result
+from .terminal import print_note, print_result
 
 _EXAMPLES = 3
 _MADE_UP_STEPS = 100
@@ -28,6 +30,11 @@ _MADE_UP_STEPS = 100
 def export(model_name: str, target: str, out: Path, data_name: str | None, name: str) -> None:
     if name != "model" and target != "c":
         raise InputError("--name is only for --to c; the name of any other file is given by --out")
+    check_name(name)
+    if target == "c" and out.suffix in (".c", ".h"):
+        raise InputError(
+            f"for --to c, --out is a folder; for the file {out.name}, use --name {out.stem}"
+        )
     checkpoint_path = locate_model(model_name)
     checkpoint = read_checkpoint(checkpoint_path)
     recipe: Any = checkpoint.recipe
@@ -38,7 +45,8 @@ def export(model_name: str, target: str, out: Path, data_name: str | None, name:
 
     real_example = _read_example(checkpoint, data_name)
     example = _make_up_example(checkpoint.model) if real_example is None else real_example
-    deployment = prepare(checkpoint.model, example, recipe.display_names(progress.fingerprint))
+    with exporting():
+        deployment = prepare(checkpoint.model, example, recipe.display_names(progress.fingerprint))
     is_image_model = isinstance(checkpoint.model, Classifier)
     columns = [] if is_image_model else recipe.reading.columns or []
     deployment = replace(
@@ -50,12 +58,17 @@ def export(model_name: str, target: str, out: Path, data_name: str | None, name:
         _export_c(deployment, out, name)
     elif target == "onnx":
         state = write_onnx(replace(deployment, example=deployment.example[:, :1]), out)
-        print_result(f"Wrote {out}, which takes one step's input and {len(state)} state variables.")
+        print_result(
+            f"Wrote {out}. It takes one step's input of one sample, and {len(state)} state "
+            "variables.\nStart them at zero, and then feed them its outputs named next.*"
+        )
     else:
         print_note("Compiling to WebAssembly. The compiler's first use takes about a minute.")
         pictures = recipe.picture_kind(progress.fingerprint) if is_image_model else None
         write_page(deployment, out, pictures, has_example=real_example is not None)
         print_result(f"Wrote {out}. Open it in a browser; it needs no network.")
+        if real_example is None and not is_image_model:
+            print_note("The page has no examples to play. To give it some, add --data PATH.")
 
 
 def _export_c(deployment: Deployment, folder: Path, name: str) -> None:
@@ -80,7 +93,7 @@ def _read_example(checkpoint: Checkpoint, data_name: str | None) -> Tensor | Non
     # A name such as "mnist" is no absolute path, so a run's data is never downloaded for this.
     if not data_name and not (path.is_absolute() and path.exists()):
         return None
-    examples = read_test_data(path, recipe, progress, Terminal())
+    examples = read_test_data(path, recipe, progress, Observer())
     examples.check_model(model)
     if isinstance(examples, data.Sequences):  # a batch would pad the shorter ones
         count = len(examples.labels)

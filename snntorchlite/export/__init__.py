@@ -1,7 +1,7 @@
 """Exports a network as a program that runs without PyTorch, one time step after another.
 
-`deployment` says what there is to export. `c/` writes it as C, from its step graph, and `web/`
-compiles that C into a page. `onnx_step` leaves the work to torch's own exporter.
+`c/` writes a `Deployment` as C, from its step graph, and `web/` compiles that C into a page.
+`onnx_step` leaves the work to torch's own exporter.
 """
 
 from .c.project import to_c

@@ -1,5 +1,6 @@
 """`snn.export.to_onnx`: one time step as an ONNX graph, with the state going in and out."""
 
+import json
 import logging
 import os
 import warnings
@@ -13,19 +14,25 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._user_code import warn_at_user_line
 from ..containers.run import run
 from ..core.layer_step import probe_layer
 from ..core.state import State, join_path
+from ..deployment import Deployment, prepare
 from ..errors import InputError
 from ..graph.stepping.scans import starts_from_its_input
 from ..synapses.dropout import Dropout
-from .deployment import Deployment, exporting, prepare
-from .errors import ExportError
+from .errors import ExportError, exporting
 from .output_files import check_is_not_folder, write_files
 
 _PACKAGES = ("onnx", "onnxruntime", "onnxscript")
 _STARTED = "started"
 _CHECKED_STEPS = 8
+_TRIAL_STEPS = 24
+_DESCRIPTION = (
+    "One time step of a spiking network. Every input other than `input` is state: start it at zero, "
+    "and then feed it the previous step's output of the same name with the prefix `next.`."
+)
 # Rounding may flip a spike. That changes a few values by much, or many values by a little.
 _MAX_CHANGED_FRACTION = 0.1
 _MAX_RELATIVE_ERROR = 0.05
@@ -40,8 +47,8 @@ def to_onnx(net: nn.Module, example: Tensor, path: str | os.PathLike[str]) -> di
     one more variable, "started", tells the graph to use that instead.
 
     The network is exported in `eval()` mode and in float32, for the example's batch size. Before
-    the file is written, ONNX Runtime's results on the example are checked against PyTorch's. It
-    needs the extra `onnx`.
+    the file is written, ONNX Runtime's results on the example are checked against PyTorch's. A
+    network that draws random numbers gets a warning instead. It needs the extra `onnx`.
 
     Args:
         net: a module from [T, batch, ...] to [T, batch, ...], or a model from `snn.load`.
@@ -68,7 +75,8 @@ def to_onnx(net: nn.Module, example: Tensor, path: str | os.PathLike[str]) -> di
         0.0 0.9
         1.0 0.0
     """
-    return write_onnx(prepare(net, example, None), Path(path))
+    with exporting():
+        return write_onnx(prepare(net, example), Path(path))
 
 
 def write_onnx(deployment: Deployment, path: Path) -> dict[str, np.ndarray]:
@@ -79,9 +87,16 @@ def write_onnx(deployment: Deployment, path: Path) -> dict[str, np.ndarray]:
     check_is_not_folder(path)
     x = deployment.example[:_CHECKED_STEPS]
     with exporting():
-        _check_runs_step_by_step(deployment, x)
+        if _draws_noise(deployment, x):
+            warn_at_user_line(
+                f"this {deployment.title} draws random numbers, so its export cannot be checked. "
+                "Only the state of snn.Neuron modules is carried from one step to the next"
+            )
+        else:
+            for trial in (x, _make_trial_input(x)):
+                _check_runs_step_by_step(deployment, trial)
         step = _Step(deployment.network, x[0])
-        content = _serialize(step, x[0], deployment.title)
+        content = _serialize(step, x[0], deployment)
         _check_in_runtime(content, step, x, deployment.title)
     write_files({path: content})
     return {name: value.numpy() for name, value in step.zero_state.items()}
@@ -152,18 +167,44 @@ def _choose(has_started: Tensor, value: Tensor, initial: Tensor) -> Tensor:
     return torch.where(has_started, value, initial)
 
 
-def _check_runs_step_by_step(deployment: Deployment, x: Tensor) -> None:
+def _make_trial_input(x: Tensor) -> Tensor:
+    """Input that reveals work along time, which an example of zeros or of one step would not."""
+    low, high = min(x.min().item(), 0), max(x.max().item(), 1)
+    noise = torch.rand(_TRIAL_STEPS, *x.shape[1:], generator=torch.Generator().manual_seed(0))
+    swell = torch.linspace(0.2, 2, _TRIAL_STEPS).view(-1, *[1] * (x.dim() - 1))
+    return swell * (low + (high - low) * noise)
+
+
+def _draws_noise(deployment: Deployment, x: Tensor) -> bool:
+    """Also checks the output's shape, and that nothing else makes two calls differ."""
+    random_state = torch.get_rng_state()
     expected = deployment.run(x)
     if not isinstance(expected, Tensor) or expected.shape[:2] != x.shape[:2]:
         raise ExportError(
             f"this {deployment.title}: it does not return one tensor [T, batch, ...]; export the "
             "part of it that does, and sum over time outside the network"
         )
-    if not torch.equal(expected, deployment.run(x)):  # it draws random numbers
-        return
+    has_drawn = not torch.equal(random_state, torch.get_rng_state())
+    attributes = [value for part in deployment.network.modules() for value in vars(part).values()]
+    if any(isinstance(value, torch.Generator) for value in attributes):
+        return True
+    torch.set_rng_state(random_state)
+    if not _agree(deployment.run(x), expected):
+        raise ExportError(
+            f"this {deployment.title}: two calls on the same input give different outputs; keep "
+            "its state in an snn.Neuron, and not in an attribute or a buffer"
+        )
+    return has_drawn and not torch.equal(deployment.run(x), expected)
+
+
+def _check_runs_step_by_step(deployment: Deployment, x: Tensor) -> None:
+    random_state = torch.get_rng_state()  # an initial state may be drawn at random
+    expected = deployment.run(x)
+    torch.set_rng_state(random_state)
     final_state = run(deployment.network, x.clone()).state
     outputs = []
     state = None
+    torch.set_rng_state(random_state)
     for step_input in x.split(1):
         output, state, _ = run(deployment.network, step_input.clone(), state)
         outputs.append(output)
@@ -176,7 +217,7 @@ def _check_runs_step_by_step(deployment: Deployment, x: Tensor) -> None:
         )
 
 
-def _serialize(step: _Step, first: Tensor, title: str) -> bytes:
+def _serialize(step: _Step, first: Tensor, deployment: Deployment) -> bytes:
     names = list(step.zero_state)
     try:
         with _quiet_exporter():
@@ -190,10 +231,17 @@ def _serialize(step: _Step, first: Tensor, title: str) -> bytes:
             )
     except RuntimeError as error:
         cause = str(error.__cause__ or error).strip().partition("\n")[0]
-        raise ExportError(f"this {title}: torch's ONNX exporter fails on it ({cause})") from error
+        raise ExportError(
+            f"this {deployment.title}: torch's ONNX exporter fails on it ({cause}). A common cause "
+            "is a branch that depends on the data; use torch.where for that"
+        ) from error
     model = program.model_proto
     for node in model.graph.node:
         del node.metadata_props[:]  # tracebacks, with paths of the user's computer
+    model.doc_string = _DESCRIPTION
+    for key in ("class_names", "channel_names", "image_steps"):
+        if value := getattr(deployment, key):
+            model.metadata_props.add(key=key, value=json.dumps(value))
     return model.SerializeToString()
 
 

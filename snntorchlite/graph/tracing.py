@@ -63,7 +63,8 @@ def trace(
         raise _make_error(
             module,
             "its traced calls to torch do not reproduce its output; make sure that it draws no "
-            "random numbers and keeps no state between calls",
+            "random numbers and keeps no state between calls, and that no value depends on the "
+            "batch size or the number of steps",
         )
     return nodes
 

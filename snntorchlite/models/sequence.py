@@ -210,7 +210,11 @@ class SequenceNet(nn.Module):
         return Recurrent(neurons, connection)
 
     def _standardize(self, x: Tensor) -> Tensor:
-        """Validate the input, and return it centred and scaled, as [T, batch, features]."""
+        """Return the input centred and scaled, as [T, batch, features]."""
+        return ((self._check_input(x) - self.centre) / self.spread).flatten(2)
+
+    def _check_input(self, x: Tensor) -> Tensor:
+        """Validate the input, and return it with the network's device and dtype."""
         if not isinstance(x, Tensor):
             raise TypeError(
                 f"the input must be a tensor, got {type(x).__name__}; convert it with "
@@ -222,8 +226,7 @@ class SequenceNet(nn.Module):
                 f"the input must be [T, batch, {sizes}], got {list(x.shape)}; a single sequence "
                 "needs x[:, None]"
             )
-        x = x.to(self.centre.device, self.centre.dtype)
-        return ((x - self.centre) / self.spread).flatten(2)
+        return x.to(self.centre.device, self.centre.dtype)
 
 
 def hidden_layer_names(net: SequenceNet) -> list[str]:

@@ -25,7 +25,9 @@ def test_a_series_model_labels_files_as_predict_does(run):
     run("train", "series", "--data", "own", "--set", "neurons=120")
     printed = run("export", "runs/series", "--to", "c", "--out", "out", "--name", "wave").out
     assert re.search(r"Flash: [\d.]+ kB.*\nRAM: +[\d.]+ kB", printed)
-    assert "The inputs are a, b" in Path("out/wave.h").read_text()
+    header = Path("out/wave.h").read_text()
+    assert "The inputs are a, b" in header
+    assert " ms" not in header  # the files say nothing about the sample rate
 
     example = build("out", "wave", "example")
     files = [str(path) for path in sorted(Path("own").glob("*/?.csv"))]
@@ -62,5 +64,6 @@ def test_mistakes(refused):
     assert "file is a file" in refused(*start, "c", "--out", "file")
     assert "cannot start an identifier" in refused(*start, "c", "--out", "a", "--name", "1st")
     assert "only for --to c" in refused(*start, "onnx", "--out", "a", "--name", "heart")
+    assert "use --name heart" in refused(*start, "c", "--out", "heart.c")
     assert "nowhere" in refused(*start, "c", "--out", "a", "--data", "nowhere")
     assert [path.name for path in Path().iterdir()] == ["file"]

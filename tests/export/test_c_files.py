@@ -164,6 +164,18 @@ def test_bad_arguments(arguments, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_counter_outside_the_state_gets_a_warning(tmp_path):
+    class Counting(snn.LIF):
+        def step(self, x, state):
+            self.steps += 1
+            return super().step(x if self.steps > 50 else 0 * x, state)
+
+    neuron = Counting()
+    neuron.steps = 0
+    with pytest.warns(UserWarning, match="the attribute lif.steps changes"):
+        snn.export.to_c(snn.Sequential(lif=neuron), example(), tmp_path)
+
+
 def test_only_an_earlier_export_is_replaced(tmp_path):
     snn.export.to_c(network(2), example(), tmp_path)
     snn.export.to_c(network(4), example(), tmp_path)

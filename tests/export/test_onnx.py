@@ -32,6 +32,7 @@ def assert_streams(net, x, path):
     assert count_equal_steps(output, run_in_pytorch(net, x)).median() == len(x)
 
 
+@pytest.mark.slow
 def test_a_network_with_feedback_delays_and_an_initial_potential(tmp_path):
     neurons = snn.LIF(tau_mem=3.0, v_rest=-0.5, v_threshold=0.1)
     net = snn.Sequential(
@@ -68,6 +69,34 @@ class AlongTime(nn.Module):
 
     def forward(self, x):
         return self.function(self.lif(x), 0)
+
+
+class KeepsItsOwnState(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("v", torch.zeros(()))
+
+    def forward(self, x):
+        self.v = self.v + x.mean()
+        return x + self.v
+
+
+def test_state_in_a_buffer_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="not in an attribute or a buffer"):
+        snn.export.to_onnx(KeepsItsOwnState(), torch.rand(9, 2, 3), tmp_path / "step.onnx")
+
+
+@pytest.mark.parametrize("example", [torch.zeros(50, 1, 3), torch.ones(1, 1, 3)])
+def test_a_dummy_example_does_not_hide_work_along_time(example, tmp_path):
+    with pytest.raises(ValueError, match="step by step it gives other outputs"):
+        snn.export.to_onnx(AlongTime(torch.cumsum), example, tmp_path / "step.onnx")
+
+
+@pytest.mark.slow
+def test_noise_gets_a_warning_that_nothing_is_checked(tmp_path):
+    net = AlongTime(lambda x, _: x + torch.rand_like(x))
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        snn.export.to_onnx(net, torch.rand(9, 2, 3), tmp_path / "step.onnx")
 
 
 @pytest.mark.parametrize(

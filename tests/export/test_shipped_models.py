@@ -34,6 +34,7 @@ def assert_agrees(in_c, in_pytorch, labels, least=0.995):
     assert abs(accuracies[0] - accuracies[1]) <= 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("readout", ["count", "first_spike", "correlation"])
 def test_each_readout_of_the_mnist_network(readout, digits, tmp_path):
     net, images = snn.load("mnist"), digits.pixels[:12]

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from ...graph.errors import TraceError
+from ...deployment import Deployment
 from ...graph.nodes import Node
 from ...graph.stepping.evaluation import NOISE_SEED
 from ...graph.stepping.expansion import trace_step
 from ...readout import CorrelationReadout, CountReadout, FirstSpikeReadout, PotentialReadout
 from ...sound.encoder import FFT_OVERSAMPLING, MEL_CORNER_HZ
-from ..deployment import Deployment
 from ..errors import ExportError
 from .buffers import Buffers
 from .layer_code import LayerCode, Member
@@ -40,11 +39,7 @@ class Footprint(NamedTuple):
 
 
 def trace_deployment(deployment: Deployment) -> list[Node]:
-    try:
-        return trace_step(deployment.network, deployment.example[:8].flatten(0, 1))
-    except TraceError as error:
-        # The traceback is kept because it may lead to a line in the user's `forward`.
-        raise ExportError(str(error)).with_traceback(error.__traceback__) from None
+    return trace_step(deployment.network, deployment.example[:8].flatten(0, 1))
 
 
 class ModelSource:

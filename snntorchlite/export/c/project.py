@@ -7,8 +7,9 @@ from pathlib import Path
 
 from torch import Tensor, nn
 
+from ...deployment import Deployment, prepare
 from ...errors import InputError
-from ..deployment import Deployment, exporting, prepare
+from ..errors import exporting
 from ..output_files import write_texts
 from .model_source import Footprint, ModelSource, trace_deployment
 from .self_test import write_self_test
@@ -58,11 +59,12 @@ def to_c(
         void model_step(model_state *state, const float *input, float *output);
         <BLANKLINE>
     """
-    return write_project(prepare(net, example, class_names), Path(folder), name)
+    with exporting():
+        return write_project(prepare(net, example, class_names), Path(folder), name)
 
 
 def write_project(deployment: Deployment, folder: Path, name: str) -> Footprint:
-    _check_name(name)
+    check_name(name)
     with exporting():
         source = ModelSource(deployment, trace_deployment(deployment), name)
         texts = {
@@ -77,7 +79,7 @@ def write_project(deployment: Deployment, folder: Path, name: str) -> Footprint:
     return source.footprint
 
 
-def _check_name(name: str) -> None:
+def check_name(name: str) -> None:
     if not isinstance(name, str) or not re.fullmatch("[A-Za-z][0-9A-Za-z_]*", name):
         raise InputError(
             f"the name {name!r} cannot start an identifier in C; use a letter, followed by "

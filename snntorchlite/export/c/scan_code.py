@@ -72,8 +72,8 @@ def write_scan(node: Node, code: LayerCode) -> None:
 
 def _name_state_variables(bound: BoundScan) -> dict[str, str]:
     """The user's own name for each port of the state, as far as C allows it."""
-    ports = bound.program.state_names
-    names = [as_identifier_part(leaf.name) for leaf in bound.program.state_leaves]
+    ports = list(bound.state_names)
+    names = [as_identifier_part(name) for name in bound.state_names.values()]
     are_distinct = all(names) and len(set(names)) == len(names)
     return dict(zip(ports, names if are_distinct else ports, strict=True))
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import jinja2
 
+from ...deployment import Deployment
 from ...graph.nodes import Node
 from ..c.model_source import ModelSource, trace_deployment
-from ..deployment import Deployment, exporting
+from ..errors import exporting
 from ..output_files import GENERATED, check_text_can_be_written, write_texts
 from .webassembly import check_compiler, compile_module
 

@@ -16,18 +16,18 @@ from ...core.state import join_path
 from ...kernels.compiler.feedback_coupling import compute_feedback
 from ...synapses.delay import Delay
 from ...synapses.recurrent import Feedback, LateralInhibition, Recurrent
+from ...synapses.scale_and_rearrange import Scale
 from ..errors import TraceError
 from ..nodes import Node
 from ..tracing import trace
 from ..weight_folding import fold_scales_into_weights
 from .delays import find_taps
 from .noise import from_uniform
-from .scans import BoundScan, bind_function, bind_neuron
+from .scans import BoundScan, Elementwise, StartingAtFirstStep, bind_neuron
 
 _TRIAL_SAMPLES = 8
 
 
-@torch.no_grad()
 def trace_step(module: nn.Module, samples: Tensor) -> list[Node]:
     """Return the graph of one time step of a module from [T, batch, ...] to [T, batch, ...].
 
@@ -41,18 +41,21 @@ def trace_step(module: nn.Module, samples: Tensor) -> list[Node]:
     Raises:
         TraceError: if a layer or an operation has no place in a step graph.
     """
-    expansion = _Expansion()
-    source = expansion.add(Node("input", None, [], tuple(samples.shape[1:]), "input"))
-    with torch.random.fork_rng([]):
-        expansion.add_module(module, "", source, samples)
-    return expansion.nodes
+    return Expansion().trace(module, samples)
 
 
-class _Expansion:
+class Expansion:
     """Collects the nodes. Each method that adds some returns the last, which is their output."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+
+    @torch.no_grad()
+    def trace(self, module: nn.Module, samples: Tensor) -> list[Node]:
+        source = self.add(Node("input", None, [], tuple(samples.shape[1:]), "input"))
+        with torch.random.fork_rng([]):
+            self.add_module(module, "", source, samples)
+        return self.nodes
 
     def add(self, node: Node) -> Node:
         self.nodes.append(node)
@@ -95,6 +98,10 @@ class _Expansion:
         if not is_default(neuron.run):
             raise Unfusable("it overrides `run`")
         if isinstance(neuron, Feedback):
+            base = LateralInhibition if isinstance(neuron, LateralInhibition) else Recurrent
+            methods = ("step", "initial_state", "_feedback")
+            if any(overrides(neuron, base, method) for method in methods):
+                raise Unfusable("it has a feedback of its own")
             return self._add_loop(node, neuron)
         if isinstance(neuron, Delay):
             return self.add(replace(node, kind="delay", layer=find_taps(neuron, source.shape)))
@@ -103,18 +110,13 @@ class _Expansion:
         return self._add_scan(node, bind_neuron(neuron, source.shape), source)
 
     def _add_loop(self, node: Node, loop: Feedback) -> Node:
-        base = LateralInhibition if isinstance(loop, LateralInhibition) else Recurrent
-        methods = ("step", "initial_state", "_feedback")
-        if any(overrides(loop, base, method) for method in methods):
-            raise Unfusable("it has a feedback of its own")
         (source,) = node.inputs
         previous = self.add(replace(node, kind="feedback", layer=None, inputs=[]))
         if isinstance(loop, Recurrent):
             feedback = self._add_part(node, "connection", previous)
         else:
-            sum_of_others = partial(compute_feedback, "others", weight=torch.ones(()))
             others = replace(node, kind="sum_of_others", layer=sum_of_others, inputs=[previous])
-            weigh = partial(torch.mul, other=loop.weight)
+            weigh = Scale(loop.weight.detach())
             feedback = self._add_function(node, "inhibition", weigh, self.add(others))
         total = replace(
             node, kind="add", layer=torch.add, inputs=[source, feedback], shape=source.shape
@@ -136,7 +138,8 @@ class _Expansion:
     def _add_function(
         self, node: Node, title: str, function: Callable[[Tensor], Tensor], source: Node
     ) -> Node:
-        return self._add_scan(node, bind_function(title, function, source.shape), source)
+        scan = bind_neuron(Elementwise(function), source.shape, title)
+        return self._add_scan(node, scan, source)
 
     def _add_scan(self, node: Node, scan: BoundScan, source: Node) -> Node:
         node = replace(node, inputs=[source], shape=source.shape)
@@ -162,9 +165,15 @@ class _EveryStep(Sequential):
         super().__init__(layer=layer)
 
 
+def sum_of_others(x: Tensor) -> Tensor:
+    """The layer of a node of that kind."""
+    return compute_feedback("others", x, x.new_ones(()))
+
+
 def _check_first_input(loop: Node, inner_nodes: list[Node]) -> None:
     """A loop's neurons start from its input alone, but their scans see only input plus feedback."""
-    if any(node.kind == "scan" and node.layer.reads_first_input for node in inner_nodes):
+    neurons = [node.layer.neuron for node in inner_nodes if node.kind == "scan"]
+    if any(isinstance(neuron, StartingAtFirstStep) for neuron in neurons):
         first_feedback, _ = probe_layer(loop.layer.connection, torch.zeros(1, *loop.shape))
         if first_feedback.any():
             raise TraceError(

@@ -23,11 +23,13 @@ class BoundScan:
 
     Attributes:
         title: what the scan computes, such as "LIF".
+        neuron: the module whose step it is.
         operands: what the step computes from its parameters alone.
         noise: for each port that reads noise, the call to torch that draws it.
     """
 
     title: str
+    neuron: Neuron
     program: Program
     scan: Scan
     operands: dict[str, Tensor]
@@ -51,18 +53,23 @@ class BoundScan:
         return is_binary(self.scan.nodes, self.output_node)
 
     @property
-    def reads_first_input(self) -> bool:
-        """Whether its initial state depends on the input of the first step."""
-        return any(leaf.name == _STARTED for leaf in self.program.state_leaves)
-
-    @property
     def is_identity(self) -> bool:
         output = self.scan.nodes[self.output_node]
         return output.op == "load" and output.text == "x"
 
+    @property
+    def state_names(self) -> dict[str, str]:
+        """The neuron's own name for each port of the state."""
+        leaves = self.program.state_leaves
+        return {
+            port: leaf.name for port, leaf in zip(self.program.state_names, leaves, strict=True)
+        }
+
     def step(self, inputs: Sequence[Tensor], state: State | None) -> tuple[Tensor, State]:
         """Make the step's calls to torch again, and return its output and its new state."""
-        values = self.operands | (self.initial_state if state is None else state)
+        if state is None:
+            state = {name: value.expand_as(inputs[0]) for name, value in self.initial_state.items()}
+        values = self.operands | state
         values |= dict(zip(self.input_ports, inputs, strict=True))
         leaves = [
             values[name].to(leaf.ref.dtype, copy=True)  # the step may work in place
@@ -73,34 +80,51 @@ class BoundScan:
         return output.float().expand_as(inputs[0]), new_values
 
 
-def bind_neuron(neuron: Neuron, shape: tuple[int, ...]) -> BoundScan:
+class Elementwise(Neuron):
+    """An elementwise function, as a neuron that has no state."""
+
+    emits_spikes = False
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def initial_state(self, x: Tensor) -> State:
+        return {}
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        return self.function(x), state
+
+
+class StartingAtFirstStep(Neuron):
+    """Wraps a neuron whose initial state depends on its input, and computes that in `step`."""
+
+    def __init__(self, neuron: Neuron) -> None:
+        super().__init__()
+        self.neuron = neuron
+
+    def initial_state(self, x: Tensor) -> State:
+        zeros = {name: torch.zeros_like(v) for name, v in starting_state(self.neuron, x).items()}
+        return zeros | {_STARTED: torch.zeros_like(x, dtype=torch.bool)}
+
+    def step(self, x: Tensor, state: State) -> tuple[Tensor, State]:
+        has_started = state[_STARTED]
+        initial = self.neuron.initial_state(x)
+        current = {name: torch.where(has_started, state[name], initial[name]) for name in initial}
+        output, new_state = self.neuron.step(x, current)
+        return output, {**new_state, _STARTED: torch.ones_like(has_started)}
+
+
+def bind_neuron(neuron: Neuron, shape: tuple[int, ...], title: str = "") -> BoundScan:
     """The scan of a neuron's `step`, for samples of that shape. Raises `Unfusable`.
 
     An initial state that is random is drawn once, and stays the same from then on.
     """
-    title = type(neuron).__name__
+    title = title or type(neuron).__name__
     first = torch.zeros(1, *shape, dtype=torch.float32)
-    state = _seeded_initial_state(neuron, first)
-    if not starts_from_its_input(partial(_seeded_initial_state, neuron), first):
-        return _bind(title, neuron.step, first, state)
-
-    def step(x: Tensor, state: State) -> tuple[Tensor, State]:
-        has_started = state[_STARTED]
-        initial = neuron.initial_state(x)
-        current = {name: torch.where(has_started, state[name], initial[name]) for name in initial}
-        output, new_state = neuron.step(x, current)
-        return output, {**new_state, _STARTED: torch.ones_like(has_started)}
-
-    state = {name: torch.zeros_like(value) for name, value in state.items()}
-    return _bind(title, step, first, state | {_STARTED: torch.zeros_like(first, dtype=torch.bool)})
-
-
-def bind_function(
-    title: str, function: Callable[[Tensor], Tensor], shape: tuple[int, ...]
-) -> BoundScan:
-    """The scan of an elementwise function, which has no state. Raises `Unfusable`."""
-    first = torch.zeros(1, *shape, dtype=torch.float32)
-    return _bind(title, lambda x, state: (function(x), state), first, {})
+    if starts_from_its_input(partial(_seeded_initial_state, neuron), first):
+        neuron = StartingAtFirstStep(neuron)
+    return bind_step(title, neuron, neuron.step, first, _seeded_initial_state(neuron, first))
 
 
 def starts_from_its_input(initial_state: Callable[[Tensor], State], first: Tensor) -> bool:
@@ -119,10 +143,11 @@ def _seeded_initial_state(neuron: Neuron, first: Tensor) -> State:
         return starting_state(neuron, first)
 
 
-def _bind(title: str, step: Step, first: Tensor, state: State) -> BoundScan:
+def bind_step(title: str, neuron: Neuron, step: Step, first: Tensor, state: State) -> BoundScan:
+    """The scan of a method of the neuron, for input and state with these shapes and dtypes."""
     passes, traced = trace_to_passes(step, first, state, (), first.dtype)
     program = passes.program
-    bound = BoundScan(title, program, derive_output_scan(program), {}, {}, {})
+    bound = BoundScan(title, neuron, program, derive_output_scan(program), {}, {}, {})
     for name, leaf, source in zip(
         program.input_names, program.tape.leaves, traced.sources, strict=True
     ):

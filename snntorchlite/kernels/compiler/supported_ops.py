@@ -36,6 +36,7 @@ OPERATORS = {
     "bitwise_and": "{0} & {1}",
     "bitwise_or": "{0} | {1}",
     "bitwise_xor": "{0} ^ {1}",
+    "bitwise_right_shift": "{0} >> {1}",
     **COMPARISONS,
 }
 # Primitives that each device takes from its maths library, under the same name.

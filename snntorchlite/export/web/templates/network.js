@@ -18,6 +18,7 @@ let animation = null;
 function play(steps, inputAt) {
   stop();
   latestRun = [steps, inputAt];
+  element("replay").disabled = false;
   for (const view of views) view.start(steps);
   let step = 0;
   let startTime = null;
@@ -40,6 +41,7 @@ function play(steps, inputAt) {
 function stop() {
   cancelAnimationFrame(animation);
   animation = latestRun = null;
+  element("replay").disabled = true;
   network.reset();
   for (const view of views) view.start(1);
   document.body.dataset.state = "waiting";
@@ -58,4 +60,4 @@ function onFile(open) {
   });
 }
 
-element("replay").addEventListener("click", () => latestRun && play(...latestRun));
+element("replay").addEventListener("click", () => play(...latestRun));

@@ -3,7 +3,6 @@
 const SPIKE = [255, 210, 94];
 const EARLIER_SPIKES = [70, 160, 255];
 const NEGATIVE = [150, 110, 255];
-const MAX_COLUMNS = 600;
 const MAX_ROWS = 256;
 
 function add(parent, tag, properties = {}) {
@@ -29,7 +28,7 @@ class Timeline {
   }
   start(steps) {
     this.steps = steps;
-    this.columns = Math.min(steps, MAX_COLUMNS);
+    this.columns = Math.min(steps, Math.max(1, this.canvases[0].clientWidth));
     this.history = new Float32Array(this.values.length * this.columns);
     [this.lowest, this.highest] = [-1e-9, 1e-9];
     this.draw();
@@ -51,6 +50,22 @@ class Timeline {
         return value < 0 ? [NEGATIVE, value / this.lowest / 2] : [SPIKE, value / this.highest];
       }),
     );
+  }
+}
+
+// The input, whose channels may have any units and offsets.
+class InputTimeline extends Timeline {
+  draw(step = 0) {
+    const columns = Math.ceil((step * this.columns) / this.steps);
+    const ranges = Array.from(this.values, (_, row) => {
+      const shown = this.history.subarray(row * this.columns, row * this.columns + columns);
+      return [Math.min(...shown), Math.max(...shown)];
+    });
+    paint(this.canvases[0], this.columns, ranges.length, (i) => {
+      const [lowest, highest] = ranges[Math.floor(i / this.columns)];
+      const isShown = i % this.columns < columns && highest > lowest;
+      return [SPIKE, isShown ? (this.history[i] - lowest) / (highest - lowest) : 0];
+    });
   }
 }
 
@@ -95,17 +110,18 @@ class Answer {
     this.names = names;
   }
   start() {
-    this.show(-1, "–", "");
+    this.show(-1, "", "");
   }
   record() {}
   draw(step, hasFinished) {
     const label = network.label();
-    const withoutLabel = hasFinished ? "none" : "–";
-    const time = `(${Number((step * settings.dt).toPrecision(4))} ms)`;
+    const withoutLabel = hasFinished ? "none" : "";
+    const time = settings.dt ? `(${Math.round(step * settings.dt)} ms)` : `(${step} steps)`;
     this.show(label, settings.classNames[label] ?? withoutLabel, time);
   }
   show(label, text, time) {
     element("answer").textContent = text;
+    element("answer").classList.toggle("long", text.length > 8);
     element("time").textContent = time;
     this.names.forEach((name, i) => name.classList.toggle("winner", i === label));
   }
@@ -134,7 +150,7 @@ function makeViews() {
       views.push(new Timeline([canvas], spikes));
     }
   });
-  if (!settings.pictures) views.push(new Timeline([element("input")], input));
+  if (!settings.pictures) views.push(new InputTimeline([element("input")], input));
   return views;
 }
 

@@ -1,4 +1,4 @@
-"""What is exported of a model: the network that steps, and what comes before and after it."""
+"""A model to export or to turn into integers: a network that steps, and what surrounds it."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,14 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._torch_utils import copy_module, unwrap_compiled
-from ..backends import backend
-from ..encoding import to_pixel_levels
-from ..models import Classifier, SequenceNet
-from ..readout import Readout
-from ..sound import SoundEncoder
-from .errors import ExportError
-from .image_networks import build_step_network
+from ._torch_utils import copy_module, unwrap_compiled
+from ._user_code import warn_at_user_line
+from .backends import backend
+from .core.neuron import Neuron
+from .core.state import join_path
+from .encoding import to_pixel_levels
+from .graph.errors import TraceError
+from .models import Classifier, SequenceNet
+from .models.step_networks import build_step_network
+from .readout import Readout
+from .sound import SoundEncoder
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Deployment:
 
 
 @contextmanager
-def exporting() -> Iterator[None]:
+def plain_float32() -> Iterator[None]:
     """Run networks in float32 whatever modes are on, and keep the caller's random state."""
     default_dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
@@ -70,8 +73,13 @@ def exporting() -> Iterator[None]:
         torch.set_default_dtype(default_dtype)
 
 
-def prepare(net: nn.Module, example: Tensor, class_names: Sequence[str] | None) -> Deployment:
-    """Check the arguments of an export, and return the deployment of a copy of the network."""
+def prepare(
+    net: nn.Module, example: Tensor, class_names: Sequence[str] | None = None
+) -> Deployment:
+    """Check the arguments, and return the deployment of a copy of the network.
+
+    Raises `TraceError`, in front of whose message the caller puts what it could not do.
+    """
     if not isinstance(net, nn.Module):
         raise TypeError(f"the network must be an nn.Module, got {type(net).__name__}")
     if not isinstance(example, Tensor):
@@ -81,7 +89,7 @@ def prepare(net: nn.Module, example: Tensor, class_names: Sequence[str] | None) 
         )
     if isinstance(class_names, str):
         raise TypeError("class_names must be a list with a name for each output, not one string")
-    with exporting():
+    with plain_float32():
         model = copy_module(unwrap_compiled(net)).cpu().float().eval()
         deployment = _describe(model, example.detach().cpu().clone())
         _check_example(deployment)
@@ -101,7 +109,8 @@ def _describe(model: Any, example: Tensor) -> Deployment:
             readout,
             labels_each_step=model.per_step,
             sound_encoder=model.encoder,
-            dt=model.dt,
+            # For measurements, the default of 1 ms says nothing about the sensor's real rate.
+            dt=model.dt if model.encoder or model.dt != 1 else None,
         )
     images = _to_images(model, example)
     return Deployment(
@@ -118,7 +127,7 @@ def _to_images(model: Classifier, example: Tensor) -> Tensor:
     """Intensities [B, H, W] or [B, 3, H, W], from images or from a sequence of them."""
     shape = model.image_size if model.channels == 1 else (model.channels, *model.image_size)
     if example.shape[-len(shape) :] != shape:
-        raise ExportError(
+        raise TraceError(
             f"this {type(model).__name__}: the example must be images [B, "
             f"{', '.join(map(str, shape))}], but it is {list(example.shape)}"
         )
@@ -137,13 +146,31 @@ def _check_example(deployment: Deployment) -> None:
     elif not x.isfinite().all():
         problem = "the example holds NaN or infinity; pass input like that which it will get"
     else:
+        numbers = _list_neuron_numbers(deployment.network)
         try:
             deployment.run(x[:2])
         except (RuntimeError, TypeError, ValueError) as error:
-            raise ExportError(
+            raise TraceError(
                 f"this {deployment.title}: it fails on the first steps of the example, "
-                f"{list(x[:2].shape)} ({error}). The example must be [T, batch, ...], and "
-                "`forward` must take any T and any batch size"
+                f"{list(x[:2].shape)} ({error}). Check that the example is [T, batch, ...] with "
+                "the network's sizes, and that `forward` takes any T and any batch size"
             ) from error
+        for name, number in _list_neuron_numbers(deployment.network).items():
+            if name in numbers and number != numbers[name]:
+                warn_at_user_line(
+                    f"the attribute {name} changes as the network runs, but it is now taken as a "
+                    "constant; if the output depends on it, keep it in the neuron's state"
+                )
     if problem:
-        raise ExportError(f"this {deployment.title}: {problem}")
+        raise TraceError(f"this {deployment.title}: {problem}")
+
+
+def _list_neuron_numbers(network: nn.Module) -> dict[str, float]:
+    """The neurons' attributes that are plain numbers, such as a counter of steps."""
+    return {
+        join_path(path, name): value
+        for path, module in network.named_modules()
+        if isinstance(module, Neuron)
+        for name, value in vars(module).items()
+        if type(value) in (int, float)
+    }

@@ -14,19 +14,30 @@ from ..core.method_overrides import overrides
 from ..core.neuron import Neuron
 from ..core.state import State
 from ..encoding import PixelEncoder, PoissonEncoder, pixel_current, spikes_per_step
-from ..models import Classifier, ConvSpikeNet, DeepNet, STDPNet
+from ..graph.errors import TraceError
 from ..synapses.scale_and_rearrange import Scale
 from ..synapses.torch_call import Slot, TorchCall
-from .errors import ExportError
+from .classifier import Classifier
+from .conv_spike.network import ConvSpikeNet
+from .deep import DeepNet
+from .stdp_net import STDPNet
+
+
+class SteppingClassifier(Classifier):
+    """A classifier whose `layers` are such a network already."""
+
+    layers: Sequential
 
 
 def build_step_network(classifier: Classifier) -> nn.Module:
+    if isinstance(classifier, SteppingClassifier):
+        return classifier.layers
     for model_class, build in _BUILDERS.items():
         if isinstance(classifier, model_class) and not any(
             overrides(classifier, model_class, method) for method in ("forward", "simulate")
         ):
             return Sequential(build(classifier))
-    raise ExportError(
+    raise TraceError(
         f"this {type(classifier).__name__}: it has its own way from an image to a sequence; pass "
         "the part of it that takes [T, batch, ...]"
     )
