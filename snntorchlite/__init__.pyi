@@ -31,6 +31,9 @@ from .encoding import LatencyEncoder as LatencyEncoder
 from .encoding import PixelEncoder as PixelEncoder
 from .encoding import PoissonEncoder as PoissonEncoder
 from .initialization import initialize as initialize
+from .integer.convert import to_integer as to_integer
+from .integer.report import IntegerReport as IntegerReport
+from .integer.report import integer_report as integer_report
 from .learning import losses as losses
 from .learning.hebbian import LongRule as LongRule
 from .learning.hebbian import hebbian_weights as hebbian_weights

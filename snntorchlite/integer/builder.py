@@ -1,0 +1,288 @@
+"""Builds the integer network from a step graph and the ranges of its values.
+
+Which layers there are depends only on the graph and the numbers of bits. The samples decide only
+the exponents, so a state_dict fits any conversion of the same network.
+"""
+
+import math
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+from ..backends import Unfusable
+from ..containers import Sequential
+from ..conversion.snn_segments import Segment, assemble
+from ..core.neuron import Neuron
+from ..graph.errors import TraceError
+from ..graph.nodes import Kind, Node
+from ..graph.stepping.scans import BoundScan, Elementwise, bind_neuron
+from ..kernels.compiler.feedback_coupling import CouplingKind
+from ..synapses.delay import LearnedDelay
+from ..synapses.scale_and_rearrange import Rearrange, Reshape, Scale
+from .calibration import Ranges
+from .fixed_point import SIGNAL_BITS, SPIKES, Format, limit_of
+from .layers import IntegerMean, SumOfOthers, ToFloats, ToIntegers
+from .loop import IntegerLoop
+from .neuron import IntegerNeuron
+from .weights import IntegerWeights, count_inputs, find_input_limit, find_linear_range
+
+_HEADROOM = 2  # a format holds this many times the largest value that the samples gave
+_SIGNAL_LIMIT = limit_of(SIGNAL_BITS)
+_MAX_COUNT = 256  # a value with a limit this low can only be a sum of spikes
+_FIXED_FILTER_BITS = 8
+_KEEPS_FORMAT = ("reshape", "rearrange", "delay", "max_pool")
+
+
+class _Value(NamedTuple):
+    segment: Segment  # the layers that compute it
+    format: Format
+
+
+class Builder:
+    """Each method that adds layers returns their output.
+
+    Args:
+        fixed_filters: the paths of the weights that are not learned. They keep 8 bits.
+    """
+
+    def __init__(
+        self, ranges: Ranges, weight_bits: int, state_bits: int, fixed_filters: Collection[str]
+    ) -> None:
+        self._ranges = ranges
+        self._weight_bits = weight_bits
+        self._state_bits = state_bits
+        self._fixed_filters = fixed_filters
+        self._values: dict[Node, _Value] = {}
+        self._scope = ""  # the path of the loop's part that is being built
+        self._names: set[str] = set()
+
+    def build(self, nodes: list[Node]) -> Sequential:
+        format = self._cover(nodes[0])
+        source = self._append(_Value(Segment([]), format), "to_integers", ToIntegers(format))
+        output = self._add_nodes(nodes[1:], nodes[0], source)
+        net = assemble(self._append(output, "to_floats", ToFloats(output.format)).segment)
+        net.sample_shape = nodes[0].shape
+        return net
+
+    def _add_nodes(self, nodes: list[Node], source: Node, value: _Value) -> _Value:
+        """Add the nodes that follow `source`, which has that value."""
+        methods: dict[Kind, Callable[..., _Value]] = {
+            "scan": self._add_scan,
+            "weights": self._add_weights,
+            "add": self._add_junction,
+            "concat": self._add_junction,
+            "avg_pool": self._add_mean,
+            "sum_of_others": self._add_sum_of_others,
+            **dict.fromkeys(_KEEPS_FORMAT, self._add_as_it_is),  # type: ignore[arg-type]
+        }
+        self._values[source] = value
+        position = 0
+        while position < len(nodes):
+            node = nodes[position]
+            if node.kind == "feedback":
+                end = nodes.index(node.layer)
+                value = self._add_loop(nodes[position : end + 1])
+                position = end
+            elif node.kind in methods:
+                value = methods[node.kind](node, *(self._values[other] for other in node.inputs))
+            else:
+                what = "random numbers have" if node.kind == "noise" else "it has"
+                raise TraceError(f"{node.location}: {what} no integer form; {_ADVICE}")
+            self._values[nodes[position]] = value
+            position += 1
+        return value
+
+    def _add_scan(self, node: Node, source: _Value) -> _Value:
+        scan: BoundScan = node.layer
+        state = {}
+        for port, name in scan.state_names.items():
+            largest = _HEADROOM * self._ranges[node][port]
+            state[name] = Format.covering(largest, limit_of(self._state_bits))
+            if not scan.initial_state[port].is_floating_point():  # a counter must stay exact
+                bits = max(self._state_bits, int(largest).bit_length() + 1)
+                state[name] = Format(0, limit_of(min(bits, SIGNAL_BITS)))
+        output = SPIKES if scan.emits_spikes else self._cover(node)
+        try:
+            neuron = IntegerNeuron(scan, source.format, output, state)
+        except Unfusable as reason:
+            place = f"layer {node.path} ({scan.title})" if node.path else f"this {scan.title}"
+            raise TraceError(f"{place}: {reason}; {_ADVICE}") from None
+        return self._append(source, self._name(node), neuron, output)
+
+    def _add_weights(self, node: Node, source: _Value) -> _Value:
+        bits = self._weight_bits
+        if node.path in self._fixed_filters:
+            bits = _FIXED_FILTER_BITS
+            node.layer.requires_grad_(False)
+        source = self._narrow(node, source, find_input_limit(node.layer, bits))
+        # If the samples left the layer's input silent, one input must still have room.
+        largest_input = 1 if source.format == SPIKES else self._largest(node.inputs[0])
+        one_input = largest_input * node.layer.weight.abs().max().item()
+        output = Format.covering(_HEADROOM * max(self._largest(node), one_input), _SIGNAL_LIMIT)
+        weights = IntegerWeights(node.layer, bits, source.format, output)
+        return self._append(source, self._name(node), weights, output)
+
+    def _add_junction(self, node: Node, *sources: _Value) -> _Value:
+        """A sum or a concatenation, whose inputs must have one exponent."""
+        terms = len(sources) if node.kind == "add" else 1
+        limit = terms * max(source.format.limit for source in sources)
+        if limit > _MAX_COUNT:
+            common = self._cover(node, *node.inputs, limit=_SIGNAL_LIMIT // terms)
+            sources = tuple(
+                self._rescale(node, other.shape, source, common)
+                for other, source in zip(node.inputs, sources, strict=True)
+            )
+            limit = terms * common.limit
+        dim = node.layer.dim if node.kind == "concat" else None
+        segment = Segment([source.segment for source in sources], concat_dim=dim)
+        return _Value(segment, Format(sources[0].format.exponent, limit))
+
+    def _add_mean(self, node: Node, source: _Value) -> _Value:
+        shape = node.inputs[0].shape
+        gain = math.ceil(node.layer(torch.ones(1, *shape)).max())  # above 1 for a small divisor
+        limit = min(_SIGNAL_LIMIT // gain, 2**30 // math.prod(shape[1:]))
+        # Even spikes get a fine format, since their mean is a fraction.
+        source = self._rescale(node, shape, source, self._cover(node.inputs[0], limit=limit))
+        output = source.format._replace(limit=gain * limit)
+        mean = IntegerMean(node.layer, source.format, output)
+        return self._append(source, self._name(node), mean, output)
+
+    def _add_sum_of_others(self, node: Node, source: _Value) -> _Value:
+        size = node.shape[-1]
+        source = self._narrow(node, source, _SIGNAL_LIMIT // size)
+        layer = SumOfOthers(source.format, size)
+        return self._append(source, "sum", layer, layer.formats["output"])
+
+    def _add_as_it_is(self, node: Node, source: _Value) -> _Value:
+        """Add a layer that only moves or selects values."""
+        layer = node.layer
+        if node.kind == "reshape":
+            if node.shape == node.inputs[0].shape:
+                return source
+            layer = Reshape(node.shape)
+        elif node.kind == "rearrange":
+            layer = Rearrange(layer.sources)
+        elif node.kind == "delay":
+            layer = layer.delay.requires_grad_(False)
+            if isinstance(layer, LearnedDelay):
+                layer.width = 0  # whole steps, even in training
+        return self._append(source, self._name(node), layer)
+
+    def _add_loop(self, nodes: list[Node]) -> _Value:
+        """The nodes are the feedback, the connection, the sum with the input, and the neurons."""
+        previous = nodes[0]
+        total = next(node for node in nodes if any(other not in nodes for other in node.inputs))
+        connection_nodes, neuron_nodes = (
+            nodes[1 : nodes.index(total)],
+            nodes[nodes.index(total) + 1 :],
+        )
+        fed_back = SPIKES if _is_spikes(nodes[-1]) else self._cover(nodes[-1])
+        name, outer_scope, outer_names = self._name(total), self._scope, self._names
+
+        self._scope, self._names = f"{total.path}.connection".lstrip("."), set()
+        summand = self._cover(total, *total.inputs)
+        kind = self._find_linear_kind(connection_nodes) if fed_back == SPIKES else None
+        start = _Value(Segment([]), fed_back)
+        if kind is None:
+            feedback = self._add_nodes(connection_nodes, previous, start)
+            feedback = self._rescale(total, total.inputs[1].shape, feedback, summand)
+        elif kind == "matrix":
+            feedback = self._add_linear_weights(connection_nodes[0], start, summand)
+        else:
+            feedback = self._add_linear_inhibition(connection_nodes[1], start, summand)
+
+        self._scope, self._names = f"{total.path}.neuron".lstrip("."), set()
+        start = _Value(Segment([]), feedback.format._replace(limit=2 * _SIGNAL_LIMIT))
+        output = self._add_nodes(neuron_nodes, total, start)
+        if fed_back != SPIKES:
+            output = self._rescale(total, previous.shape, output, fed_back)
+        loop = IntegerLoop(_assemble_part(output), _assemble_part(feedback), kind)
+
+        self._scope, self._names = outer_scope, outer_names
+        source = self._rescale(total, total.shape, self._values[total.inputs[0]], feedback.format)
+        return self._append(source, name, loop, fed_back)
+
+    def _find_linear_kind(self, connection: list[Node]) -> CouplingKind | None:
+        """What the connection is, if it can weigh spikes without any rounding or saturation."""
+        if [node.kind for node in connection] == ["sum_of_others", "scan"]:
+            return "others"
+        layer = connection[0].layer if len(connection) == 1 else None
+        if not isinstance(layer, nn.Linear) or layer.in_features != layer.out_features:
+            return None
+        return "matrix" if count_inputs(layer) << self._weight_bits < _SIGNAL_LIMIT // 4 else None
+
+    def _add_linear_weights(self, node: Node, spikes: _Value, finest: Format) -> _Value:
+        needed = Format.covering(find_linear_range(node.layer, self._weight_bits), _SIGNAL_LIMIT)
+        output = max(finest, needed)
+        weights = IntegerWeights(node.layer, self._weight_bits, SPIKES, output, is_linear=True)
+        return self._append(spikes, "weights", weights, output)
+
+    def _add_linear_inhibition(self, node: Node, spikes: _Value, finest: Format) -> _Value:
+        weight = node.layer.neuron.function.scale
+        largest = 2 * node.shape[-1] * weight.abs().max().item()  # rounding may double a weight
+        output = max(finest, Format.covering(largest, _SIGNAL_LIMIT))
+        product = Elementwise(Scale((weight / output.unit).round() * output.unit))
+        scan = bind_neuron(product, node.shape, node.layer.title)
+        counts = self._add_sum_of_others(node.inputs[0], spikes)
+        return self._append(
+            counts, "weight", IntegerNeuron(scan, counts.format, output, {}), output
+        )
+
+    def _narrow(self, node: Node, source: _Value, limit: int) -> _Value:
+        """Drop as many of the input's bits as it takes to keep it within the limit."""
+        if source.format.limit <= limit:
+            return source
+        (other,) = node.inputs
+        return self._rescale(node, other.shape, source, self._cover(other, limit=limit))
+
+    def _rescale(
+        self, node: Node, shape: tuple[int, ...], source: _Value, target: Format
+    ) -> _Value:
+        """Add a layer that converts one of the node's inputs to another format."""
+        scan = bind_neuron(Elementwise(nn.Identity()), shape, "Rescaling")
+        name = self._reserve(f"input_of_{self._stem(node)}")
+        return self._append(source, name, IntegerNeuron(scan, source.format, target, {}), target)
+
+    def _append(
+        self, source: _Value, name: str, layer: nn.Module, output: Format | None = None
+    ) -> _Value:
+        self._names.add(name)
+        return _Value(source.segment.followed_by({name: layer}), output or source.format)
+
+    def _largest(self, node: Node) -> float:
+        return 1 if _is_spikes(node) else self._ranges[node]["output"]
+
+    def _cover(self, *nodes: Node, limit: int = _SIGNAL_LIMIT) -> Format:
+        """A format for the values of all these nodes."""
+        return Format.covering(_HEADROOM * max(map(self._largest, nodes)), limit)
+
+    def _name(self, node: Node) -> str:
+        return self._reserve(self._stem(node))
+
+    def _stem(self, node: Node) -> str:
+        """The original layer's path as one word, or else the name of the operation."""
+        path = node.path.removeprefix(self._scope).removeprefix(".").removeprefix("layers.")
+        return path.replace(".", "_") or node.name
+
+    def _reserve(self, name: str) -> str:
+        while name in self._names or name == "to_floats" or hasattr(Sequential(), name):
+            name += "_"
+        self._names.add(name)
+        return name
+
+
+_ADVICE = "convert the network without it"
+
+
+def _is_spikes(node: Node) -> bool:
+    while node.kind in _KEEPS_FORMAT:
+        node = node.inputs[0]
+    return node.kind == "scan" and node.layer.emits_spikes
+
+
+def _assemble_part(output: _Value) -> nn.Module:
+    """A single layer needs no container, so its state keeps the names that it had."""
+    layers = assemble(output.segment)
+    return layers[0] if len(layers) == 1 and isinstance(layers[0], Neuron) else layers
