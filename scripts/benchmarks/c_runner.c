@@ -5,6 +5,13 @@
 
 #include "model.h"
 
+#ifdef MODEL_NO_FLOAT
+typedef int32_t number;
+#define model_step model_step_integer
+#else
+typedef float number;
+#endif
+
 enum { SEQUENCE, IMAGE, SOUND };
 
 static model_state state;
@@ -37,15 +44,15 @@ static void *read_values(size_t bytes) {
 }
 
 /* A result is its cost, its label and the number of its values, followed by those. */
-static void write_result(double cost, int label, const float *values, int count) {
+static void write_result(double cost, int label, const number *values, int count) {
     const double head[3] = {cost, (double)label, (double)count};
     fwrite(head, sizeof head, 1, results);
     if (count) fwrite(values, sizeof *values, count, results);
 }
 
 static void run_sequence(int steps) {
-    float *inputs = (float *)read_values(sizeof(float) * steps * MODEL_INPUTS);
-    float *outputs = (float *)allocate(sizeof(float) * steps * MODEL_OUTPUTS);
+    number *inputs = (number *)read_values(sizeof(number) * steps * MODEL_INPUTS);
+    number *outputs = (number *)allocate(sizeof(number) * steps * MODEL_OUTPUTS);
     int label = -1;
     model_reset(&state);
     start_clock();
@@ -66,7 +73,10 @@ static void run_image(void) {
     uint8_t *image = (uint8_t *)read_values(MODEL_INPUTS);
     start_clock();
     const int label = model_predict(&state, image);
-    write_result(read_clock(), label, state.scores, MODEL_OUTPUTS);
+    const double cost = read_clock();
+    number scores[MODEL_OUTPUTS];
+    for (int i = 0; i < MODEL_OUTPUTS; i++) scores[i] = (number)state.scores[i];
+    write_result(cost, label, scores, MODEL_OUTPUTS);
     free(image);
 }
 #endif

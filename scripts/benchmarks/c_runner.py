@@ -1,4 +1,4 @@
-"""Compiles an exported model, and runs it on this computer or on an emulated Cortex-M4."""
+"""Compiles an exported model, and runs it on this computer or on an emulated board."""
 
 import shutil
 import struct
@@ -12,12 +12,28 @@ import torch
 from torch import Tensor
 
 STRICT = ("-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror")
-BOARD_COMPILER = ("arm-none-eabi-gcc", "-mcpu=cortex-m4", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard")
+NO_FLOAT = "-DMODEL_NO_FLOAT"
 BOARD_FILES = ("--specs=rdimon.specs", "-T", "board/memory.ld", "board/startup.c")
-EMULATOR = ("qemu-system-arm", "-M", "mps2-an386", "-nographic", "-semihosting")
 
 _SEQUENCE, _IMAGE, _SOUND = range(3)
 _HEAD = struct.Struct("<3d")
+
+
+class Board(NamedTuple):
+    options: tuple[str, ...]
+    machine: str
+
+    @property
+    def compiler(self) -> list[str]:
+        return ["arm-none-eabi-gcc", *self.options]
+
+    @property
+    def emulator(self) -> list[str]:
+        return ["qemu-system-arm", "-M", self.machine, "-nographic", "-semihosting"]
+
+
+CORTEX_M4 = Board(("-mcpu=cortex-m4", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard"), "mps2-an386")
+CORTEX_M3 = Board(("-mcpu=cortex-m3",), "mps2-an385")  # it has no floating-point unit
 
 
 class Result(NamedTuple):
@@ -27,7 +43,7 @@ class Result(NamedTuple):
 
 
 def has_board_tools() -> bool:
-    return all(shutil.which(program) for program in (BOARD_COMPILER[0], EMULATOR[0]))
+    return all(shutil.which(program) for program in (CORTEX_M4.compiler[0], CORTEX_M4.emulator[0]))
 
 
 def call(command: Sequence[str], folder: Path) -> str:
@@ -40,41 +56,47 @@ def call(command: Sequence[str], folder: Path) -> str:
     return result.stdout
 
 
-def measure_board_memory(folder: Path) -> tuple[int, int]:
+def measure_board_memory(
+    folder: Path, board: Board, options: Sequence[str] = ()
+) -> tuple[int, int]:
     """The bytes of flash and of RAM that the folder's model takes, with what it uses of libm."""
     (folder / "state.c").write_text('#include "model.h"\nmodel_state state;\n')
-    files = ["model.c", "state.c", "-nostartfiles", "-Wl,--entry=model_step", "-lm"]
-    call([*BOARD_COMPILER, *STRICT, "-O2", *files, "-o", "alone.elf"], folder)
+    files = ["model.c", "state.c", "-nostartfiles", "-Wl,--entry=model_reset", "-lm"]
+    call([*board.compiler, *STRICT, "-O2", *options, *files, "-o", "alone.elf"], folder)
     sizes = call(["arm-none-eabi-size", "alone.elf"], folder).splitlines()[1].split()
     constants_and_code, initialised, zeroed = map(int, sizes[:3])
     return constants_and_code + initialised, initialised + zeroed
 
 
 class Runner:
-    """The program of c_runner.c around the model.c in a folder."""
+    """The program of c_runner.c around the model.c in a folder.
+
+    With the option `NO_FLOAT`, the sequences and the results are int32.
+    """
 
     def __init__(
-        self, folder: Path, options: Sequence[str] = ("-O2",), on_board: bool = False
+        self, folder: Path, options: Sequence[str] = ("-O2",), board: Board | None = None
     ) -> None:
         self._folder = folder
-        self.program = folder / ("runner.elf" if on_board else "runner")
+        self.program = folder / ("runner.elf" if board else "runner")
+        self._dtype = torch.int32 if NO_FLOAT in options else torch.float32
         header = (folder / "model.h").read_text(encoding="utf-8")
         features = {
             "HAS_LABEL": "model_label(" in header,
-            "HAS_SOUND": "model_encode_sound(" in header,
-            "ON_BOARD": on_board,
+            "HAS_SOUND": "model_encode_sound(" in header and NO_FLOAT not in options,
+            "ON_BOARD": board is not None,
         }
         macros = [f"-D{name}" for name, is_there in features.items() if is_there]
         files = ["model.c", str(Path(__file__).with_suffix(".c")), "-I.", "-lm"]
-        compiler = [*BOARD_COMPILER, *BOARD_FILES] if on_board else ["cc"]
+        compiler = [*board.compiler, *BOARD_FILES] if board else ["cc"]
         call([*compiler, *STRICT, *options, *macros, *files, "-o", self.program.name], folder)
         self._command = [str(self.program.resolve())]
-        if on_board:
-            self._command = [*EMULATOR, "-icount", "shift=0", "-kernel", self.program.name]
+        if board:
+            self._command = [*board.emulator, "-icount", "shift=0", "-kernel", self.program.name]
 
     def run_sequences(self, sequences: Iterable[Tensor]) -> list[Result]:
         """Call `model_step` on each sample's steps [T, ...]."""
-        return self._run(_SEQUENCE, [x.float() for x in sequences])
+        return self._run(_SEQUENCE, [x.to(self._dtype) for x in sequences])
 
     def run_images(self, images: Iterable[Tensor]) -> list[Result]:
         """Call `model_predict` on each uint8 image."""
@@ -94,6 +116,6 @@ class Runner:
         for _ in jobs:
             cost, label, count = _HEAD.unpack_from(content, offset)
             values = np.frombuffer(content, np.float32, int(count), offset + _HEAD.size)
-            results.append(Result(cost, int(label), torch.tensor(values)))
+            results.append(Result(cost, int(label), torch.tensor(values).view(self._dtype)))
             offset += _HEAD.size + values.nbytes
         return results

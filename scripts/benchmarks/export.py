@@ -1,4 +1,4 @@
-"""one step of `ecg` as C and in ONNX Runtime; the shipped models on an emulated Cortex-M4"""
+"""one step of `ecg` as C and in ONNX Runtime; floats and integers on emulated boards"""
 
 import os
 import statistics
@@ -17,7 +17,7 @@ from snntorchlite import data
 from snntorchlite.errors import InputError
 from snntorchlite.training.checkpoint import locate_model, read_checkpoint
 
-from .c_runner import Runner, has_board_tools, measure_board_memory
+from .c_runner import CORTEX_M3, CORTEX_M4, NO_FLOAT, Runner, has_board_tools, measure_board_memory
 from .measuring import Figure, check_same, seconds
 
 _ROUNDS = 9
@@ -82,6 +82,7 @@ def measure(device: torch.device) -> Iterator[Figure]:
         yield _measure_on_board("speech", speech.encoder(waveform, rate)[:, None], Path(folder))
         yield _measure_filter_bank(waveform, rate, Path(folder))
         yield _measure_on_board("mnist", snn.mnist_sample("test")[0][:_IMAGES], Path(folder))
+        yield from _measure_integers(x, Path(folder))
 
 
 def _measure_step(x: Tensor, folder: Path) -> Iterator[Figure]:
@@ -119,7 +120,7 @@ def _measure_on_board(name: str, example: Tensor, folder: Path) -> Figure:
     """The example is images, or sequences [T, batch, ...]."""
     net: Any = snn.load(name)
     snn.export.to_c(net, example, folder)
-    host, board = Runner(folder), Runner(folder, on_board=True)
+    host, board = Runner(folder), Runner(folder, board=CORTEX_M4)
     if example.dtype == torch.uint8:
         results = [runner.run_images(example) for runner in (host, board)]
         steps = net.steps
@@ -128,15 +129,42 @@ def _measure_on_board(name: str, example: Tensor, folder: Path) -> Figure:
         steps = len(example)
     for on_host, on_board in zip(*results, strict=True):
         check_same("the board", on_host.values, on_board.values)
-    flash, ram = measure_board_memory(folder)
+    flash, ram = measure_board_memory(folder, CORTEX_M4)
     instructions = statistics.mean(result.cost for result in results[1]) / steps
     detail = f"{flash / 1000:.1f} kB of flash, {ram / 1000:.1f} kB of RAM"
     return Figure(f"a step of {name} on the board", instructions, "instructions", detail)
 
 
+def _measure_integers(x: Tensor, folder: Path) -> Iterator[Figure]:
+    """A step of `ecg` in floats and in integers, on a core with no floating-point unit."""
+    net = snn.load("ecg")
+    sequences = x[:, :2]
+
+    def count_instructions(options: list[str], inputs: Tensor) -> tuple[float, Tensor]:
+        results = Runner(folder, ["-O2", *options], CORTEX_M3).run_sequences(inputs.unbind(1))
+        outputs = torch.stack([result.values.view(len(x), -1) for result in results], 1)
+        return statistics.mean(result.cost for result in results) / len(x), outputs
+
+    snn.export.to_c(net, sequences, folder)
+    in_floats, _ = count_instructions([], sequences)
+    for bits in (8, 4):
+        whole = snn.to_integer(net, x[:, 2:], bits)
+        snn.export.to_c(whole, sequences, folder)
+        in_integers, outputs = count_instructions([NO_FLOAT], whole.layers[0](sequences))
+        if not torch.equal(whole.layers[-1](outputs), whole(sequences)):
+            raise AssertionError("the board's integers differ from the module's")
+        flash, ram = measure_board_memory(folder, CORTEX_M3, [NO_FLOAT])
+        detail = (
+            f"{in_integers:,.0f} against {in_floats:,.0f} instructions; {flash / 1000:.1f} kB of "
+            f"flash, {ram / 1000:.1f} kB of RAM"
+        )
+        what = f"ecg with {bits}-bit weights against floats, with no FPU"
+        yield Figure(what, in_floats / in_integers, detail=detail)
+
+
 def _measure_filter_bank(waveform: Tensor, rate: int, folder: Path) -> Figure:
     """The folder holds the export of `speech`."""
-    (result,) = Runner(folder, on_board=True).run_sounds([(32767 * waveform).short()], rate)
+    (result,) = Runner(folder, board=CORTEX_M4).run_sounds([(32767 * waveform).short()], rate)
     seconds_of_sound = len(waveform) / rate
     what = f"its filter bank, for a second at {rate} Hz"
     return Figure(what, result.cost / seconds_of_sound, "instructions")

@@ -21,6 +21,7 @@ from ..core.state import State, join_path
 from ..deployment import Deployment, prepare
 from ..errors import InputError
 from ..graph.stepping.scans import starts_from_its_input
+from ..integer.convert import is_integer
 from ..synapses.dropout import Dropout
 from .errors import ExportError, exporting
 from .output_files import check_is_not_folder, write_files
@@ -80,6 +81,8 @@ def to_onnx(net: nn.Module, example: Tensor, path: str | os.PathLike[str]) -> di
 
 
 def write_onnx(deployment: Deployment, path: Path) -> dict[str, np.ndarray]:
+    if is_integer(deployment.network):
+        raise InputError("an integer network cannot be exported to ONNX; export it to C")
     missing = [package for package in _PACKAGES if find_spec(package) is None]
     if missing:
         raise InputError(f"export to ONNX needs more packages: pip install {' '.join(missing)}")

@@ -1,7 +1,7 @@
 """The step graph of an integer network, from which its C code and its report are made."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +11,13 @@ from ..graph.nodes import Kind, Node
 from ..graph.stepping.expansion import Expansion
 from ..graph.stepping.scans import bind_step
 from ..synapses.delay import Delay
+from .fixed_point import Format
 from .layers import IntegerMean, SumOfOthers, ToFloats, ToIntegers
 from .loop import IntegerLoop
 from .neuron import IntegerNeuron
 from .weights import IntegerWeights
 
+_ENDS = ToIntegers, ToFloats
 _KINDS: dict[type, Kind] = {
     ToIntegers: "scale",
     ToFloats: "scale",
@@ -25,10 +27,21 @@ _KINDS: dict[type, Kind] = {
 }
 
 
+class EndFormats(NamedTuple):
+    input: Format
+    output: Format
+
+
+def find_end_formats(net: nn.Module) -> EndFormats | None:
+    """What the integers at the network's two ends stand for, or None if it computes in floats."""
+    ends = {type(layer): layer.formats for layer in net.modules() if isinstance(layer, _ENDS)}
+    return EndFormats(ends[ToIntegers]["output"], ends[ToFloats]["input"]) if ends else None
+
+
 def trace_integer_step(whole: nn.Module, samples: Tensor) -> list[Node]:
     """Like `trace_step`. The second node is the `ToIntegers`, and the last is the `ToFloats`."""
     nodes = _IntegerExpansion().trace(whole, samples)
-    ends = [node for node in nodes if isinstance(node.layer, ToIntegers | ToFloats)]
+    ends = [node for node in nodes if isinstance(node.layer, _ENDS)]
     if ends != [nodes[1], nodes[-1]]:
         raise _refuse_mixture(f"this {type(whole).__name__}")
     return nodes

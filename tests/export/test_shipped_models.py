@@ -5,7 +5,7 @@ import torch
 
 import snntorchlite as snn
 from scripts.benchmarks import c_runner
-from scripts.benchmarks.c_runner import Runner, call
+from scripts.benchmarks.c_runner import CORTEX_M4, Runner, call
 from snntorchlite import data
 from snntorchlite.runs.progress_observer import Observer
 from snntorchlite.training.checkpoint import locate_model, read_checkpoint
@@ -132,14 +132,14 @@ def test_the_emulated_board_gives_the_hosts_answers(name, digits, tmp_path):
 
     # GCC fuses no multiplication with an addition in ISO C, so only libm can differ.
     for host, board in zip(
-        run(Runner(tmp_path)), run(Runner(tmp_path, on_board=True)), strict=True
+        run(Runner(tmp_path)), run(Runner(tmp_path, board=CORTEX_M4)), strict=True
     ):
         assert board.label == host.label >= 0
         tolerance = 1e-3 if name == "speech" else 0
         torch.testing.assert_close(board.values, host.values, rtol=0, atol=tolerance)
-    flash, ram = c_runner.measure_board_memory(tmp_path)
+    flash, ram = c_runner.measure_board_memory(tmp_path, CORTEX_M4)
     assert flash < 1_000_000 and ram < 256_000
 
     files = [*c_runner.BOARD_FILES, "model.c", "model_selftest.c", "-lm"]
-    call([*c_runner.BOARD_COMPILER, *c_runner.STRICT, "-O2", *files, "-o", "test.elf"], tmp_path)
-    assert "passed" in call([*c_runner.EMULATOR, "-kernel", "test.elf"], tmp_path)
+    call([*CORTEX_M4.compiler, *c_runner.STRICT, "-O2", *files, "-o", "test.elf"], tmp_path)
+    assert "passed" in call([*CORTEX_M4.emulator, "-kernel", "test.elf"], tmp_path)

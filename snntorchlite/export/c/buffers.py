@@ -15,7 +15,7 @@ class Buffers:
         kept: nodes whose values must still be there after the step.
 
     Attributes:
-        sizes: the length of each array of floats, by its name.
+        sizes: the length of each array, by its name.
     """
 
     def __init__(self, nodes: list[Node], kept: Collection[Node] = ()) -> None:

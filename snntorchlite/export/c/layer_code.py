@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .loops import Loops, Shape, without_repeats
+from .rendering import render
 from .syntax import TYPES, Table, index_type, spell_number
 
 
@@ -31,7 +33,9 @@ class LayerCode:
     Attributes:
         prefix: starts the layer's identifiers, so that no name of the user's can clash.
         inputs, output: the C expressions for the arrays that the layer reads and writes.
+        dtype: of those arrays.
         body: the statements of its function.
+        helpers: functions that the body calls, which other layers may need too.
         reset: those that give its state the initial values, where they are not zero.
     """
 
@@ -40,11 +44,27 @@ class LayerCode:
     path: str
     inputs: list[str]
     output: str
+    dtype: torch.dtype
     title: str = ""
     body: str = ""
+    helpers: list[str] = field(default_factory=list)
     reset: list[str] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
     members: list[Member] = field(default_factory=list)
+
+    def fill(self, title: str, template: str, **values: Any) -> None:
+        """Make the body from a template. Its input is x, its output y, and their type `number`."""
+        self.title = title
+        x = self.inputs[0] if self.inputs else None
+        number = TYPES[self.dtype]
+        self.body = render(f"layers/{template}.c", x=x, y=self.output, number=number, **values)
+
+    def fill_output(self, shape: Shape, values: Tensor | None) -> str:
+        """The loop that sets the output to values that broadcast to its shape, or to zero."""
+        values = torch.zeros((), dtype=self.dtype) if values is None else without_repeats(values)
+        loops = Loops(shape, [values.shape])
+        value = self.read_constant("bias", values, loops)
+        return loops.around([f"{self.output}[{loops.index(shape)}] = {value};"])
 
     def add_table(self, name: str, values: Tensor) -> str:
         self.tables.append(Table(f"{self.prefix}_{name}", values))

@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ...graph.nodes import Kind, Node
 from ...synapses.torch_call import TorchCall
-from ...synapses.weight_access import TRANSPOSED_CONVOLUTIONS, by_channels
 from ..errors import ExportError
 from .layer_code import LayerCode
-from .loops import Loops, flat_index, without_repeats
+from .loops import Loops
 from .pooling import write_pool
-from .rendering import render
 from .scan_code import write_scan
+from .weights import write_weights
 
 _MAX_PROBED_VALUES = 1 << 30  # inputs × outputs of a linear function that has no layer of its own
 _PROBED_AT_ONCE = 1 << 22
@@ -24,91 +22,6 @@ _PROBED_AT_ONCE = 1 << 22
 def write_layer(node: Node, code: LayerCode) -> None:
     """Fill in the code's title, body, constants and state."""
     _WRITERS[node.kind](node, code)
-
-
-def _fill(code: LayerCode, title: str, template: str, **values: Any) -> None:
-    code.title = title
-    x = code.inputs[0] if code.inputs else None
-    code.body = render(f"layers/{template}.c", x=x, y=code.output, **values)
-
-
-def _write_weights(node: Node, code: LayerCode) -> None:
-    if isinstance(node.layer, nn.Linear):
-        _write_linear(node, code)
-    else:
-        _write_convolution(node, code)
-
-
-def _write_linear(node: Node, code: LayerCode) -> None:
-    layer = node.layer
-    _fill(
-        code,
-        "Linear",
-        "linear",
-        start=_start_from_bias(code, node.shape, layer.bias),
-        weight=code.add_table("weight", layer.weight.T),  # each input's weights lie together
-        rows=math.prod(node.shape[:-1]),
-        inputs=layer.in_features,
-        outputs=layer.out_features,
-    )
-
-
-def _write_convolution(node: Node, code: LayerCode) -> None:
-    layer = node.layer
-    channels, *input_sizes = node.inputs[0].shape
-    _, *output_sizes = node.shape
-    axes = [
-        {
-            "input_size": input_sizes[axis],
-            "output_size": output_sizes[axis],
-            "kernel_size": layer.kernel_size[axis],
-            "stride": layer.stride[axis],
-            "dilation": layer.dilation[axis],
-            "padding": _find_leading_padding(layer, axis),
-        }
-        for axis in range(len(input_sizes))
-    ]
-
-    def index(letter: str, sizes: list[int]) -> str:
-        return flat_index([f"{letter}{axis}" for axis in range(len(sizes))], sizes)
-
-    # [input channels, kernel..., outputs per group], so that each input's weights lie together.
-    weight = by_channels(layer, layer.weight).movedim(1, -1).flatten(0, 1)
-    bias = None if layer.bias is None else layer.bias.view(-1, *[1] * len(axes))
-    _fill(
-        code,
-        type(layer).__name__,
-        "convolution",
-        start=_start_from_bias(code, node.shape, bias),
-        weight=code.add_table("weight", weight),
-        axes=axes,
-        is_transposed=isinstance(layer, TRANSPOSED_CONVOLUTIONS),
-        channels=channels,
-        groups=layer.groups,
-        filters=weight.shape[-1],
-        input_area=math.prod(input_sizes),
-        kernel_area=math.prod(layer.kernel_size),
-        output_area=math.prod(output_sizes),
-        input_index=index("i", input_sizes),
-        kernel_index=index("k", list(layer.kernel_size)),
-        output_index=index("o", output_sizes),
-    )
-
-
-def _find_leading_padding(layer: Any, axis: int) -> int:
-    if layer.padding == "valid":
-        return 0
-    if layer.padding == "same":
-        return layer.dilation[axis] * (layer.kernel_size[axis] - 1) // 2
-    return layer.padding[axis]
-
-
-def _start_from_bias(code: LayerCode, shape: tuple[int, ...], bias: Tensor | None) -> str:
-    """The loop that sets the output to the bias, or to zero."""
-    bias = torch.zeros(()) if bias is None else without_repeats(bias)
-    loops = Loops(shape, [bias.shape])
-    value = code.read_constant("bias", bias, loops)
-    return loops.around([f"{code.output}[{loops.index(shape)}] = {value};"])
 
 
 def _write_linear_function(node: Node, code: LayerCode) -> None:
@@ -131,12 +44,11 @@ def _write_linear_function(node: Node, code: LayerCode) -> None:
         weights.append(rows[rows != 0])
     layer.float()
 
-    start = _start_from_bias(code, node.shape, bias.float())
+    start = code.fill_output(node.shape, bias.float())
     if not any(map(len, weights)):
         code.title, code.body = "A constant", start
         return
-    _fill(
-        code,
+    code.fill(
         "A linear function",
         "sparse_matrix",
         start=start,
@@ -149,8 +61,7 @@ def _write_linear_function(node: Node, code: LayerCode) -> None:
 
 def _write_rearrangement(node: Node, code: LayerCode) -> None:
     sources = node.layer.sources.flatten() - 1  # −1 for a zero
-    _fill(
-        code,
+    code.fill(
         "A rearrangement",
         "rearrange",
         source=code.add_indices("source", sources),
@@ -178,7 +89,7 @@ def _write_concatenation(node: Node, code: LayerCode) -> None:
         parts.append({"array": array, "size": size, "offset": offset})
         offset += size
     rows = math.prod(node.shape[:axis])
-    _fill(code, "A concatenation", "concatenate", parts=parts, rows=rows, row_size=offset)
+    code.fill("A concatenation", "concatenate", parts=parts, rows=rows, row_size=offset)
 
 
 def _write_normalisation(node: Node, code: LayerCode) -> None:
@@ -187,8 +98,7 @@ def _write_normalisation(node: Node, code: LayerCode) -> None:
     is_length = isinstance(layer, TorchCall)
     axis = (layer.kwargs["dim"] if is_length else layer.dim) - 1
     function = "normalize" if is_length else type(layer).__name__
-    _fill(
-        code,
+    code.fill(
         function,
         "normalise",
         function=function,
@@ -205,11 +115,10 @@ def _write_delay(node: Node, code: LayerCode) -> None:
     length = int(lags.max()) + 1
     has_one_lag = bool((lags == lags[0]).all())
     keeps_order = torch.equal(sources, torch.arange(len(sources)))
-    _fill(
-        code,
+    code.fill(
         type(delay).__name__,
         "delay",
-        history=code.add_state("history", [length * inputs], torch.zeros(())),
+        history=code.add_state("history", [length * inputs], torch.zeros((), dtype=code.dtype)),
         now=code.add_counter("now"),
         lag=length - 1 if has_one_lag else f"{code.add_indices('lag', lags)}[i]",
         source="i" if keeps_order else f"{code.add_indices('source', sources)}[i]",
@@ -222,7 +131,7 @@ def _write_delay(node: Node, code: LayerCode) -> None:
 def _write_sum_of_others(node: Node, code: LayerCode) -> None:
     *leading_sizes, size = node.shape or (1,)
     title = "The sum of the other neurons' spikes"
-    _fill(code, title, "sum_of_others", rows=math.prod(leading_sizes), size=size)
+    code.fill(title, "sum_of_others", rows=math.prod(leading_sizes), size=size)
 
 
 def _write_noise(node: Node, code: LayerCode) -> None:
@@ -233,7 +142,7 @@ def _write_noise(node: Node, code: LayerCode) -> None:
 
 _WRITERS: dict[Kind, Callable[[Node, LayerCode], None]] = {
     "scan": write_scan,
-    "weights": _write_weights,
+    "weights": write_weights,
     "linear": _write_linear_function,
     "rearrange": _write_rearrangement,
     "add": _write_sum,

@@ -11,6 +11,9 @@ from ...deployment import Deployment
 from ...graph.nodes import Node
 from ...graph.stepping.evaluation import NOISE_SEED
 from ...graph.stepping.expansion import trace_step
+from ...integer.convert import is_integer
+from ...integer.layers import ToIntegers
+from ...integer.step_graph import find_end_formats, trace_integer_step
 from ...readout import CorrelationReadout, CountReadout, FirstSpikeReadout, PotentialReadout
 from ...sound.encoder import FFT_OVERSAMPLING, MEL_CORNER_HZ
 from ..errors import ExportError
@@ -18,7 +21,7 @@ from .buffers import Buffers
 from .layer_code import LayerCode, Member
 from .layers import write_layer
 from .rendering import render
-from .syntax import Table, as_identifier_part, encode_text, index_type
+from .syntax import TYPES, Table, as_identifier_part, encode_text, index_type
 
 MAX_SAMPLE_RATE = 48_000  # Hz; the state has room for one window of sound at this rate
 
@@ -39,7 +42,11 @@ class Footprint(NamedTuple):
 
 
 def trace_deployment(deployment: Deployment) -> list[Node]:
-    return trace_step(deployment.network, deployment.example[:8].flatten(0, 1))
+    """The step graph. That of an integer network lacks the layers from and to floats."""
+    samples = deployment.example[:8].flatten(0, 1)
+    if is_integer(deployment.network):
+        return trace_integer_step(deployment.network, samples)[1:-1]
+    return trace_step(deployment.network, samples)
 
 
 class ModelSource:
@@ -49,6 +56,9 @@ class ModelSource:
         nodes: its step graph.
         name: starts every public identifier.
         kept: nodes whose values can still be read after a step, through `buffers`.
+
+    Attributes:
+        integers: for an integer network, the formats of its input and output, and otherwise None.
     """
 
     def __init__(
@@ -63,6 +73,8 @@ class ModelSource:
                 f"this {deployment.title}: it has {self.outputs} outputs, but there are "
                 f"{len(deployment.class_names)} class names; give one for each output"
             )
+        self.integers = find_end_formats(deployment.network)
+        self.dtype = torch.int32 if self.integers else torch.float32
         self.readout = _name_readout(deployment)
         self.is_random = any(node.kind == "noise" for node in nodes)
         self.buffers = Buffers(nodes, kept)
@@ -71,12 +83,14 @@ class ModelSource:
         self.tables = [table for layer in self.layers for table in layer.tables]
         self.members = [member for layer in self.layers for member in layer.members]
         self.members += [
-            Member(name, torch.float32, size) for name, size in self.buffers.sizes.items()
+            Member(name, self.dtype, size) for name, size in self.buffers.sizes.items()
         ]
+        self.helpers = sorted({helper for layer in self.layers for helper in layer.helpers})
         self._constants: dict[str, Any] = {}
         self._add_active_list()
         self._add_readout()
         self._add_generator()
+        self._add_grey_levels()
         self._add_filter_bank()
 
     def render(self, template: str, **values: Any) -> str:
@@ -86,6 +100,7 @@ class ModelSource:
             source=self,
             model=self.deployment,
             name=self.name,
+            number=TYPES[self.dtype],
             NAME=self.name.upper(),
             **self._constants,
             **values,
@@ -116,13 +131,16 @@ class ModelSource:
         own_name = as_identifier_part(node.path.rpartition(".")[2])
         function = f"run_{prefix}_{own_name}" if own_name[:1].isalpha() else f"run_{prefix}"
         inputs = [self.buffers.of(source) for source in node.inputs]
-        code = LayerCode(prefix, function, node.path, inputs, self.buffers.of(node))
+        code = LayerCode(prefix, function, node.path, inputs, self.buffers.of(node), self.dtype)
         write_layer(node, code)
         code.title += f", with the output {list(node.shape)}"
         return code
 
     def _add_active_list(self) -> None:
-        layers = [node.layer for node in self.nodes if isinstance(node.layer, nn.Linear)]
+        weights = [node.layer for node in self.nodes if node.kind == "weights"]
+        layers = [
+            part for layer in weights for part in layer.modules() if isinstance(part, nn.Linear)
+        ]
         if layers:
             longest = max(layer.in_features for layer in layers)
             comment = "the inputs of a Linear layer that are not zero"
@@ -130,7 +148,8 @@ class ModelSource:
 
     def _add_readout(self) -> None:
         def add(name: str, size: int | None, comment: str) -> None:
-            self.members.append(Member(name, torch.float32, size, comment))
+            dtype = torch.int64 if self.integers else torch.float32
+            self.members.append(Member(name, dtype, size, comment))
 
         if self.readout is None:
             return
@@ -155,6 +174,11 @@ class ModelSource:
             self.members.append(Member("next_word", torch.int32))
             self._constants["seed"] = NOISE_SEED
 
+    def _add_grey_levels(self) -> None:
+        if self.integers and self.deployment.image_steps:
+            levels = ToIntegers(self.integers.input).compute(torch.arange(256) / 255)
+            self.tables.append(Table("input_of_grey_level", levels.int()))
+
     def _add_filter_bank(self) -> None:
         encoder = self.deployment.sound_encoder
         if encoder is None:
@@ -175,6 +199,11 @@ def _name_readout(deployment: Deployment) -> str | None:
         raise ExportError(
             f"the readout of this {deployment.title} ({type(deployment.readout).__name__}): C has "
             f"only {', '.join(kind.__name__ for kind in _READOUTS)}; choose one of those"
+        )
+    if isinstance(deployment.readout, CorrelationReadout) and is_integer(deployment.network):
+        raise ExportError(
+            f"the readout of this {deployment.title}: a correlation has no integer form; set "
+            'its `readout` to "count"'
         )
     return _READOUTS[type(deployment.readout)]
 

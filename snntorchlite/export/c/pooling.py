@@ -6,19 +6,20 @@ from typing import Any
 import torch
 
 from ...graph.nodes import Node
+from ...integer.layers import IntegerMean
 from .layer_code import LayerCode
 from .loops import flat_index, without_repeats
-from .rendering import render
 from .syntax import spell_number
 
 
 def write_pool(node: Node, code: LayerCode) -> None:
+    pool = node.layer.layer if isinstance(node.layer, IntegerMean) else node.layer
     channels, *input_sizes = node.inputs[0].shape
     _, *output_sizes = node.shape
     axes = []
     counts = torch.ones(())  # of the inputs in each window
     for axis, (inputs, outputs) in enumerate(zip(input_sizes, output_sizes, strict=True)):
-        windows = [_find_window(node.layer, axis, n, inputs, outputs) for n in range(outputs)]
+        windows = [_find_window(pool, axis, n, inputs, outputs) for n in range(outputs)]
         counts = counts[..., None] * torch.tensor([len(window) for window in windows])
         axes.append(
             {
@@ -33,18 +34,16 @@ def write_pool(node: Node, code: LayerCode) -> None:
     divisor = None
     if node.kind == "avg_pool":
         # The mean of ones shows what torch divides by, whichever way it counts the padding.
-        means = node.layer(torch.ones(1, 1, *input_sizes))[0, 0]
-        divisors = (counts / means).round()
+        means = pool(torch.ones(1, 1, *input_sizes))[0, 0]
+        divisors = (counts / means).round().to(code.dtype)
         if without_repeats(divisors).numel() == 1:
-            divisor = spell_number(without_repeats(divisors))
+            divisor = spell_number(without_repeats(divisors), code.dtype)
         else:
             divisor = f"{code.add_table('divisor', divisors)}[{output_index}]"
 
-    code.title = type(node.layer).__name__
-    code.body = render(
-        "layers/pool.c",
-        x=code.inputs[0],
-        y=code.output,
+    code.fill(
+        type(pool).__name__,
+        "pool",
         channels=channels,
         axes=axes,
         divisor=divisor,

@@ -34,7 +34,8 @@ def to_c(
     also gets an example program, and a self-test with PyTorch's outputs for the example.
 
     The network's own `forward` is traced in `eval()` mode and in float32. The network is not
-    changed, and if the export fails, no file is written.
+    changed, and if the export fails, no file is written. The result of `snn.to_integer` becomes C
+    that computes in integers, and gives the same output bit for bit.
 
     Args:
         net: a module from [T, batch, ...] to [T, batch, ...], or a model from `snn.load`.

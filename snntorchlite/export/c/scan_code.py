@@ -16,6 +16,7 @@ from .syntax import TYPES, as_identifier_part, spell_number
 
 _OPERATORS = OPERATORS | {"div": "{0} / {1}", "where": "{0} ? {1} : {2}"}
 _FUNCTIONS = {name: name for name in (*MATH_FUNCTIONS, "floor", "sqrt", "pow")} | {"abs": "fabs"}
+_ARITHMETIC = ("add", "sub", "mul", "neg", "abs")
 _MAX_INLINED_LENGTH = 56  # characters; a longer expression gets a variable
 
 
@@ -60,7 +61,7 @@ def write_scan(node: Node, code: LayerCode) -> None:
         loads.append(f"const {_variable_type(port.dtype)} {variable} = {element};")
         values[port.load] = _Expression(variable)
 
-    equations = _write_equations(scan, values)
+    equations = _write_equations(scan, values, can_overflow=code.dtype.is_floating_point)
     stores = [
         f"{targets[port.name]} = {values[port.store].code};"
         for port in scan.ports
@@ -78,8 +79,11 @@ def _name_state_variables(bound: BoundScan) -> dict[str, str]:
     return dict(zip(ports, names if are_distinct else ports, strict=True))
 
 
-def _write_equations(scan: Scan, values: dict[int, _Expression]) -> list[str]:
-    """Add an expression for each primitive to `values`, and return the variables that they use."""
+def _write_equations(scan: Scan, values: dict[int, _Expression], can_overflow: bool) -> list[str]:
+    """Add an expression for each primitive to `values`, and return the variables that they use.
+
+    `can_overflow` is about integers. Those of an integer network cannot, by their formats.
+    """
     users: dict[int, list[Primitive | None]] = defaultdict(list)  # None stands for a port
     for primitive in scan.nodes.values():
         for argument in primitive.args:
@@ -96,7 +100,10 @@ def _write_equations(scan: Scan, values: dict[int, _Expression]) -> list[str]:
             values[index] = _Expression(_spell_constant(primitive))
             continue
         arguments = [values[argument] for argument in primitive.args]
-        expression = _express(primitive, arguments, scan.nodes[primitive.args[0]].dtype)
+        if primitive.op in _ARITHMETIC and not primitive.dtype.is_floating_point:
+            expression = _express_integers(primitive, arguments, can_overflow)
+        else:
+            expression = _express(primitive, arguments, scan.nodes[primitive.args[0]].dtype)
         is_short = len(expression.code) <= _MAX_INLINED_LENGTH
         if not (is_short and _can_inline(primitive, users[index])):
             variable = f"t{len(statements) + 1}"
@@ -116,7 +123,9 @@ def _can_inline(primitive: Primitive, users: list[Primitive | None]) -> bool:
     # GCC vectorises a cast of a comparison, or a choice of two values, only if they are variables.
     if primitive.dtype == torch.bool:
         return users[0].op != "cast"
-    return primitive.dtype.is_floating_point and users[0].op not in ("where", "cast")
+    if not primitive.dtype.is_floating_point:
+        return users[0].op in ("add", "sub", "mul", "bitwise_or", "bitwise_right_shift")
+    return users[0].op not in ("where", "cast")
 
 
 def _variable_type(dtype: torch.dtype) -> str:
@@ -140,8 +149,6 @@ def _express(
         return _Expression(_cast(arguments[0], argument_dtype, dtype), is_compound=True)
     if op in COMPARISONS and len(set(arguments)) == 1 and not argument_dtype.is_floating_point:
         return _Expression("1" if op in ("eq", "le", "ge") else "0")  # or compilers would warn
-    if op in ("add", "sub", "mul", "neg", "abs") and not dtype.is_floating_point:
-        return _Expression(_wrap_around(op, arguments, dtype), is_compound=True)
     if op in _FUNCTIONS:
         suffix = "f" if dtype == torch.float32 else ""
         return _Expression(f"{_FUNCTIONS[op]}{suffix}({', '.join(a.code for a in arguments)})")
@@ -158,6 +165,16 @@ def _cast(value: _Expression, source: torch.dtype, target: torch.dtype) -> str:
     limit = spell_number(2.0 ** (bits - 1), source)
     whole = f"{value} > -{limit} && {value} < {limit} ? (int{bits}_t){value} : INT{bits}_MIN"
     return whole if target.itemsize >= 4 else f"({TYPES[target]})({whole})"
+
+
+def _express_integers(
+    primitive: Primitive, arguments: list[_Expression], can_overflow: bool
+) -> _Expression:
+    if can_overflow:
+        code = _wrap_around(primitive.op, arguments, primitive.dtype)
+    else:
+        code = (OPERATORS | {"abs": "{0} < 0 ? -{0} : {0}"})[primitive.op].format(*arguments)
+    return _Expression(code, is_compound=True)
 
 
 def _wrap_around(op: str, arguments: list[_Expression], dtype: torch.dtype) -> str:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...graph.stepping.evaluation import run_steps
+from ...integer.layers import ToIntegers
 from ...sound import SoundEncoder
 from .model_source import ModelSource
 from .syntax import Table
@@ -27,10 +28,12 @@ def write_self_test(source: ModelSource) -> str:
     def by_recording(values: Tensor) -> Tensor:
         return values.transpose(0, 1).reshape(_RECORDINGS, len(values), -1).float()
 
-    tables = [
-        Table("recorded_inputs", by_recording(x[:1] if is_constant else x[:steps])),
-        Table("recorded_outputs", by_recording(output[:steps])),
-    ]
+    inputs = by_recording(x[:1] if is_constant else x[:steps])
+    outputs = by_recording(output[:steps])
+    if source.integers:
+        inputs = ToIntegers(source.integers.input).compute(inputs).int()
+        outputs = (outputs / source.integers.output.unit).int()
+    tables = [Table("recorded_inputs", inputs), Table("recorded_outputs", outputs)]
     if deployment.image_steps and deployment.readout:
         tables.append(Table("recorded_images", (255 * by_recording(x[:1])).round().byte()))
         tables.append(Table("recorded_labels", deployment.readout(output).labels.int()))
@@ -38,8 +41,8 @@ def write_self_test(source: ModelSource) -> str:
     if deployment.sound_encoder:
         samples, rate = _make_chirp(deployment.sound_encoder)
         levels = deployment.sound_encoder(samples.float(), rate)
-        tables += [Table("recorded_sound", samples), Table("recorded_levels", levels)]
         sound = {"samples": len(samples), "rate": rate, "steps": len(levels)}
+        sound["tables"] = Table("recorded_sound", samples), Table("recorded_levels", levels)
     return source.render(
         "selftest.c",
         tables=tables,

@@ -106,6 +106,7 @@ def indent_by_braces(code: str) -> str:
     depth = 1
     for line in filter(None, map(str.strip, code.splitlines())):
         depth -= line.startswith("}")
-        lines.append(INDENT * depth + line)
+        is_continuation = line.startswith("+ ")
+        lines.append(INDENT * (depth + is_continuation) + line)
         depth += line.endswith("{")
     return "\n".join(lines)

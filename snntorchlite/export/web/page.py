@@ -9,6 +9,8 @@ import jinja2
 
 from ...deployment import Deployment
 from ...graph.nodes import Node
+from ...graph.stepping.scans import BoundScan
+from ...integer.neuron import IntegerNeuron
 from ..c.model_source import ModelSource, trace_deployment
 from ..errors import exporting
 from ..output_files import GENERATED, check_text_can_be_written, write_texts
@@ -45,6 +47,7 @@ def write_page(deployment: Deployment, path: Path, pictures: str | None, has_exa
         "classNames": deployment.class_names or [str(n) for n in range(source.outputs)],
         "channelNames": deployment.channel_names,
         "layers": [{"name": _name_layer(node), "shape": node.shape} for node in shown],
+        "isInteger": source.integers is not None,
         "sound": _describe_sound(deployment),
         "examples": _list_examples(deployment) if has_example and pictures is None else [],
     }
@@ -67,10 +70,14 @@ def write_page(deployment: Deployment, path: Path, pictures: str | None, has_exa
 
 def _choose_layers(nodes: list[Node], is_for_images: bool) -> list[Node]:
     """The hidden layers whose spikes are shown. For images, it is the first with feature maps."""
-    spiking = [node for node in nodes[:-1] if node.kind == "scan" and node.layer.emits_spikes]
+    spiking = [node for node in nodes[:-1] if node.kind == "scan" and _emits_spikes(node.layer)]
     if not is_for_images:
         return spiking[:_MAX_RASTERS]
     return [node for node in spiking if len(node.shape) == 3][:1] or spiking[-1:]
+
+
+def _emits_spikes(scan: BoundScan) -> bool:
+    return scan.neuron.emits_spikes if isinstance(scan.neuron, IntegerNeuron) else scan.emits_spikes
 
 
 def _name_layer(node: Node) -> str:

@@ -136,7 +136,8 @@ function makeViews() {
   }
   const views = [new Answer(names), new Timeline(rows, output)];
   settings.layers.forEach(({ name, shape }, number) => {
-    const spikes = floats(network[`layer${number}`](), sizeOf(shape));
+    const Values = settings.isInteger ? Int32Array : Float32Array;
+    const spikes = new Values(network.memory.buffer, network[`layer${number}`](), sizeOf(shape));
     const count = spikes.length.toLocaleString("en");
     const heading = add(element("layers"), "h2");
     if (settings.pictures) {
