@@ -44,6 +44,9 @@ class Target(StrEnum):
     web = "web"
 
 
+IntegerOption = Annotated[
+    bool, typer.Option("--integer", help="Convert the model to compute in integers alone.")
+]
 ModelArgument = Annotated[
     str, typer.Argument(help="A shipped model such as mnist, a checkpoint, or a run's folder.")
 ]
@@ -102,11 +105,12 @@ def evaluate(
     activity: Annotated[
         bool, typer.Option("--activity", help="Also report firing rates, operations and energy.")
     ] = False,
+    integer: IntegerOption = False,
 ) -> None:
     """Measure a model's accuracy on a test set."""
     from . import evaluate as command
 
-    command.evaluate(model, data, device.value, as_json, bits, duration, activity)
+    command.evaluate(model, data, device.value, as_json, bits, duration, activity, integer)
 
 
 @app.command(epilog=help_texts.MODELS)
@@ -155,11 +159,15 @@ def export(
     name: Annotated[str, typer.Option(help="Starts the names of the C files and functions.")] = (
         "model"
     ),
+    integer: IntegerOption = False,
+    bits: Annotated[
+        int | None, typer.Option(help="With --integer, the bits of a weight, from 2 to 8.")
+    ] = None,
 ) -> None:
     """Write a model as a program that runs without Python."""
     from . import export as command
 
-    command.export(model, to.value, out, data, name)
+    command.export(model, to.value, out, data, name, integer, bits)
 
 
 @app.command(epilog=help_texts.SIMULATE)

@@ -7,15 +7,15 @@ from typing import Any
 from .. import data
 from ..activity_report import activity
 from ..errors import InputError
+from ..integer.convert import is_integer
 from ..models.classifier import Classifier
 from ..quantization import quantize
 from ..training import distributed, evaluation
-from ..training.checkpoint import locate_model, read_checkpoint
 from ..training.learners.base import Network
 from ..training.read_data import read_test_data
-from ..training.result_files import read_data_location
 from .devices import choose_device
 from .evaluation_report import format_report, format_sample_notice
+from .model_options import check_bits, convert_model, open_model
 from .terminal import Terminal, print_note, print_result
 
 _MAX_ACTIVITY_EXAMPLES = 100  # `activity` runs the reference loop, which is slow.
@@ -29,24 +29,22 @@ def evaluate(
     bits: int | None,
     duration: float | None,
     with_activity: bool,
+    as_integers: bool = False,
 ) -> None:
     with distributed.process_group():
-        checkpoint_path = locate_model(model_name)
-        recipe, model, progress, _ = read_checkpoint(checkpoint_path)
-        if not progress.finished:
-            print_note(
-                f"This run is unfinished: {len(progress.metrics)} of {recipe.epochs} epochs."
-            )
+        checkpoint = open_model(model_name)
+        recipe, model, progress = checkpoint.recipe, checkpoint.model, checkpoint.progress
         if duration is not None:
             _shorten_duration(model, duration)
-        if bits is not None:
-            if not 2 <= bits <= 8:
-                raise InputError(f"--bits must be from 2 to 8, not {bits}")
-            model = quantize(model, bits)
-        model = model.to(choose_device(recipe.method, device_name))
-
-        progress.data = progress.data or read_data_location(checkpoint_path.parent)
+        check_bits(bits, checkpoint)
+        device = choose_device(recipe.method, device_name)
         data_path = data.locate(data_name, progress.data or recipe.data)
+        if as_integers:
+            model = convert_model(checkpoint, bits, data_path)
+        elif bits is not None and not is_integer(model):
+            model = quantize(model, bits)
+        model = model.to(device)
+
         terminal = Terminal()
         examples = read_test_data(data_path, recipe, progress, terminal)
         with terminal.progress("Testing", len(examples.labels)) as advance:

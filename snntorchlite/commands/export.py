@@ -16,18 +16,29 @@ from ..export.c.project import check_name, write_project
 from ..export.errors import exporting
 from ..export.onnx_step import write_onnx
 from ..export.web.page import write_page
+from ..integer.convert import is_integer
 from ..models.classifier import Classifier
 from ..runs.progress_observer import Observer
-from ..training.checkpoint import Checkpoint, locate_model, read_checkpoint
+from ..training.checkpoint import Checkpoint
 from ..training.read_data import read_test_data
-from ..training.result_files import read_data_location
+from .model_options import check_bits, convert_model, open_model
 from .terminal import print_note, print_result
 
 _EXAMPLES = 3
 _MADE_UP_STEPS = 100
 
 
-def export(model_name: str, target: str, out: Path, data_name: str | None, name: str) -> None:
+def export(
+    model_name: str,
+    target: str,
+    out: Path,
+    data_name: str | None,
+    name: str,
+    as_integers: bool,
+    bits: int | None,
+) -> None:
+    if bits is not None and not as_integers:
+        raise InputError("--bits is for a network in integers; add --integer")
     if name != "model" and target != "c":
         raise InputError("--name is only for --to c; the name of any other file is given by --out")
     check_name(name)
@@ -35,18 +46,18 @@ def export(model_name: str, target: str, out: Path, data_name: str | None, name:
         raise InputError(
             f"for --to c, --out is a folder; for the file {out.name}, use --name {out.stem}"
         )
-    checkpoint_path = locate_model(model_name)
-    checkpoint = read_checkpoint(checkpoint_path)
+    checkpoint = open_model(model_name)
     recipe: Any = checkpoint.recipe
     progress = checkpoint.progress
-    if not progress.finished:
-        print_note(f"This run is unfinished: {len(progress.metrics)} of {recipe.epochs} epochs.")
-    progress.data = progress.data or read_data_location(checkpoint_path.parent)
+    check_bits(bits, checkpoint)
+    model = checkpoint.model
+    if as_integers and not is_integer(model):
+        model = convert_model(checkpoint, bits, _locate_calibration_data(checkpoint, data_name))
 
     real_example = _read_example(checkpoint, data_name)
     example = _make_up_example(checkpoint.model) if real_example is None else real_example
     with exporting():
-        deployment = prepare(checkpoint.model, example, recipe.display_names(progress.fingerprint))
+        deployment = prepare(model, example, recipe.display_names(progress.fingerprint))
     is_image_model = isinstance(checkpoint.model, Classifier)
     columns = [] if is_image_model else recipe.reading.columns or []
     deployment = replace(
@@ -86,9 +97,15 @@ def _format_bytes(count: int) -> str:
     return f"{math.ceil(count / 100) / 10:,.1f} kB"
 
 
+def _locate_calibration_data(checkpoint: Checkpoint, data_name: str | None) -> Path:
+    """Integers need real data. For MNIST, the bundled sample is enough, and needs no download."""
+    own = checkpoint.progress.data or checkpoint.recipe.data
+    return data.locate(data_name, "sample" if own == "mnist" else own)
+
+
 def _read_example(checkpoint: Checkpoint, data_name: str | None) -> Tensor | None:
     """A few test examples, from --data or from the run's own data if that is still there."""
-    recipe, model, progress, _ = checkpoint
+    recipe, model, progress = checkpoint.recipe, checkpoint.model, checkpoint.progress
     path = data.locate(data_name) if data_name else Path(progress.data or "")
     # A name such as "mnist" is no absolute path, so a run's data is never downloaded for this.
     if not data_name and not (path.is_absolute() and path.exists()):

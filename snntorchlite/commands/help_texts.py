@@ -29,6 +29,7 @@ Keys for every recipe:
   method data seed epochs validation limit class_names
   [model]     classes
   [augment]   rotation scale shear shift flip plain_epochs
+  [integer]   weight_bits state_bits tuning_epochs tuning_rate start_from
 
 \b
 Further keys for normad:

@@ -62,14 +62,25 @@ class IntegerWeights(StatelessLayer):
     def shift(self) -> int:
         return -self.formats["multiplier"].exponent
 
+    @property
+    def steps(self) -> Tensor:
+        """What a weight of 1 stands for in each output channel, in the original's units."""
+        formats = self.formats
+        unit = formats["multiplier"].unit * formats["output"].unit / formats["input"].unit
+        return unit * self.multiplier.float()
+
+    @property
+    def largest_weight(self) -> float:
+        """The largest weight that a typical output channel can have, in the original's units."""
+        return self.steps.median().item() * self.formats["weight"].limit
+
     def integer_weight(self) -> Tensor:
         """The weights as whole numbers, in the shape of the original's."""
-        formats, weight = self.formats, self.layer.weight.float()
-        unit = formats["multiplier"].unit * formats["output"].unit / formats["input"].unit
+        weight = self.layer.weight.float()
         steps = torch.empty_like(weight)
         channels = by_channels(self.layer, steps)
-        channels[:] = unit * self.multiplier.view(len(channels), -1, *[1] * (channels.dim() - 2))
-        limit = formats["weight"].limit
+        channels[:] = self.steps.view(len(channels), -1, *[1] * (channels.dim() - 2))
+        limit = self.formats["weight"].limit
         return with_gradient_of(weight / steps, (weight / steps).round().clamp(-limit, limit - 1))
 
     def integer_bias(self) -> Tensor | None:

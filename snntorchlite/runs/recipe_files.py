@@ -84,7 +84,8 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def to_toml(recipe: RecipeTable) -> str:
-    return tomli_w.dumps(recipe.model_dump(exclude_none=True))
+    values = recipe.model_dump(exclude_none=True)
+    return tomli_w.dumps({key: value for key, value in values.items() if value != {}})
 
 
 def list_recipe_keys(recipe_type: type[RecipeTable]) -> list[str]:

@@ -1,6 +1,7 @@
 """Finds, reads and writes checkpoints, which are safetensors files with a model and its recipe.
 
 The tensors are named "model.<state_dict key>" and, until the run has finished, "learner.<name>".
+A model in integers has the keys "integer.<state_dict key>", and "model" is then its original.
 The metadata has the keys "format_version", "recipe" (TOML) and "progress" (JSON).
 """
 
@@ -16,6 +17,8 @@ from torch import Tensor
 
 from .._files import write_atomically
 from ..errors import InputError, suggest_choice
+from ..integer.convert import convert_quietly
+from ..models import Classifier
 from ..runs.recipe_files import parse_toml, shipped_recipes, to_toml
 from .learners import build_model
 from .learners.base import Network
@@ -43,10 +46,13 @@ class Checkpoint(NamedTuple):
     model: Network
     progress: Progress
     learner_state: dict[str, Tensor]  # empty once the run has finished
+    original: Network | None = None  # if the model is in integers, the one in floats
 
 
 def load(model: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:
     """Load a trained `models.Classifier` or `models.SequenceNet`, in `eval()` mode.
+
+    If its recipe trained it for integers, it is as `to_integer` returns it.
 
     Args:
         model: the name of a pretrained model that ships with the package, the path of a checkpoint
@@ -87,6 +93,8 @@ def locate_model(model: str | os.PathLike[str]) -> Path:
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     states = {"model": checkpoint.model.state_dict(), "learner": checkpoint.learner_state}
+    if checkpoint.original is not None:
+        states |= {"model": checkpoint.original.state_dict(), "integer": states["model"]}
     tensors = {}
     for prefix, state in states.items():
         for name, tensor in state.items():
@@ -115,10 +123,24 @@ def read_checkpoint(path: Path) -> Checkpoint:
         progress = Progress.model_validate_json(metadata.get("progress", "{}"))
         model = build_model(recipe)
         model.load_state_dict(_select_by_prefix(tensors, "model."))
+        original = None
+        if integer_state := _select_by_prefix(tensors, "integer."):
+            original, model = model, _build_integer_model(model, recipe)
+            model.load_state_dict(integer_state)
     except (ValueError, RuntimeError, IndexError) as error:
         cause = " ".join(str(error).split())[:_MAX_CAUSE_LENGTH]
         raise InputError(f"{path} is damaged ({cause}); {_DAMAGE_ADVICE}") from None
-    return Checkpoint(recipe, model, progress, _select_by_prefix(tensors, "learner."))
+    return Checkpoint(recipe, model, progress, _select_by_prefix(tensors, "learner."), original)
+
+
+def _build_integer_model(original: Network, recipe: Recipe) -> Network:
+    """Any samples serve, since the saved state replaces everything that they decide."""
+    if isinstance(original, Classifier):
+        samples = torch.zeros(1, original.channels, *original.image_size)
+    else:
+        samples = torch.zeros(2, 1, *original.shape)
+    whole, _ = convert_quietly(original, samples, **recipe.integer.bits)
+    return whole
 
 
 def _read_safetensors(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:

@@ -12,13 +12,22 @@ import torch
 
 from ..data import Examples, portable_name
 from ..errors import InputError
+from ..integer.convert import to_integer
 from ..runs.progress_observer import Observer
 from ..runs.recipe_files import fill_in
 from . import distributed, legacy_data_reading, result_files
-from .checkpoint import FILE_NAME, Checkpoint, Progress, write_checkpoint
+from .checkpoint import (
+    FILE_NAME,
+    Checkpoint,
+    Progress,
+    locate_model,
+    read_checkpoint,
+    write_checkpoint,
+)
 from .evaluation import check_model_fits, evaluate
 from .learners import build_model, choose_learner
 from .learners.base import Learner, Network
+from .learners.integer import IntegerLearner, choose_calibration_samples
 from .read_data import TrainingData, read_training_data, was_trained_on
 from .recipe import Recipe, build_recipe
 
@@ -40,7 +49,7 @@ def train(
     """Train a model or resume from `saved`, write the run to `out`, and return the test report."""
     data = read_training_data(data_path, recipe, saved.progress if saved else None, observer)
     recipe = _complete_recipe(recipe, data)
-    model = (saved.model if saved else build_model(recipe)).to(device)
+    model = _choose_float_model(recipe, saved).to(device)
     for examples in data.splits:
         check_model_fits(model, examples)
     training, validation = _split_off_validation(data, recipe)
@@ -65,11 +74,14 @@ def train(
                 f"{out} was trained on other data than {data_path}; pass the original data as "
                 "--data"
             )
-        learner.load_state_dict(saved.learner_state)
-        observer.note(f"Resuming {out} after epoch {len(progress.metrics)} of {recipe.epochs}.")
+        if saved.original is None:
+            learner.load_state_dict(saved.learner_state)
+        epochs_done = len(progress.metrics)
+        observer.note(f"Resuming {out} after epoch {epochs_done} of {recipe.total_epochs}.")
     else:
         _seed_stream(recipe, _PREPARATION_STREAM)
-        learner.prepare(training, observer)
+        if not recipe.integer.start_from:
+            learner.prepare(training, observer)
         _save_progress(out, learner, progress)
         if distributed.is_leader():
             result_files.write_initial_files(
@@ -77,6 +89,12 @@ def train(
             )
 
     _train_remaining_epochs(learner, training, validation, progress, out, observer)
+    if recipe.integer.weight_bits:
+        learner = _build_integer_learner(learner, training, device, saved)
+        observer.note(
+            f"The model is now in integers, with {recipe.integer.weight_bits}-bit weights."
+        )
+        _train_remaining_epochs(learner, training, validation, progress, out, observer)
 
     final_model = learner.final_model(training)
     with observer.progress("Testing", len(data.test.labels)) as advance:
@@ -86,7 +104,8 @@ def train(
         result_files.write_final_files(out, progress.metrics, stored_report, class_names)
         # The checkpoint comes last, so a run that is marked as finished has all its files.
         finished = progress.model_copy(update={"finished": True, "data": None})
-        write_checkpoint(out / FILE_NAME, Checkpoint(recipe, final_model, finished, {}))
+        checkpoint = Checkpoint(recipe, final_model, finished, {}, learner.original)
+        write_checkpoint(out / FILE_NAME, checkpoint)
     return report
 
 
@@ -99,11 +118,13 @@ def _train_remaining_epochs(
     observer: Observer,
 ) -> None:
     """After each epoch, add its metrics to `progress` and save a checkpoint."""
-    epochs = learner.recipe.epochs
+    epochs = learner.recipe.total_epochs
     epochs_done = len(progress.metrics)
+    if epochs_done >= learner.epochs.stop:
+        return
     count = len(training.labels)
-    with observer.progress("Training", epochs * count, epochs_done * count) as advance:
-        for epoch in range(epochs_done, epochs):
+    with observer.progress("Training", learner.epochs.stop * count, epochs_done * count) as advance:
+        for epoch in range(epochs_done, learner.epochs.stop):
             start_time = time.perf_counter()
             metrics = {"epoch": epoch + 1, **_epoch(learner, training, epoch, advance)}
             if len(validation.labels):
@@ -124,7 +145,7 @@ def _epoch(
     generator = _seed_stream(recipe, _FIRST_EPOCH_STREAM + epoch)
     batch_count = learner.batches_per_epoch = math.ceil(count / learner.batch_size)
     batches = torch.randperm(count, generator=generator).tensor_split(batch_count)
-    is_augmented = epoch < recipe.epochs - recipe.augment.plain_epochs
+    is_augmented = epoch < learner.epochs.stop - recipe.augment.plain_epochs
     totals: Counter[str] = Counter()
     for number, indices in enumerate(batches):
         batch, shard = training.batch_shard(indices, distributed.own_samples(len(indices)))
@@ -138,7 +159,8 @@ def _epoch(
 
 def _save_progress(out: Path, learner: Learner, progress: Progress) -> None:
     if distributed.is_leader():
-        checkpoint = Checkpoint(learner.recipe, learner.model, progress, learner.state_dict())
+        state = learner.state_dict()
+        checkpoint = Checkpoint(learner.recipe, learner.model, progress, state, learner.original)
         write_checkpoint(out / FILE_NAME, checkpoint)
         result_files.write_metrics(out, progress.metrics)
 
@@ -163,6 +185,43 @@ def _split_off_validation(data: TrainingData, recipe: Recipe) -> tuple[Examples,
         validation = data.training.take(order[:validation_count])
         order = order[validation_count:]
     return data.training.take(order[: recipe.limit]), validation
+
+
+def _choose_float_model(recipe: Recipe, saved: Checkpoint | None) -> Network:
+    """The model that training in floats starts or resumes from."""
+    if saved:
+        return saved.original or saved.model
+    model = build_model(recipe)
+    if name := recipe.integer.start_from:
+        start = read_checkpoint(locate_model(name))
+        keys = start.recipe.model.model_dump(exclude_none=True)
+        for key, value in recipe.model.model_dump(exclude_none=True).items():
+            if keys.get(key, value) != value:
+                raise InputError(
+                    f"{name} has {key} = {keys[key]!r}, but this recipe and data give {value!r}; "
+                    "use the recipe and the data that it was trained with"
+                )
+        try:
+            model.load_state_dict((start.original or start.model).state_dict())
+        except RuntimeError:
+            raise InputError(
+                f"{name} is another kind of network than this recipe's; use its own recipe"
+            ) from None
+    return model
+
+
+def _build_integer_learner(
+    first_learner: Learner, training: Examples, device: torch.device, saved: Checkpoint | None
+) -> Learner:
+    """Convert the trained model, unless the saved run has done so."""
+    if saved and saved.original is not None:
+        learner = IntegerLearner(saved.model.to(device), saved.original, first_learner)
+        learner.load_state_dict(saved.learner_state)
+        return learner
+    original = first_learner.final_model(training)
+    samples = choose_calibration_samples(training, original)
+    whole = to_integer(original, samples, **first_learner.recipe.integer.bits)
+    return IntegerLearner(whole.to(device), original, first_learner)
 
 
 def _build_learner(recipe: Recipe, model: Network) -> Learner:

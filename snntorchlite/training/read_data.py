@@ -116,6 +116,16 @@ def read_test_data(path: Path, recipe: Recipe, saved: Progress, observer: Observ
     return examples
 
 
+def read_calibration_data(path: Path, recipe: Recipe, saved: Progress) -> tuple[Examples, Split]:
+    """Read examples that show a model's usual input: the training split, if there is one."""
+    with recipe.open_data(path, legacy_data_reading.labelled_by_paths(saved, path)) as dataset:
+        split: Split = "train" if "train" in dataset.splits else dataset.splits[0]
+        options = legacy_data_reading.adapt_recipe(recipe, saved).test_options(
+            dataset, saved.fingerprint
+        )
+        return dataset.read(split, options), split
+
+
 def was_trained_on(recipe: Recipe, saved: Progress, training: Examples, path: Path) -> bool:
     """Whether the saved run used these training examples, which were read from `path`."""
     if saved.fingerprint == training.fingerprint():

@@ -41,6 +41,7 @@ from .recipe_sections import (
     DeepModel,
     ImageModel,
     ImageReading,
+    IntegerTraining,
     NormADLearning,
     NormADModel,
     ReservoirModel,
@@ -80,6 +81,16 @@ class Recipe(RecipeTable):
     class_names: list[str] | None = None  # by default the data's names, if it has any
     model: ImageModel | SignalModel
     augment: Augment = Augment()
+    integer: IntegerTraining = IntegerTraining()
+
+    @property
+    def float_epochs(self) -> int:
+        return 0 if self.integer.start_from else self.epochs
+
+    @property
+    def total_epochs(self) -> int:
+        """The epochs in floats, and then those in integers."""
+        return self.float_epochs + self.integer.epochs
 
     def open_data(self, path: Path, paths_only: bool) -> AbstractContextManager[DataSet]:
         """Open a data set. `paths_only` asks for an earlier release's way to label recordings."""
@@ -284,7 +295,16 @@ def read_recipe(source: str | Path, overrides: Sequence[str] = ()) -> Recipe:
 
 def build_recipe(values: dict[str, Any], origin: str) -> Recipe:
     """Validate a recipe's values. Errors name `origin` as the place where they came from."""
-    return validate_recipe(_recipe_class(values, origin), values, origin)
+    recipe = validate_recipe(_recipe_class(values, origin), values, origin)
+    integer_keys = list(recipe.integer.model_dump(exclude_none=True))
+    if integer_keys and "weight_bits" not in integer_keys:
+        raise InputError(f"{origin}: {integer_keys[0]} is for integers; set weight_bits too")
+    if integer_keys and recipe.method == "stdp":
+        raise InputError(
+            f"{origin}: the method stdp draws random spikes, which have no integer form; leave "
+            "weight_bits out"
+        )
+    return recipe
 
 
 def _recipe_class(values: dict[str, Any], origin: str) -> type[Recipe]:

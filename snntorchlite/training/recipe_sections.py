@@ -222,6 +222,31 @@ class STDPLearning(RecipeTable):
     naming_images: Count = 60_000  # how many labelled images assign a class to each neuron
 
 
+class IntegerTraining(RecipeTable):
+    """With `weight_bits`, the trained model is converted to integers, and then fine-tuned."""
+
+    weight_bits: Annotated[int, Field(ge=2, le=8)] | None = None
+    state_bits: Annotated[int, Field(ge=8, le=24)] | None = None
+    tuning_epochs: Annotated[int, Field(ge=0, le=1_000_000)] | None = None
+    tuning_rate: Positive | None = None  # the peak, as a fraction of a layer's largest weight
+    start_from: str | None = None  # a trained model, which replaces the training in floats
+
+    @property
+    def bits(self) -> dict[str, int]:
+        """The arguments of `to_integer`."""
+        return {"weight_bits": self.weight_bits or 8, "state_bits": self.state_bits or 16}
+
+    @property
+    def epochs(self) -> int:
+        if self.weight_bits is None:
+            return 0
+        return 10 if self.tuning_epochs is None else self.tuning_epochs
+
+    @property
+    def rate(self) -> float:
+        return self.tuning_rate or 0.003
+
+
 class Augment(RecipeTable):
     """Random affine distortions, drawn again in each epoch. Each is uniform within ± its value."""
 

@@ -23,8 +23,8 @@ def draw_learning_curve(metrics: list[dict[str, float]]) -> bytes:
     ax = figure.subplots()
     epochs = [row["epoch"] for row in metrics]
     for key, label in _CURVES.items():
-        if key in metrics[0]:
-            percentages = [100 * row[key] for row in metrics]
+        if any(key in row for row in metrics):
+            percentages = [100 * row.get(key, np.nan) for row in metrics]
             ax.plot(epochs, percentages, marker="o", markersize=3, label=label)
     ax.set(xlabel="epoch", ylabel="accuracy (%)", title="Learning curve")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

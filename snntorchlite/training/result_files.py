@@ -26,7 +26,8 @@ def write_initial_files(folder: Path, recipe: Recipe, examples_png: bytes) -> No
 def write_metrics(folder: Path, metrics: list[dict[str, float]]) -> None:
     """Write metrics.csv, with a row for each finished epoch."""
     text = io.StringIO()
-    columns = list(metrics[0]) if metrics else ["epoch"]
+    # The epochs in integers may measure other things than those before them.
+    columns = list(dict.fromkeys(name for row in metrics for name in row)) or ["epoch"]
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     for row in metrics:

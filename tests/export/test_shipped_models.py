@@ -18,7 +18,7 @@ FASTEST = ["-O3", "-march=native"]
 
 
 def read_test_set(name, path):
-    recipe, _, progress, _ = read_checkpoint(locate_model(name))
+    recipe, _, progress, *_ = read_checkpoint(locate_model(name))
     return read_test_data(path, recipe, progress, Observer())
 
 

@@ -24,9 +24,11 @@ class Learner(ABC):
     batch_size: int
     batches_per_epoch = 1  # set by the training loop
     supports_distributed = False  # whether several processes can divide each batch among them
+    original: Network | None = None  # if the model is in integers, the one in floats
 
     def __init__(self, recipe: Any, model: Any) -> None:
         self.recipe = recipe
+        self.epochs = range(recipe.float_epochs)  # those of the run that this learner does
         self.model = model
         self.remarks: list[str] = []  # shown to the user before training starts
 

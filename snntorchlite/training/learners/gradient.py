@@ -72,9 +72,11 @@ class GradientLearner(Learner):
     supports_distributed = True
     max_skipped_batches = 0  # how many batches in a row may have a gradient that is not finite
 
-    def __init__(self, recipe: Any, model: Network) -> None:
+    def __init__(
+        self, recipe: Any, model: Network, settings: GradientLearning | None = None
+    ) -> None:
         super().__init__(recipe, model)
-        self.settings: GradientLearning = recipe.learning
+        self.settings: GradientLearning = settings or recipe.learning
         self.batch_size = self.settings.batch_size
         self.device = next(model.parameters()).device
         self.skipped_batches = 0
@@ -123,7 +125,7 @@ class GradientLearner(Learner):
         `batch_size` counts the samples of all processes. Returns the shard's loss and its number
         of correct predictions.
         """
-        self._apply_schedule(progress / self.recipe.epochs)
+        self._apply_schedule((progress - self.epochs.start) / len(self.epochs))
         self.optimiser.zero_grad()
         with (
             torch.autocast(self.device.type, torch.bfloat16, enabled=self.uses_autocast),
@@ -196,7 +198,7 @@ class DeepLearner(GradientLearner):
             torch.optim.swa_utils.update_bn([training.pixels[: self.batch_size]], self.model)
 
 
-class _ConvSpikeObjective(Objective):
+class ConvSpikeObjective(Objective):
     """Mixes the loss on the output spikes with a loss on the output neurons' input.
 
     A neuron whose potential is clamped at its floor passes on no gradient, so the spikes alone
@@ -212,19 +214,24 @@ class _ConvSpikeObjective(Objective):
         def record_drive(layer: nn.Module, inputs: object, output: Tensor) -> None:
             drives.append(output)
 
+        output_weights, unit = self._find_output_weights()
         full_steps = model.steps
         if settings.train_duration:
             model.steps = min(full_steps, math.ceil(settings.train_duration / model.dt))
         try:
-            with model.get_submodule("output").register_forward_hook(record_drive):
+            with output_weights.register_forward_hook(record_drive):
                 spike_loss, correct = super().forward(batch)
         finally:
             model.steps = full_steps
-        logits_per_pa = 1 / (model.dt * settings.drive_per_logit)
+        logits_per_unit = unit / (model.dt * settings.drive_per_logit)
         drive_loss = losses.potential_loss(
-            torch.cat(drives), batch.labels, scale=logits_per_pa, smoothing=settings.smoothing
+            torch.cat(drives), batch.labels, scale=logits_per_unit, smoothing=settings.smoothing
         )
         return torch.lerp(drive_loss, spike_loss, settings.spike_share), correct
+
+    def _find_output_weights(self) -> tuple[nn.Module, float]:
+        """The layer, and the unit of its output in pA."""
+        return self.model.output, 1.0
 
 
 class ConvSpikeLearner(GradientLearner):
@@ -241,9 +248,7 @@ class ConvSpikeLearner(GradientLearner):
         model = NormADLearner.build(recipe)
         model.filters.weight = nn.Parameter(model.filters.weight)
         model.output.weight.requires_grad_()
-        for module in model.modules():
-            if isinstance(module, LIF):  # The usual slope of 2 assumes a threshold of 1.
-                module.surrogate = ArcTan(2 / _REST_TO_THRESHOLD_MV)
+        widen_surrogates(model)
         return model
 
     def _parameter_groups(self) -> list[dict[str, Any]]:
@@ -254,7 +259,14 @@ class ConvSpikeLearner(GradientLearner):
         ]
 
     def _build_objective(self) -> nn.Module:
-        return _ConvSpikeObjective(self.model, self.settings)
+        return ConvSpikeObjective(self.model, self.settings)
+
+
+def widen_surrogates(model: nn.Module) -> None:
+    """Suit them to a `ConvSpikeNet`'s potentials. The usual slope of 2 assumes a threshold of 1."""
+    for module in model.modules():
+        if isinstance(module, LIF):
+            module.surrogate = ArcTan(2 / _REST_TO_THRESHOLD_MV)
 
 
 def parameter_group(

@@ -1,0 +1,48 @@
+"""What `evaluate` and `export` share: the argument MODEL, and the options --integer and --bits."""
+
+from pathlib import Path
+
+from ..errors import InputError
+from ..integer.convert import WEIGHT_BITS, is_integer, to_integer
+from ..training.checkpoint import Checkpoint, locate_model, read_checkpoint
+from ..training.learners.base import Network
+from ..training.learners.integer import choose_calibration_samples
+from ..training.read_data import read_calibration_data
+from ..training.result_files import read_data_location
+from .terminal import print_note
+
+
+def open_model(name: str) -> Checkpoint:
+    """Read the checkpoint, and note in its progress where the run's data was."""
+    path = locate_model(name)
+    checkpoint = read_checkpoint(path)
+    progress, epochs = checkpoint.progress, checkpoint.recipe.total_epochs
+    if not progress.finished:
+        print_note(f"This run is unfinished: {len(progress.metrics)} of {epochs} epochs.")
+    progress.data = progress.data or read_data_location(path.parent)
+    return checkpoint
+
+
+def check_bits(bits: int | None, checkpoint: Checkpoint) -> None:
+    if bits is not None and bits not in WEIGHT_BITS:
+        raise InputError(f"--bits must be from 2 to 8, not {bits}")
+    trained_bits = checkpoint.recipe.integer.weight_bits
+    if is_integer(checkpoint.model) and bits not in (None, trained_bits):
+        raise InputError(
+            f"this model is in integers already, with {trained_bits}-bit weights; leave --bits out"
+        )
+
+
+def convert_model(checkpoint: Checkpoint, bits: int | None, data_path: Path) -> Network:
+    """The checkpoint's model in integers, with exponents that suit the data."""
+    model = checkpoint.model
+    if is_integer(model):
+        return model
+    examples, split = read_calibration_data(data_path, checkpoint.recipe, checkpoint.progress)
+    examples.check_model(model)
+    if split not in ("train", "all"):
+        print_note(
+            "The data has no training split, so its other examples set the integers' ranges."
+        )
+    samples = choose_calibration_samples(examples, model)
+    return to_integer(model, samples, bits or max(WEIGHT_BITS))
