@@ -44,5 +44,10 @@ def convert_model(checkpoint: Checkpoint, bits: int | None, data_path: Path) -> 
         print_note(
             "The data has no training split, so its other examples set the integers' ranges."
         )
+    if checkpoint.recipe.method == "reservoir":
+        print_note(
+            "This kind of model loses far less if it is trained for integers: add --set "
+            f"weight_bits={bits or max(WEIGHT_BITS)} to `train`."
+        )
     samples = choose_calibration_samples(examples, model)
     return to_integer(model, samples, bits or max(WEIGHT_BITS))

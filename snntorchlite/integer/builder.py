@@ -21,7 +21,7 @@ from ..graph.stepping.scans import BoundScan, Elementwise, bind_neuron
 from ..kernels.compiler.feedback_coupling import CouplingKind
 from ..synapses.delay import LearnedDelay
 from ..synapses.scale_and_rearrange import Rearrange, Reshape, Scale
-from .calibration import Ranges
+from .calibration import Statistics
 from .fixed_point import SIGNAL_BITS, SPIKES, Format, limit_of
 from .layers import IntegerMean, SumOfOthers, ToFloats, ToIntegers
 from .loop import IntegerLoop
@@ -48,9 +48,13 @@ class Builder:
     """
 
     def __init__(
-        self, ranges: Ranges, weight_bits: int, state_bits: int, fixed_filters: Collection[str]
+        self,
+        statistics: dict[Node, Statistics],
+        weight_bits: int,
+        state_bits: int,
+        fixed_filters: Collection[str],
     ) -> None:
-        self._ranges = ranges
+        self._statistics = statistics
         self._weight_bits = weight_bits
         self._state_bits = state_bits
         self._fixed_filters = fixed_filters
@@ -98,7 +102,7 @@ class Builder:
         scan: BoundScan = node.layer
         state = {}
         for port, name in scan.state_names.items():
-            largest = _HEADROOM * self._ranges[node][port]
+            largest = _HEADROOM * self._statistics[node].largest[port]
             state[name] = Format.covering(largest, limit_of(self._state_bits))
             if not scan.initial_state[port].is_floating_point():  # a counter must stay exact
                 bits = max(self._state_bits, int(largest).bit_length() + 1)
@@ -122,6 +126,7 @@ class Builder:
         one_input = largest_input * node.layer.weight.abs().max().item()
         output = Format.covering(_HEADROOM * max(self._largest(node), one_input), _SIGNAL_LIMIT)
         weights = IntegerWeights(node.layer, bits, source.format, output)
+        weights.correct_bias(self._statistics[node.inputs[0]].mean)
         return self._append(source, self._name(node), weights, output)
 
     def _add_junction(self, node: Node, *sources: _Value) -> _Value:
@@ -217,6 +222,7 @@ class Builder:
         needed = Format.covering(find_linear_range(node.layer, self._weight_bits), _SIGNAL_LIMIT)
         output = max(finest, needed)
         weights = IntegerWeights(node.layer, self._weight_bits, SPIKES, output, is_linear=True)
+        weights.correct_bias(self._statistics[node.inputs[0]].mean)
         return self._append(spikes, "weights", weights, output)
 
     def _add_linear_inhibition(self, node: Node, spikes: _Value, finest: Format) -> _Value:
@@ -252,7 +258,7 @@ class Builder:
         return _Value(source.segment.followed_by({name: layer}), output or source.format)
 
     def _largest(self, node: Node) -> float:
-        return 1 if _is_spikes(node) else self._ranges[node]["output"]
+        return 1 if _is_spikes(node) else self._statistics[node].largest["output"]
 
     def _cover(self, *nodes: Node, limit: int = _SIGNAL_LIMIT) -> Format:
         """A format for the values of all these nodes."""

@@ -1,8 +1,10 @@
-"""Measures how large each value of a step graph gets on the samples."""
+"""Measures how large each value of a step graph gets on the samples, and its mean."""
 
 import math
 from collections import defaultdict
+from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from ..graph.errors import TraceError
@@ -11,32 +13,39 @@ from ..graph.stepping.evaluation import iterate_steps
 
 _VALUES_AT_ONCE = 1 << 22  # in one step of the largest layer
 
-# The largest magnitude of each node's "output", and of a scan's state by the name of its port.
-Ranges = dict[Node, dict[str, float]]
+
+@dataclass
+class Statistics:
+    """What the samples showed of one node."""
+
+    mean: Tensor  # of its output, in the shape of one sample
+    # The largest magnitude of its "output", and of a scan's state by the name of its port.
+    largest: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
 
-def measure_ranges(nodes: list[Node], samples: Tensor) -> Ranges:
+def measure(nodes: list[Node], samples: Tensor) -> dict[Node, Statistics]:
     """Run the graph on the samples [T, batch, ...]."""
-    ranges: Ranges = {node: defaultdict(float) for node in nodes}
+    statistics = {node: Statistics(torch.zeros(node.shape, dtype=torch.float64)) for node in nodes}
+    count = samples.shape[0] * samples.shape[1]
     batch_size = max(1, _VALUES_AT_ONCE // max(math.prod(node.shape) for node in nodes))
     for batch in samples.split(batch_size, 1):
         for values, states in iterate_steps(nodes, batch):
             for node, output in values.items():
+                statistics[node].mean += output.sum(0).double() / count
                 state = states[node] if node.kind == "scan" else {}
-                for name, tensor in {"output": output, **state}.items():
-                    _widen(ranges[node], name, tensor, node)
+                _widen(statistics[node].largest, {"output": output, **state}, node)
     for node in nodes:
         if node.kind == "scan":
-            for name, tensor in node.layer.initial_state.items():
-                _widen(ranges[node], name, tensor, node)
-    return ranges
+            _widen(statistics[node].largest, node.layer.initial_state, node)
+    return statistics
 
 
-def _widen(ranges: dict[str, float], name: str, values: Tensor, node: Node) -> None:
-    lowest, highest = map(float, values.aminmax())
-    if not math.isfinite(highest - lowest):
-        raise TraceError(
-            f"layer {node.path or node.name}: it reaches NaN or infinity on the samples; check the "
-            "network's parameters"
-        )
-    ranges[name] = max(ranges[name], -lowest, highest)
+def _widen(largest: dict[str, float], values: dict[str, Tensor], node: Node) -> None:
+    for name, tensor in values.items():
+        lowest, highest = map(float, tensor.aminmax())
+        if not math.isfinite(highest - lowest):
+            raise TraceError(
+                f"layer {node.path or node.name}: it reaches NaN or infinity on the samples; "
+                "check the network's parameters"
+            )
+        largest[name] = max(largest[name], -lowest, highest)

@@ -16,7 +16,7 @@ from ..graph.stepping.expansion import trace_step
 from ..models import Classifier, SequenceNet
 from ..quantization import is_fixed_bank
 from .builder import Builder
-from .calibration import Ranges, measure_ranges
+from .calibration import Statistics, measure
 from .layers import IntegerLayer
 from .models import IntegerClassifier, IntegerSequenceNet
 
@@ -81,14 +81,14 @@ def convert_quietly(
             deployment = prepare(net, samples)
             network = deployment.network
             nodes = trace_step(network, deployment.example[:8].flatten(0, 1))
-            ranges = measure_ranges(nodes, deployment.example)
+            statistics = measure(nodes, deployment.example)
             fixed = [path for path, layer in network.named_modules() if is_fixed_bank(layer)]
-            layers = Builder(ranges, weight_bits, state_bits, fixed).build(nodes)
+            layers = Builder(statistics, weight_bits, state_bits, fixed).build(nodes)
             whole = _wrap_like(unwrap_compiled(net), layers, nodes)
     except TraceError as error:
         message = f"cannot make integers of {error}"
         raise InputError(message).with_traceback(error.__traceback__) from error.__cause__
-    return whole.eval(), _find_silent_layers(ranges)
+    return whole.eval(), _find_silent_layers(statistics)
 
 
 def is_integer(net: object) -> bool:
@@ -104,6 +104,7 @@ def _wrap_like(net: nn.Module, layers: Any, nodes: list[Node]) -> nn.Module:
     return layers
 
 
-def _find_silent_layers(ranges: Ranges) -> list[str]:
-    spiking = [node for node in ranges if node.kind == "scan" and node.layer.emits_spikes]
-    return [node.path or node.layer.title for node in spiking if not ranges[node]["output"]]
+def _find_silent_layers(statistics: dict[Node, Statistics]) -> list[str]:
+    spiking = [node for node in statistics if node.kind == "scan" and node.layer.emits_spikes]
+    silent = [node for node in spiking if not statistics[node].largest["output"]]
+    return [node.path or node.layer.title for node in silent]

@@ -147,9 +147,9 @@ def convert_state(new: Fixed, target: Format, old: Tensor, rest: Tensor) -> Tens
     bits = target.exponent - new.format.exponent
     if bits <= 0:
         return nearest
-    below = _floor_shift(new.integers, bits)
-    above = _floor_shift(new.integers + (2**bits - 1), bits)
-    return torch.where(nearest == old, torch.where(old > rest, below, above.minimum(rest)), nearest)
+    falls_to_rest = (old > rest) & (_floor_shift(new.integers, bits) < old)
+    rises_to_rest = (old < rest) & (_floor_shift(new.integers - 1, bits) >= old)
+    return torch.where(nearest == old, old - falls_to_rest.int() + rises_to_rest.int(), nearest)
 
 
 def _format_of_sum(a: Fixed, b: Fixed) -> Format:

@@ -134,6 +134,10 @@ class IntegerNeuron(IntegerLayer):
                 lines[index] = self._add("load", name=names[text])
             elif op == "cast" and args[0] in constants:
                 constants[index] = constants[args[0]].to(dtype)
+            elif op in COMPARISONS and args[0] == args[1]:  # a test for NaN
+                constants[index] = torch.tensor(op in ("eq", "le", "ge"))
+            elif op == "bitwise_or" and args[1] in constants and not constants[args[1]].any():
+                lines[index] = find_line(args[0])
             elif op == "div" and args[1] in constants:
                 reciprocal = self._add_constant(1 / constants[args[1]].double())
                 lines[index] = self._add("mul", find_line(args[0]), reciprocal)

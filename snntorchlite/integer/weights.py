@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._torch_utils import no_autocast
+from ..graph.weight_folding import get_channel_axis
 from ..quantization import find_best_steps
 from ..synapses.weight_access import by_channels
 from .fixed_point import Format
@@ -76,12 +77,9 @@ class IntegerWeights(StatelessLayer):
 
     def integer_weight(self) -> Tensor:
         """The weights as whole numbers, in the shape of the original's."""
-        weight = self.layer.weight.float()
-        steps = torch.empty_like(weight)
-        channels = by_channels(self.layer, steps)
-        channels[:] = self.steps.view(len(channels), -1, *[1] * (channels.dim() - 2))
+        in_steps = self.layer.weight.float() / self._step_of_each_weight()
         limit = self.formats["weight"].limit
-        return with_gradient_of(weight / steps, (weight / steps).round().clamp(-limit, limit - 1))
+        return with_gradient_of(in_steps, in_steps.round().clamp(-limit, limit - 1))
 
     def integer_bias(self) -> Tensor | None:
         if self.layer.bias is None:
@@ -89,6 +87,15 @@ class IntegerWeights(StatelessLayer):
         format = self.formats["bias"]
         in_units = self.layer.bias.double() / format.unit
         return with_gradient_of(in_units, in_units.round().clamp(-format.limit, format.limit))
+
+    @torch.no_grad()
+    def correct_bias(self, mean_input: Tensor) -> None:
+        """Let the bias make up for the mean error of the rounded weights (Nagel et al., 2019)."""
+        if self.layer.bias is not None:
+            lost = self.layer.weight - self.integer_weight() * self._step_of_each_weight()
+            errors = self._apply_weights(lost, mean_input[None].float())[0]
+            channel_axis = get_channel_axis(self.layer)
+            self.layer.bias += errors.movedim(channel_axis, 0).reshape(len(self.steps), -1).mean(1)
 
     def compute(self, x: Tensor) -> Tensor:
         # Linear layers have their channels last, and convolutions before their positions.
@@ -108,10 +115,19 @@ class IntegerWeights(StatelessLayer):
         # With small inputs, a matrix product is exact even if it is set to a lower precision.
         fits_float32 = largest_sum <= _EXACT_IN_FLOAT32 and input_limit <= _EXACT_IN_BFLOAT16
         dtype = torch.float32 if fits_float32 else torch.float64
-        parameters: dict[str, Any] = {"weight": self.integer_weight().to(dtype), "bias": None}
-        with no_autocast(x):
-            sums = torch.func.functional_call(self.layer, parameters, x.to(dtype))
+        sums = self._apply_weights(self.integer_weight().to(dtype), x.to(dtype))
         return with_gradient_of(sums, sums.round())  # a fast convolution may leave small errors
+
+    def _apply_weights(self, weight: Tensor, x: Tensor) -> Tensor:
+        parameters: dict[str, Any] = {"weight": weight, "bias": None}
+        with no_autocast(x):
+            return torch.func.functional_call(self.layer, parameters, x)
+
+    def _step_of_each_weight(self) -> Tensor:
+        steps = torch.empty_like(self.layer.weight, dtype=torch.float32)
+        channels = by_channels(self.layer, steps)
+        channels[:] = self.steps.view(len(channels), -1, *[1] * (channels.dim() - 2))
+        return steps
 
 
 def count_inputs(layer: Any) -> int:

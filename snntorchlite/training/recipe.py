@@ -71,6 +71,7 @@ class Recipe(RecipeTable):
     """The keys that every training recipe has."""
 
     dataset_class: ClassVar[type[DataSet]]
+    default_tuning_epochs: ClassVar[int] = 10
 
     method: str
     data: Literal["sample", "mnist", "fashion", "speech", "ecg", "nmnist", "series"] = "mnist"
@@ -90,7 +91,12 @@ class Recipe(RecipeTable):
     @property
     def total_epochs(self) -> int:
         """The epochs in floats, and then those in integers."""
-        return self.float_epochs + self.integer.epochs
+        if self.integer.weight_bits is None:
+            return self.epochs
+        tuning_epochs = self.integer.tuning_epochs
+        if tuning_epochs is None:
+            tuning_epochs = self.default_tuning_epochs
+        return self.float_epochs + tuning_epochs
 
     def open_data(self, path: Path, paths_only: bool) -> AbstractContextManager[DataSet]:
         """Open a data set. `paths_only` asks for an earlier release's way to label recordings."""
@@ -240,6 +246,8 @@ class SequenceRecipe(SignalRecipe):
 
 
 class ReservoirRecipe(SignalRecipe):
+    default_tuning_epochs = 0  # Gradients upset the balance of a ridge regression's weights.
+
     method: Literal["reservoir"] = "reservoir"
     epochs: Count = 1
     model: ReservoirModel = ReservoirModel()

@@ -237,12 +237,6 @@ class IntegerTraining(RecipeTable):
         return {"weight_bits": self.weight_bits or 8, "state_bits": self.state_bits or 16}
 
     @property
-    def epochs(self) -> int:
-        if self.weight_bits is None:
-            return 0
-        return 10 if self.tuning_epochs is None else self.tuning_epochs
-
-    @property
     def rate(self) -> float:
         return self.tuning_rate or 0.003
 

@@ -130,6 +130,14 @@ def test_a_series_model_reads_csv_files_and_its_names_stay_text(run, open_page):
     assert "it has no column y" in page.wait_for_selector("#problem:not(:empty)").text_content()
 
 
+def test_an_integer_model_shows_its_spikes_too(run, open_page):
+    run("export", "mnist", "--to", "web", "--out", "page.html", "--integer", "--bits", "4")
+    page = open_page("page.html")
+    draw_with_mouse(page, *DIGITS["7"])
+    assert answer(page) == "7"
+    assert count_painted(page, ".maps canvas") > 6
+
+
 def test_a_recording_is_labelled(run, open_page):
     sound, rate = snn.speech_sample()
     soundfile.write("word.wav", sound.numpy(), rate)

@@ -148,7 +148,8 @@ def _express(
     if op == "cast":
         return _Expression(_cast(arguments[0], argument_dtype, dtype), is_compound=True)
     if op in COMPARISONS and len(set(arguments)) == 1 and not argument_dtype.is_floating_point:
-        return _Expression("1" if op in ("eq", "le", "ge") else "0")  # or compilers would warn
+        # Compilers warn of such a comparison, and without it, of an unused variable.
+        return _Expression(f"((void){arguments[0]}, {int(op in ('eq', 'le', 'ge'))})")
     if op in _FUNCTIONS:
         suffix = "f" if dtype == torch.float32 else ""
         return _Expression(f"{_FUNCTIONS[op]}{suffix}({', '.join(a.code for a in arguments)})")

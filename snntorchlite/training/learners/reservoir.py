@@ -9,6 +9,7 @@ from ..._memory import require_memory
 from ...containers.run import run
 from ...data import Padded, Sequences, Shard
 from ...models.reservoir import MAX_CHANNELS, ReservoirNet
+from ...quantization import quantize
 from ...runs.progress_observer import Observer
 from ..recipe import ReservoirRecipe
 from .base import Learner
@@ -49,6 +50,9 @@ class ReservoirLearner(Learner):
         size = _BYTES_PER_RATE * count * self.neurons
         require_memory(size, f"fitting {count:,} sequences", "use fewer, with --set limit=20000")
         self._fit_input(sample_steps(training), is_events=training.signal == "events")
+        if bits := self.recipe.integer.weight_bits:  # so that the rest is fitted to rounded filters
+            rounded: Any = quantize(self.layers, bits, per_channel=True)
+            self.layers.load_state_dict(rounded.state_dict())
         self._fit_thresholds(sample_steps(training, self._compute_currents))
 
     def draw_examples(self, training: Sequences, class_names: list[str] | None) -> bytes:
@@ -73,7 +77,8 @@ class ReservoirLearner(Learner):
     def finish_epoch(self) -> dict[str, float]:
         rates, labels = torch.cat(self.rates), torch.cat(self.labels)
         self.rates, self.labels = [], []
-        weight, bias, accuracy = fit_ridge(rates, labels, self.model.classes)
+        for_integers = self.recipe.integer.weight_bits is not None
+        weight, bias, accuracy = fit_ridge(rates, labels, self.model.classes, for_integers)
         self.layers.output.weight.copy_(weight)
         self.layers.output.bias.copy_(bias)
         return {"leave_one_out_accuracy": accuracy}

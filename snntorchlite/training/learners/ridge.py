@@ -15,13 +15,18 @@ class LinearClassifier(NamedTuple):
     accuracy: float  # on each example, had it been left out of the fit
 
 
-def fit_ridge(features: Tensor, labels: Tensor, classes: int) -> LinearClassifier:
+def fit_ridge(
+    features: Tensor, labels: Tensor, classes: int, for_few_bits: bool = False
+) -> LinearClassifier:
     """Fit +1 for the right class and −1 for the others, by least squares with an L2 penalty.
 
-    `features` is [examples, features], and `labels` is [examples].
+    `features` is [examples, features], and `labels` is [examples]. A feature that hardly varies
+    may get a huge weight, unless the fit is `for_few_bits`.
     """
     count, width = features.shape
     mean, deviation = features.mean(0), features.std(0, correction=0)
+    if for_few_bits:
+        deviation = deviation.clamp(min=deviation.mean())
     deviation = torch.where(deviation > 1e-6, deviation, torch.inf)  # ignores constant features
     targets = 2 * one_hot(labels, classes).to(features.dtype) - 1
     mean_target = targets.mean(0)
