@@ -31,8 +31,8 @@ _STARTED = "started"
 _CHECKED_STEPS = 8
 _TRIAL_STEPS = 24
 _DESCRIPTION = (
-    "One time step of a spiking network. Every input other than `input` is state: start it at zero, "
-    "and then feed it the previous step's output of the same name with the prefix `next.`."
+    "One time step of a spiking network. Every input other than `input` is state. Start it at "
+    "zero, and then feed it the previous step's output of the same name with the prefix `next.`."
 )
 # Rounding may flip a spike. That changes a few values by much, or many values by a little.
 _MAX_CHANGED_FRACTION = 0.1

@@ -29,11 +29,11 @@ def to_integer(net: nn.Module, samples: Tensor, weight_bits: int = 8, state_bits
 
     Each neuron's `step` is turned into fixed-point arithmetic, in which an integer n stands for
     n · 2^exponent. A value's exponent is chosen so that twice the largest value that the samples
-    give still fits. Anything larger saturates. Each output channel has its own step for its weights.
+    give still fits. Anything larger saturates. Each output channel's weights have their own step.
 
-    The result takes and returns floats [T, batch, ...] in the original's units, and rounds the input
-    first. Its state holds the integers. To fine-tune it, train it as any module: its weights and
-    biases are rounded on each call, and gradients pass straight through the rounding.
+    The result takes and returns floats [T, batch, ...] in the original's units, and rounds its
+    input first. Its state holds the integers. To fine-tune it, train it as any module: its weights
+    and biases are rounded on each call, and gradients pass straight through the rounding.
 
     Args:
         net: a module from [T, batch, ...] to [T, batch, ...], or a model from `snn.load`. It is not
@@ -62,8 +62,8 @@ def to_integer(net: nn.Module, samples: Tensor, weight_bits: int = 8, state_bits
     whole, silent_layers = convert_quietly(net, samples, weight_bits, state_bits)
     if silent_layers:
         warn_at_user_line(
-            f"these layers never fired on the samples, so their integers may have too little range: "
-            f"{', '.join(silent_layers)}; pass samples like the network's real input"
+            "these layers never fired on the samples, so their integers may have too little "
+            f"range: {', '.join(silent_layers)}; pass samples like the network's real input"
         )
     return whole
 

@@ -175,12 +175,12 @@ def _with_exponent(a: Fixed, exponent: int) -> Fixed:
 
 
 def _drop_useless_bits(a: Fixed, target: Format) -> Fixed:
-    """The same value, with few enough bits below the target's unit that rounding cannot overflow."""
+    """The value with so few bits below the target's unit that rounding cannot overflow."""
     return _with_exponent(a, max(a.format.exponent, target.exponent - (_WORKING_BITS - 2)))
 
 
 def _shift_right(a: Fixed, bits: int) -> Fixed:
-    """Round to an odd integer if any bit is lost. That has no bias, and keeps small values' signs."""
+    """If any bit is lost, round to an odd integer. That has no bias, and never gives zero."""
     exponent, limit = a.format
     shift = min(bits, limit.bit_length())
     has_lost_bits = (a.integers & (2**shift - 1)) != 0

@@ -1,6 +1,6 @@
 """`snn.integer_report`: where an integer network loses precision, and where it saturates."""
 
-from collections import Counter
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import torch
@@ -24,7 +24,7 @@ class LayerPrecision(NamedTuple):
     error: float
     """Σ |integer − float| / Σ |float| of its output, if the same layer in floats gets its input."""
     saturation: float
-    """The fraction of values at their limit, in its output or in the worst of its state variables."""
+    """The fraction of values at their limit, in its output or in its worst state variable."""
 
 
 class IntegerReport(NamedTuple):
@@ -46,9 +46,9 @@ class IntegerReport(NamedTuple):
 def integer_report(net: nn.Module, whole: nn.Module, samples: Tensor) -> IntegerReport:
     """Measure each layer's error and saturation in an integer network.
 
-    A large error in weights calls for more `weight_bits` or for fine-tuning, and in neurons for more
-    `state_bits`. A spike that moves by one step counts twice. Saturation calls for converting again,
-    with samples that cover the input better.
+    A large error in weights calls for more `weight_bits` or for fine-tuning, and in neurons for
+    more `state_bits`. A spike that moves by one step counts twice. Saturation calls for converting
+    again, with samples that cover the input better.
 
     Args:
         net: the original network.
@@ -56,7 +56,7 @@ def integer_report(net: nn.Module, whole: nn.Module, samples: Tensor) -> Integer
         samples: held-out input, in the form that `to_integer` takes.
 
     Example:
-        >>> net = snn.Sequential(dense=nn.Linear(8, 4), lif=snn.LIF.from_decay(0.9, v_threshold=0.1))
+        >>> net = snn.Sequential(dense=nn.Linear(8, 4), lif=snn.LIF.from_decay(0.9))
         >>> whole = snn.to_integer(net, torch.randn(50, 16, 8))
         >>> report = snn.integer_report(net, whole, torch.randn(50, 16, 8))
         >>> report.layers["dense"].error < 0.01
@@ -94,7 +94,7 @@ class _Meter:
         self.float_state: Any = None
         self.error = self.magnitude = 0.0
         self.steps = 0
-        self.saturated: Counter[str] = Counter()  # the sum over the steps of a fraction
+        self.saturated: dict[str, float] = defaultdict(float)  # fractions, summed over the steps
 
     def add_step(self, values: dict[Node, Tensor], states: dict[Node, Any]) -> None:
         formats, output = self.layer.formats, values[self.node]
@@ -114,7 +114,7 @@ class _Meter:
 
     def _count_saturated(self, name: str, integers: Tensor) -> None:
         is_at_limit = integers.abs() >= self.layer.formats[name].limit
-        self.saturated[name] += is_at_limit.float().mean().item()  # type: ignore[assignment]
+        self.saturated[name] += is_at_limit.float().mean().item()
 
     def _step_in_floats(self, x: Tensor) -> Tensor:
         layer = self.layer

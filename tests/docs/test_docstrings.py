@@ -8,7 +8,15 @@ import snntorchlite as snn
 
 # A user does not call these: they are results, a base class, an exception and a warning.
 EXEMPT = {
-    "snn": {"Activity", "ConversionReport", "Decision", "FusionError", "Output", "SlowPathWarning"},
+    "snn": {
+        "Activity",
+        "ConversionReport",
+        "Decision",
+        "FusionError",
+        "IntegerReport",
+        "Output",
+        "SlowPathWarning",
+    },
     "snn.models": {"Classifier", "Recording", "Response"},
 }
 

@@ -29,7 +29,7 @@ FIRST_RELEASE = STORED / "1edb41c"
 CLOSE = {"rtol": 1e-4, "atol": 1e-4}
 
 # The public classes that no release has had yet, such as "snn.LIF". Pinning a release empties it.
-UNRELEASED_CLASSES: set[str] = set()
+UNRELEASED_CLASSES: set[str] = {"snn.IntegerReport"}
 
 # The networks in modules/ that do not take the input "x".
 INPUT_NAMES = {"conv": "images", "deep": "images", "converted": "frames", "imported": "frames"}

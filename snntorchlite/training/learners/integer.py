@@ -91,7 +91,7 @@ class _IntegerConvSpikeObjective(ConvSpikeObjective):
 
 
 def _choose_settings(recipe: Any, original: Network) -> GradientLearning:
-    """The recipe's own loss and batch size if it learns by gradients, and otherwise the defaults."""
+    """The recipe's own loss and batch size if it learns by gradients, or else the defaults."""
     settings = getattr(recipe, "learning", None)
     if not isinstance(settings, GradientLearning):
         settings_class = ConvSpikeLearning if isinstance(original, ConvSpikeNet) else DeepLearning
