@@ -23,6 +23,7 @@ from ..synapses.delay import LearnedDelay
 from ..synapses.scale_and_rearrange import Rearrange, Reshape, Scale
 from .calibration import Statistics
 from .fixed_point import SIGNAL_BITS, SPIKES, Format, limit_of
+from .layer_names import LayerNames
 from .layers import IntegerMean, SumOfOthers, ToFloats, ToIntegers
 from .loop import IntegerLoop
 from .neuron import IntegerNeuron
@@ -32,7 +33,8 @@ _HEADROOM = 2  # a format holds this many times the largest value that the sampl
 _SIGNAL_LIMIT = limit_of(SIGNAL_BITS)
 _MAX_COUNT = 256  # a value with a limit this low can only be a sum of spikes
 _FIXED_FILTER_BITS = 8
-_KEEPS_FORMAT = ("reshape", "rearrange", "delay", "max_pool")
+_KEEPS_FORMAT: tuple[Kind, ...] = ("reshape", "rearrange", "delay", "max_pool")
+_ADVICE = "convert the network without it"
 
 
 class _Value(NamedTuple):
@@ -59,14 +61,13 @@ class Builder:
         self._state_bits = state_bits
         self._fixed_filters = fixed_filters
         self._values: dict[Node, _Value] = {}
-        self._scope = ""  # the path of the loop's part that is being built
-        self._names: set[str] = set()
+        self._names = LayerNames()
 
     def build(self, nodes: list[Node]) -> Sequential:
         format = self._cover(nodes[0])
-        source = self._append(_Value(Segment([]), format), "to_integers", ToIntegers(format))
+        source = _append(_Value(Segment([]), format), "to_integers", ToIntegers(format))
         output = self._add_nodes(nodes[1:], nodes[0], source)
-        net = assemble(self._append(output, "to_floats", ToFloats(output.format)).segment)
+        net = assemble(_append(output, "to_floats", ToFloats(output.format)).segment)
         net.sample_shape = nodes[0].shape
         return net
 
@@ -79,7 +80,7 @@ class Builder:
             "concat": self._add_junction,
             "avg_pool": self._add_mean,
             "sum_of_others": self._add_sum_of_others,
-            **dict.fromkeys(_KEEPS_FORMAT, self._add_as_it_is),  # type: ignore[arg-type]
+            **dict.fromkeys(_KEEPS_FORMAT, self._add_as_it_is),
         }
         self._values[source] = value
         position = 0
@@ -113,7 +114,7 @@ class Builder:
         except Unfusable as reason:
             place = f"layer {node.path} ({scan.title})" if node.path else f"this {scan.title}"
             raise TraceError(f"{place}: {reason}; {_ADVICE}") from None
-        return self._append(source, self._name(node), neuron, output)
+        return _append(source, self._names.of(node), neuron, output)
 
     def _add_weights(self, node: Node, source: _Value) -> _Value:
         bits = self._weight_bits
@@ -127,7 +128,7 @@ class Builder:
         output = Format.covering(_HEADROOM * max(self._largest(node), one_input), _SIGNAL_LIMIT)
         weights = IntegerWeights(node.layer, bits, source.format, output)
         weights.correct_bias(self._statistics[node.inputs[0]].mean)
-        return self._append(source, self._name(node), weights, output)
+        return _append(source, self._names.of(node), weights, output)
 
     def _add_junction(self, node: Node, *sources: _Value) -> _Value:
         """A sum or a concatenation, whose inputs must have one exponent."""
@@ -152,13 +153,13 @@ class Builder:
         source = self._rescale(node, shape, source, self._cover(node.inputs[0], limit=limit))
         output = source.format._replace(limit=gain * limit)
         mean = IntegerMean(node.layer, source.format, output)
-        return self._append(source, self._name(node), mean, output)
+        return _append(source, self._names.of(node), mean, output)
 
     def _add_sum_of_others(self, node: Node, source: _Value) -> _Value:
         size = node.shape[-1]
         source = self._narrow(node, source, _SIGNAL_LIMIT // size)
         layer = SumOfOthers(source.format, size)
-        return self._append(source, "sum", layer, layer.formats["output"])
+        return _append(source, "others", layer, layer.formats["output"])
 
     def _add_as_it_is(self, node: Node, source: _Value) -> _Value:
         """Add a layer that only moves or selects values."""
@@ -173,41 +174,37 @@ class Builder:
             layer = layer.delay.requires_grad_(False)
             if isinstance(layer, LearnedDelay):
                 layer.width = 0  # whole steps, even in training
-        return self._append(source, self._name(node), layer)
+        return _append(source, self._names.of(node), layer)
 
     def _add_loop(self, nodes: list[Node]) -> _Value:
         """The nodes are the feedback, the connection, the sum with the input, and the neurons."""
-        previous = nodes[0]
         total = next(node for node in nodes if any(other not in nodes for other in node.inputs))
-        connection_nodes, neuron_nodes = (
-            nodes[1 : nodes.index(total)],
-            nodes[nodes.index(total) + 1 :],
-        )
+        middle = nodes.index(total)
         fed_back = SPIKES if _is_spikes(nodes[-1]) else self._cover(nodes[-1])
-        name, outer_scope, outer_names = self._name(total), self._scope, self._names
-
-        self._scope, self._names = f"{total.path}.connection".lstrip("."), set()
-        summand = self._cover(total, *total.inputs)
-        kind = self._find_linear_kind(connection_nodes) if fed_back == SPIKES else None
-        start = _Value(Segment([]), fed_back)
-        if kind is None:
-            feedback = self._add_nodes(connection_nodes, previous, start)
-            feedback = self._rescale(total, total.inputs[1].shape, feedback, summand)
-        elif kind == "matrix":
-            feedback = self._add_linear_weights(connection_nodes[0], start, summand)
-        else:
-            feedback = self._add_linear_inhibition(connection_nodes[1], start, summand)
-
-        self._scope, self._names = f"{total.path}.neuron".lstrip("."), set()
-        start = _Value(Segment([]), feedback.format._replace(limit=2 * _SIGNAL_LIMIT))
-        output = self._add_nodes(neuron_nodes, total, start)
-        if fed_back != SPIKES:
-            output = self._rescale(total, previous.shape, output, fed_back)
+        kind = self._find_linear_kind(nodes[1:middle]) if fed_back == SPIKES else None
+        with self._names.inside(total, "connection"):
+            feedback = self._add_connection(nodes[:middle], total, fed_back, kind)
+        with self._names.inside(total, "neuron"):
+            summed = _Value(Segment([]), feedback.format._replace(limit=2 * _SIGNAL_LIMIT))
+            output = self._add_nodes(nodes[middle + 1 :], total, summed)
+            if fed_back != SPIKES:
+                output = self._rescale(total, nodes[-1].shape, output, fed_back)
         loop = IntegerLoop(_assemble_part(output), _assemble_part(feedback), kind)
-
-        self._scope, self._names = outer_scope, outer_names
         source = self._rescale(total, total.shape, self._values[total.inputs[0]], feedback.format)
-        return self._append(source, name, loop, fed_back)
+        return _append(source, self._names.of(total), loop, fed_back)
+
+    def _add_connection(
+        self, nodes: list[Node], total: Node, fed_back: Format, kind: CouplingKind | None
+    ) -> _Value:
+        """The nodes start with the feedback. The result's format also suits the loop's input."""
+        previous = _Value(Segment([]), fed_back)
+        summand = self._cover(total, *total.inputs)
+        if kind == "matrix":
+            return self._add_linear_weights(nodes[-1], previous, summand)
+        if kind == "others":
+            return self._add_linear_inhibition(nodes[-1], previous, summand)
+        feedback = self._add_nodes(nodes[1:], nodes[0], previous)
+        return self._rescale(total, nodes[-1].shape, feedback, summand)
 
     def _find_linear_kind(self, connection: list[Node]) -> CouplingKind | None:
         """What the connection is, if it can weigh spikes without any rounding or saturation."""
@@ -216,14 +213,15 @@ class Builder:
         layer = connection[0].layer if len(connection) == 1 else None
         if not isinstance(layer, nn.Linear) or layer.in_features != layer.out_features:
             return None
-        return "matrix" if count_inputs(layer) << self._weight_bits < _SIGNAL_LIMIT // 4 else None
+        has_room = count_inputs(layer) * 2**self._weight_bits < _SIGNAL_LIMIT // 4
+        return "matrix" if has_room else None
 
     def _add_linear_weights(self, node: Node, spikes: _Value, finest: Format) -> _Value:
         needed = Format.covering(find_linear_range(node.layer, self._weight_bits), _SIGNAL_LIMIT)
         output = max(finest, needed)
         weights = IntegerWeights(node.layer, self._weight_bits, SPIKES, output, is_linear=True)
         weights.correct_bias(self._statistics[node.inputs[0]].mean)
-        return self._append(spikes, "weights", weights, output)
+        return _append(spikes, "weights", weights, output)
 
     def _add_linear_inhibition(self, node: Node, spikes: _Value, finest: Format) -> _Value:
         weight = node.layer.neuron.function.scale
@@ -232,9 +230,7 @@ class Builder:
         product = Elementwise(Scale((weight / output.unit).round() * output.unit))
         scan = bind_neuron(product, node.shape, node.layer.title)
         counts = self._add_sum_of_others(node.inputs[0], spikes)
-        return self._append(
-            counts, "weight", IntegerNeuron(scan, counts.format, output, {}), output
-        )
+        return _append(counts, "weight", IntegerNeuron(scan, counts.format, output, {}), output)
 
     def _narrow(self, node: Node, source: _Value, limit: int) -> _Value:
         """Drop as many of the input's bits as it takes to keep it within the limit."""
@@ -248,14 +244,8 @@ class Builder:
     ) -> _Value:
         """Add a layer that converts one of the node's inputs to another format."""
         scan = bind_neuron(Elementwise(nn.Identity()), shape, "Rescaling")
-        name = self._reserve(f"input_of_{self._stem(node)}")
-        return self._append(source, name, IntegerNeuron(scan, source.format, target, {}), target)
-
-    def _append(
-        self, source: _Value, name: str, layer: nn.Module, output: Format | None = None
-    ) -> _Value:
-        self._names.add(name)
-        return _Value(source.segment.followed_by({name: layer}), output or source.format)
+        name = self._names.of(node, "input_of_")
+        return _append(source, name, IntegerNeuron(scan, source.format, target, {}), target)
 
     def _largest(self, node: Node) -> float:
         return 1 if _is_spikes(node) else self._statistics[node].largest["output"]
@@ -264,22 +254,9 @@ class Builder:
         """A format for the values of all these nodes."""
         return Format.covering(_HEADROOM * max(map(self._largest, nodes)), limit)
 
-    def _name(self, node: Node) -> str:
-        return self._reserve(self._stem(node))
 
-    def _stem(self, node: Node) -> str:
-        """The original layer's path as one word, or else the name of the operation."""
-        path = node.path.removeprefix(self._scope).removeprefix(".").removeprefix("layers.")
-        return path.replace(".", "_") or node.name
-
-    def _reserve(self, name: str) -> str:
-        while name in self._names or name == "to_floats" or hasattr(Sequential(), name):
-            name += "_"
-        self._names.add(name)
-        return name
-
-
-_ADVICE = "convert the network without it"
+def _append(source: _Value, name: str, layer: nn.Module, output: Format | None = None) -> _Value:
+    return _Value(source.segment.followed_by({name: layer}), output or source.format)
 
 
 def _is_spikes(node: Node) -> bool:

@@ -76,7 +76,7 @@ class ToFloats(StatelessLayer):
         super().__init__({"input": input})
 
     def compute(self, x: Tensor) -> Tensor:
-        return x * self.formats["input"].unit
+        return x * self.formats["input"].unit + 0.0  # the sum turns −0 into 0, as C has it
 
 
 class IntegerMean(StatelessLayer):

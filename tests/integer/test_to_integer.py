@@ -76,17 +76,17 @@ def test_its_gradient_is_near_the_originals():
     assert relative_error(whole.dense.layer.weight.grad, net.dense.weight.grad) < 0.05
 
 
-def test_fine_tuning_makes_up_for_two_bits():
+def test_it_learns_a_task_with_two_bits():
     net, x = recurrent_network(), torch.randn(20, 32, 5)
-    whole, target = snn.to_integer(net, x, weight_bits=2), net(x).detach()
-    optimiser = torch.optim.Adam(whole.parameters(), 0.005)
+    whole, labels = snn.to_integer(net, x, weight_bits=2), x[..., :3].mean(0).argmax(1)
+    optimiser = torch.optim.Adam(whole.parameters(), 0.01)
     losses = []
     for _ in range(40):
         optimiser.zero_grad()
-        losses.append((whole(x) - target).square().mean())
+        losses.append(snn.losses.potential_loss(whole(x), labels, scale=10))
         losses[-1].backward()
         optimiser.step()
-    assert min(losses[-10:]) < 0.8 * losses[0]
+    assert min(losses[-10:]) < 0.6 * losses[0]
     assert set(whole.output.integer_weight().unique().tolist()) <= {-2, -1, 0, 1}
 
 

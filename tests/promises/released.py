@@ -221,6 +221,11 @@ def ann_and_conversion():
     return ann, snn.convert(ann, inputs()["frames"], steps=2)
 
 
+def net_and_integers():
+    net = snn.Sequential(nn.Linear(4, 4), snn.Recurrent(lif(), nn.Linear(4, 4)))
+    return net, snn.to_integer(net, inputs()["x"], 4)
+
+
 def report_conversion(pair, given):
     return snn.conversion_report(*pair, given["frames"], torch.arange(4) % 3, steps=6)
 
@@ -347,6 +352,11 @@ REFERENCE_OTHERS = {
     "conversion_report": (lambda: report_conversion(ann_and_conversion(), inputs()), report_fields),
     "imported": (import_nir_graph, call_and_run),
     "quantized": (lambda: snn.quantize(snn.Sequential(nn.Linear(4, 4), lif()), 3), differentiated),
+    "integer": (lambda: net_and_integers()[1], differentiated),
+    "integer_report": (
+        lambda: snn.integer_report(*net_and_integers(), inputs()["x"]),
+        lambda report, _: (dict(report.layers), report.output_error),
+    ),
     "spiking_user_class": (spiking_ann, use_spiking_ann),
     "sequence_forward": (lambda: after_run(user_classes.SkippingLIF(resistance=9.0)), call_and_run),
     "summing_forward": (lambda: after_run(user_classes.CountingNet(lif())), call_and_run),

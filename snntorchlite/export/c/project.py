@@ -54,7 +54,7 @@ def to_c(
     Example:
         >>> net = snn.Sequential(nn.Linear(3, 8), snn.LIF.from_decay(0.9), nn.Linear(8, 2))
         >>> snn.export.to_c(net, torch.rand(20, 1, 3), "detector")  # 50 weights and biases
-        Footprint(flash=200, ram=84)
+        Footprint(flash=200, ram=100)
         >>> print(*[line for line in open("detector/model.h") if line.startswith("void")], sep="")
         void model_reset(model_state *state);
         void model_step(model_state *state, const float *input, float *output);
