@@ -85,7 +85,7 @@ def prepare(
     if not isinstance(example, Tensor):
         raise TypeError(
             f"the example must be a tensor [T, batch, ...], got {type(example).__name__}; convert "
-            "it with torch.as_tensor"
+            "an array with torch.as_tensor, or take one batch from a DataLoader"
         )
     if isinstance(class_names, str):
         raise TypeError("class_names must be a list with a name for each output, not one string")

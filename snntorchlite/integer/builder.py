@@ -47,6 +47,9 @@ class Builder:
 
     Args:
         fixed_filters: the paths of the weights that are not learned. They keep 8 bits.
+
+    Attributes:
+        uneven_layers: those whose small weights are rounded away, though their inputs are large.
     """
 
     def __init__(
@@ -62,6 +65,7 @@ class Builder:
         self._fixed_filters = fixed_filters
         self._values: dict[Node, _Value] = {}
         self._names = LayerNames()
+        self.uneven_layers: list[str] = []
 
     def build(self, nodes: list[Node]) -> Sequential:
         format = self._cover(nodes[0])
@@ -127,8 +131,15 @@ class Builder:
         one_input = largest_input * node.layer.weight.abs().max().item()
         output = Format.covering(_HEADROOM * max(self._largest(node), one_input), _SIGNAL_LIMIT)
         weights = IntegerWeights(node.layer, bits, source.format, output)
-        weights.correct_bias(self._statistics[node.inputs[0]].mean)
+        self._fit_to_input(weights, node)
         return _append(source, self._names.of(node), weights, output)
+
+    def _fit_to_input(self, weights: IntegerWeights, node: Node) -> None:
+        seen = self._statistics[node.inputs[0]]
+        weights.correct_bias(seen.mean)
+        for_even_inputs = weights.estimate_error(torch.ones_like(seen.mean))
+        if weights.estimate_error(seen.mean_square) > max(0.05, 4 * for_even_inputs):
+            self.uneven_layers.append(node.path or node.name)
 
     def _add_junction(self, node: Node, *sources: _Value) -> _Value:
         """A sum or a concatenation, whose inputs must have one exponent."""
@@ -220,7 +231,7 @@ class Builder:
         needed = Format.covering(find_linear_range(node.layer, self._weight_bits), _SIGNAL_LIMIT)
         output = max(finest, needed)
         weights = IntegerWeights(node.layer, self._weight_bits, SPIKES, output, is_linear=True)
-        weights.correct_bias(self._statistics[node.inputs[0]].mean)
+        self._fit_to_input(weights, node)
         return _append(spikes, "weights", weights, output)
 
     def _add_linear_inhibition(self, node: Node, spikes: _Value, finest: Format) -> _Value:

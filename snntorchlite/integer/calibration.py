@@ -1,4 +1,4 @@
-"""Measures how large each value of a step graph gets on the samples, and its mean."""
+"""Measures how large each value of a step graph gets on the samples, and its moments."""
 
 import math
 from collections import defaultdict
@@ -19,19 +19,23 @@ class Statistics:
     """What the samples showed of one node."""
 
     mean: Tensor  # of its output, in the shape of one sample
+    mean_square: Tensor
     # The largest magnitude of its "output", and of a scan's state by the name of its port.
     largest: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
 
 def measure(nodes: list[Node], samples: Tensor) -> dict[Node, Statistics]:
     """Run the graph on the samples [T, batch, ...]."""
-    statistics = {node: Statistics(torch.zeros(node.shape, dtype=torch.float64)) for node in nodes}
+    statistics = {
+        node: Statistics(*torch.zeros(2, *node.shape, dtype=torch.float64)) for node in nodes
+    }
     count = samples.shape[0] * samples.shape[1]
     batch_size = max(1, _VALUES_AT_ONCE // max(math.prod(node.shape) for node in nodes))
     for batch in samples.split(batch_size, 1):
         for values, states in iterate_steps(nodes, batch):
             for node, output in values.items():
                 statistics[node].mean += output.sum(0).double() / count
+                statistics[node].mean_square += output.square().sum(0).double() / count
                 state = states[node] if node.kind == "scan" else {}
                 _widen(statistics[node].largest, {"output": output, **state}, node)
     for node in nodes:

@@ -59,19 +59,16 @@ def to_integer(net: nn.Module, samples: Tensor, weight_bits: int = 8, state_bits
         >>> 9830 * whole.lif.formats["state.v"].unit  # the potential that this integer stands for
         0.5999755859375
     """
-    whole, silent_layers = convert_quietly(net, samples, weight_bits, state_bits)
-    if silent_layers:
-        warn_at_user_line(
-            "these layers never fired on the samples, so their integers may have too little "
-            f"range: {', '.join(silent_layers)}; pass samples like the network's real input"
-        )
+    whole, warnings = convert_quietly(net, samples, weight_bits, state_bits)
+    for message in warnings:
+        warn_at_user_line(message)
     return whole
 
 
 def convert_quietly(
     net: nn.Module, samples: Tensor, weight_bits: int, state_bits: int
 ) -> tuple[Any, list[str]]:
-    """Return the integer network, and the names of the layers that the samples left silent."""
+    """Return the integer network, and the warnings that it deserves."""
     check("weight_bits", weight_bits, tuple(WEIGHT_BITS))
     check("state_bits", state_bits, tuple(STATE_BITS))
     if is_integer(net):
@@ -83,12 +80,25 @@ def convert_quietly(
             nodes = trace_step(network, deployment.example[:8].flatten(0, 1))
             statistics = measure(nodes, deployment.example)
             fixed = [path for path, layer in network.named_modules() if is_fixed_bank(layer)]
-            layers = Builder(statistics, weight_bits, state_bits, fixed).build(nodes)
-            whole = _wrap_like(unwrap_compiled(net), layers, nodes)
+            builder = Builder(statistics, weight_bits, state_bits, fixed)
+            whole = _wrap_like(unwrap_compiled(net), builder.build(nodes), nodes)
     except TraceError as error:
         message = f"cannot make integers of {error}"
         raise InputError(message).with_traceback(error.__traceback__) from error.__cause__
-    return whole.eval(), _find_silent_layers(statistics)
+
+    warnings = []
+    if silent_layers := _find_silent_layers(statistics):
+        warnings.append(
+            "these layers never fired on the samples, so their integers may have too little "
+            f"range: {', '.join(silent_layers)}; pass samples like the network's real input"
+        )
+    if builder.uneven_layers:
+        warnings.append(
+            "the inputs of these layers differ so much in size that rounding loses the weights of "
+            f"the large ones: {', '.join(builder.uneven_layers)}; standardise each input channel "
+            "before training"
+        )
+    return whole.eval(), warnings
 
 
 def is_integer(net: object) -> bool:

@@ -155,6 +155,8 @@ class IntegerNeuron(IntegerLayer):
     def _add_constant(self, values: Tensor) -> int:
         if not values.isfinite().all():
             raise Unfusable("it has an infinite constant, which has no integer form")
+        while values.shape[:1] == (1,):  # so that no constant has a batch axis
+            values = values[0]
         name = f"constant{sum(name.startswith('constant') for name in self.formats)}"
         integers, self.formats[name] = fixed_point.from_constant(values.double())
         self.register_buffer(name, integers)
@@ -173,7 +175,7 @@ def _name_operation(op: str, dtype: torch.dtype) -> str:
 
 def _like(template: Tensor, integers: Tensor) -> Tensor:
     """The integers in the template's dtype and, if they are only constants, in its shape."""
-    if integers.shape != template.shape:
+    if integers.dim() < template.dim():
         return torch.zeros_like(template) + integers.to(template.dtype)
     return integers.to(template.dtype)
 

@@ -92,10 +92,16 @@ class IntegerWeights(StatelessLayer):
     def correct_bias(self, mean_input: Tensor) -> None:
         """Let the bias make up for the mean error of the rounded weights (Nagel et al., 2019)."""
         if self.layer.bias is not None:
-            lost = self.layer.weight - self.integer_weight() * self._step_of_each_weight()
-            errors = self._apply_weights(lost, mean_input[None].float())[0]
+            errors = self._apply_weights(self._rounding_errors(), mean_input[None].float())[0]
             channel_axis = get_channel_axis(self.layer)
             self.layer.bias += errors.movedim(channel_axis, 0).reshape(len(self.steps), -1).mean(1)
+
+    @torch.no_grad()
+    def estimate_error(self, mean_square_input: Tensor) -> float:
+        """The relative error that rounding the weights causes, if the inputs were independent."""
+        x = mean_square_input[None].float()
+        error = self._apply_weights(self._rounding_errors().square(), x).sum()
+        return (error / self._apply_weights(self.layer.weight.square(), x).sum()).sqrt().item()
 
     def compute(self, x: Tensor) -> Tensor:
         # Linear layers have their channels last, and convolutions before their positions.
@@ -122,6 +128,9 @@ class IntegerWeights(StatelessLayer):
         parameters: dict[str, Any] = {"weight": weight, "bias": None}
         with no_autocast(x):
             return torch.func.functional_call(self.layer, parameters, x)
+
+    def _rounding_errors(self) -> Tensor:
+        return self.layer.weight - self.integer_weight() * self._step_of_each_weight()
 
     def _step_of_each_weight(self) -> Tensor:
         steps = torch.empty_like(self.layer.weight, dtype=torch.float32)

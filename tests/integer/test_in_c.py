@@ -72,6 +72,14 @@ def test_a_network_whose_weights_have_all_grown_to_their_limit(tmp_path):
     assert_equal_in_c(whole, x, tmp_path)
 
 
+def test_weights_that_training_has_turned_into_nan_are_refused(tmp_path):
+    x = torch.randn(30, 2, 5)
+    whole = snn.to_integer(recurrent_network(), x)
+    whole.dense.layer.weight.data[0, 0] = torch.nan
+    with pytest.raises(ValueError, match="layer dense: its weights hold NaN"):
+        snn.export.to_c(whole, x, tmp_path)
+
+
 @pytest.mark.parametrize("bits", [2, 3, 8])
 def test_weights_take_only_their_bits(bits, tmp_path):
     x = torch.rand(5, 2, 100)

@@ -181,6 +181,21 @@ def test_an_operation_with_no_integer_form_is_named(layer, message):
         snn.to_integer(snn.Sequential(lif=snn.LIF(), odd=layer), torch.rand(5, 2, 3))
 
 
+def test_channels_in_different_units_get_a_warning():
+    dense, units = nn.Linear(4, 16), torch.tensor([1000.0, 1, 1, 1])
+    x = torch.randn(20, 8, 4) * units
+    dense.weight.data /= units
+    with pytest.warns(UserWarning, match="dense; standardise each input channel"):
+        snn.to_integer(snn.Sequential(dense=dense), x)
+
+
+@pytest.mark.slow
+def test_under_torch_compile_its_neurons_stay_fused():
+    x = torch.randn(30, 4, 5)
+    whole = snn.to_integer(snn.Sequential(nn.Linear(5, 8), snn.LIF.from_decay(0.9)), x)
+    assert torch.equal(torch.compile(whole, backend="aot_eager")(x), whole(x))
+
+
 def test_mistakes(converted):
     net, whole, x = converted
     with pytest.raises(ValueError, match="unknown weight_bits 9"):

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ...graph.nodes import Node
 from ...integer.weights import IntegerWeights
 from ...synapses.weight_access import TRANSPOSED_CONVOLUTIONS, by_channels
+from ..errors import ExportError
 from .layer_code import LayerCode
 from .loops import Loops, flat_index
 from .rendering import render
@@ -22,6 +23,10 @@ def write_weights(node: Node, code: LayerCode) -> None:
     is_integer = isinstance(node.layer, IntegerWeights)
     layer = node.layer.layer if is_integer else node.layer
     weight = node.layer.integer_weight() if is_integer else layer.weight
+    if is_integer and any(values.isnan().any() for values in layer.parameters()):
+        raise ExportError(
+            f"layer {node.path}: its weights hold NaN; fine-tune it again, at a lower learning rate"
+        )
     # [input channels, kernel..., outputs per group], so that each input's weights lie together.
     weight = by_channels(layer, weight).movedim(1, -1).flatten(0, 1)
     per_channel = -1, *[1] * (weight.dim() - 2)
