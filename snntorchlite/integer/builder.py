@@ -178,8 +178,8 @@ class Builder:
         if node.kind == "reshape":
             if node.shape == node.inputs[0].shape:
                 return source
-            layer = Reshape(node.shape)
-        elif node.kind == "rearrange":
+            return _append(source, self._names.of(node, "reshape_"), Reshape(node.shape))
+        if node.kind == "rearrange":
             layer = Rearrange(layer.sources)
         elif node.kind == "delay":
             layer = layer.delay.requires_grad_(False)

@@ -10,7 +10,7 @@ from ..models.step_networks import SteppingClassifier
 from .loop import IntegerLoop
 from .neuron import IntegerNeuron
 
-_VALUES_AT_ONCE = 1 << 24  # in all steps of the largest layer
+_VALUES_AT_ONCE = 1 << 22  # in all steps of the largest layer
 
 
 class IntegerClassifier(SteppingClassifier):

@@ -19,6 +19,7 @@ _MAX_SHIFT = 50
 _MAX_BIAS = 2**30
 _EXACT_IN_FLOAT32 = 2**24
 _EXACT_IN_BFLOAT16 = 2**8
+_VALUES_AT_ONCE = 1 << 16  # so that the passes over them stay in the processor's cache
 
 
 class IntegerWeights(StatelessLayer):
@@ -107,22 +108,29 @@ class IntegerWeights(StatelessLayer):
         # Linear layers have their channels last, and convolutions before their positions.
         per_channel = -1, *[1] * (self.layer.weight.dim() - 2)
         scale = self.formats["multiplier"].unit * self.multiplier.double().view(per_channel)
-        scaled = self._sum_inputs(x) * scale
-        output = with_gradient_of(scaled, (scaled.detach() + 0.5).floor_())
-        if (bias := self.integer_bias()) is not None:
-            output = output + bias.view(per_channel)
+        bias = self.integer_bias()
+        bias = scale.new_zeros(()) if bias is None else bias.view(per_channel)
         limit = self.formats["output"].limit
-        return with_gradient_of(output, output.clamp(-limit, limit)).float()
+        sums = self._sum_inputs(x)
+
+        output = torch.empty_like(sums, dtype=torch.float32)
+        rows = max(1, _VALUES_AT_ONCE // math.prod(sums.shape[1:])) if x.is_cpu else len(x) + 1
+        with torch.no_grad():
+            for part, target in zip(sums.split(rows), output.split(rows), strict=True):
+                exact_sums = part.round().double()  # a fast convolution may leave small errors
+                target[:] = (exact_sums.mul_(scale).add_(0.5).floor_() + bias).clamp_(-limit, limit)
+        if not (sums.requires_grad or bias.requires_grad):
+            return output
+        return with_gradient_of(sums.float() * scale.float() + bias.float(), output)
 
     def _sum_inputs(self, x: Tensor) -> Tensor:
-        """Σ w x, exactly. Torch has no gradient for integers, so floats do the work."""
+        """Σ w x. Torch has no gradient for integers, so floats that are wide enough do the work."""
         input_limit = self.formats["input"].limit
         largest_sum = count_inputs(self.layer) * self.formats["weight"].limit * input_limit
         # With small inputs, a matrix product is exact even if it is set to a lower precision.
         fits_float32 = largest_sum <= _EXACT_IN_FLOAT32 and input_limit <= _EXACT_IN_BFLOAT16
         dtype = torch.float32 if fits_float32 else torch.float64
-        sums = self._apply_weights(self.integer_weight().to(dtype), x.to(dtype))
-        return with_gradient_of(sums, sums.round())  # a fast convolution may leave small errors
+        return self._apply_weights(self.integer_weight().to(dtype), x.to(dtype))
 
     def _apply_weights(self, weight: Tensor, x: Tensor) -> Tensor:
         parameters: dict[str, Any] = {"weight": weight, "bias": None}
