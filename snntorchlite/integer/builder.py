@@ -50,6 +50,7 @@ class Builder:
 
     Attributes:
         uneven_layers: those whose small weights are rounded away, though their inputs are large.
+        coarse_layers: neurons whose step has too few bits left for its usual values.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Builder:
         self._values: dict[Node, _Value] = {}
         self._names = LayerNames()
         self.uneven_layers: list[str] = []
+        self.coarse_layers: list[str] = []
 
     def build(self, nodes: list[Node]) -> Sequential:
         format = self._cover(nodes[0])
@@ -118,6 +120,8 @@ class Builder:
         except Unfusable as reason:
             place = f"layer {node.path} ({scan.title})" if node.path else f"this {scan.title}"
             raise TraceError(f"{place}: {reason}; {_ADVICE}") from None
+        if neuron.is_coarse(torch.zeros(1, *node.shape)):
+            self.coarse_layers.append(node.path or scan.title)
         return _append(source, self._names.of(node), neuron, output)
 
     def _add_weights(self, node: Node, source: _Value) -> _Value:

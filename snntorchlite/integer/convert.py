@@ -98,6 +98,12 @@ def convert_quietly(
             f"the large ones: {', '.join(builder.uneven_layers)}; standardise each input channel "
             "before training"
         )
+    if builder.coarse_layers:
+        warnings.append(
+            "in these layers, a value within `step` could become so large that few bits are left "
+            f"for the usual ones: {', '.join(builder.coarse_layers)}; remove any huge constant, "
+            "and clamp high powers of the state"
+        )
     return whole.eval(), warnings
 
 

@@ -1,28 +1,16 @@
 """Any elementwise `step` in integers: its scan, evaluated in fixed-point arithmetic."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
-
 import torch
 from torch import Tensor
 
-from ..backends import Unfusable
 from ..core.state import State
 from ..graph.stepping.scans import BoundScan
-from ..kernels.compiler.scan import derive_forward_scan
-from ..kernels.compiler.supported_ops import COMPARISONS
 from . import fixed_point
-from .fixed_point import SPIKES, Fixed, Format
+from .fixed_point import SIGNAL_BITS, Fixed, Format
 from .layers import IntegerLayer, with_gradient_of
+from .operations import Translation, evaluate
 
-
-class Operation(NamedTuple):
-    """One line of a step. A "load" reads the value that is called `name` in the formats."""
-
-    op: str
-    args: tuple[int, ...] = ()  # the positions of earlier lines
-    name: str = ""
+_MIN_USEFUL_BITS = 12
 
 
 class IntegerNeuron(IntegerLayer):
@@ -44,14 +32,19 @@ class IntegerNeuron(IntegerLayer):
         self.title = scan.title
         self.original = scan.neuron.requires_grad_(False)
         self.emits_spikes = scan.emits_spikes
-        self.operations: list[Operation] = []
         self.state_dtypes: dict[str, torch.dtype] = {}  # as the original has them
         for port, name in scan.state_names.items():
             initial = scan.initial_state[port][0]
             rest = (initial.double() / state[name].unit).round().int()
             self.register_buffer(f"rest{len(self.state_dtypes)}", rest.contiguous())
             self.state_dtypes[name] = initial.dtype
-        self.results = self._translate(scan)
+
+        translation = Translation(scan)
+        self.operations, self.results = translation.operations, translation.results
+        self.constant_names = list(translation.constants)
+        for name, constant in translation.constants.items():
+            self.register_buffer(name, constant.integers)
+            self.formats[name] = constant.format
 
     @property
     def rest(self) -> State:
@@ -79,23 +72,24 @@ class IntegerNeuron(IntegerLayer):
 
     def step_integers(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         """The step without a gradient. The results have the dtypes of the arguments."""
-        loaded = {"input": x.int(), **{f"state.{name}": v.int() for name, v in state.items()}}
-        values: list[Fixed] = []
-        for op, args, name in self.operations:
-            if op == "load":
-                integers = loaded[name] if name in loaded else getattr(self, name)
-                values.append(Fixed(integers, self.formats[name]))
-            else:
-                values.append(_OPERATIONS[op](*(values[arg] for arg in args)))
-
-        output = fixed_point.convert(values[self.results["output"]], self.formats["output"])
+        results = self._evaluate(x, state)
+        output = fixed_point.convert(results["output"], self.formats["output"])
         new_state = {}
         for name, rest in self.rest.items():
-            key = f"state.{name}"
-            value, format = values[self.results[key]], self.formats[key]
-            integers = fixed_point.convert_state(value, format, loaded[key], rest)
+            new, format = results[f"state.{name}"], self.formats[f"state.{name}"]
+            integers = fixed_point.convert_state(new, format, state[name].int(), rest)
             new_state[name] = _like(state[name], integers)
         return _like(x, output), new_state
+
+    def is_coarse(self, x: Tensor) -> bool:
+        """Whether a worst case in the step is so large that it leaves a result hardly any bits."""
+        for name, (_, computed) in self._evaluate(x, self.initial_state(x)).items():
+            stored = self.formats[name]
+            needed_unit = max(stored.unit, stored.largest / 2**_MIN_USEFUL_BITS)
+            is_rounded = computed.limit > 2**SIGNAL_BITS  # a smaller one is exact, as a spike is
+            if is_rounded and computed.unit > needed_unit:
+                return True
+        return False
 
     def to_floats(self, x: Tensor, state: State) -> tuple[Tensor, State]:
         """The input and the state as the original's `step` takes them."""
@@ -107,70 +101,13 @@ class IntegerNeuron(IntegerLayer):
     def extra_repr(self) -> str:
         return f"{self.title}, {super().extra_repr()}"
 
-    def _translate(self, bound: BoundScan) -> dict[str, int]:
-        """Fill in the operations, and return the line of the output and of each new state."""
-        if bound.noise:
-            raise Unfusable("it draws random numbers, which have no integer form")
-        scan = derive_forward_scan(bound.program)
-        names = {"x": "input", "output": "output"}
-        names |= {port: f"state.{name}" for port, name in bound.state_names.items()}
-        constants: dict[int, Tensor] = {}  # these get a line only when something reads them
-        lines: dict[int, int] = {}
-
-        def find_line(index: int) -> int:
-            """The line with the node's value. A bool is 0 or 1, like any other whole number."""
-            if index not in lines:
-                lines[index] = self._add_constant(constants[index])
-            return lines[index]
-
-        for index, (op, dtype, args, text) in scan.nodes.items():
-            if op == "constant":
-                constants[index] = torch.tensor(
-                    float(text == "True" if dtype is torch.bool else text)
-                )
-            elif op == "load" and text in bound.operands:
-                constants[index] = bound.operands[text]
-            elif op == "load":
-                lines[index] = self._add("load", name=names[text])
-            elif op == "cast" and args[0] in constants:
-                constants[index] = constants[args[0]].to(dtype)
-            elif op in COMPARISONS and args[0] == args[1]:  # a test for NaN
-                constants[index] = torch.tensor(op in ("eq", "le", "ge"))
-            elif op == "bitwise_or" and args[1] in constants and not constants[args[1]].any():
-                lines[index] = find_line(args[0])
-            elif op == "div" and args[1] in constants:
-                reciprocal = self._add_constant(1 / constants[args[1]].double())
-                lines[index] = self._add("mul", find_line(args[0]), reciprocal)
-            elif op == "cast" and dtype.is_floating_point:
-                lines[index] = find_line(args[0])
-            else:
-                lines[index] = self._add(_name_operation(op, dtype), *map(find_line, args))
-        stores = [port for port in scan.ports if port.store is not None]
-        return {names[port.name]: find_line(port.store or 0) for port in stores}
-
-    def _add(self, op: str, *args: int, name: str = "") -> int:
-        self.operations.append(Operation(op, args, name))
-        return len(self.operations) - 1
-
-    def _add_constant(self, values: Tensor) -> int:
-        if not values.isfinite().all():
-            raise Unfusable("it has an infinite constant, which has no integer form")
-        while values.shape[:1] == (1,):  # so that no constant has a batch axis
-            values = values[0]
-        name = f"constant{sum(name.startswith('constant') for name in self.formats)}"
-        integers, self.formats[name] = fixed_point.from_constant(values.double())
-        self.register_buffer(name, integers)
-        return self._add("load", name=name)
-
-
-def _name_operation(op: str, dtype: torch.dtype) -> str:
-    if op == "cast":
-        return "is_nonzero" if dtype is torch.bool else "truncate"
-    if op == "div":
-        raise Unfusable("it divides by a value that changes, which has no integer form")
-    if op not in _OPERATIONS or (op.startswith("bitwise") and dtype is not torch.bool):
-        raise Unfusable(f"it applies `{op}` to a value that changes, which has no integer form")
-    return op
+    def _evaluate(self, x: Tensor, state: State) -> dict[str, Fixed]:
+        """The output and the new state, before they are rounded to their formats."""
+        integers = {"input": x.int(), **{f"state.{name}": v.int() for name, v in state.items()}}
+        integers |= {name: getattr(self, name) for name in self.constant_names}
+        loaded = {name: Fixed(value, self.formats[name]) for name, value in integers.items()}
+        values = evaluate(self.operations, loaded)
+        return {name: values[line] for name, line in self.results.items()}
 
 
 def _like(template: Tensor, integers: Tensor) -> Tensor:
@@ -178,25 +115,3 @@ def _like(template: Tensor, integers: Tensor) -> Tensor:
     if integers.dim() < template.dim():
         return torch.zeros_like(template) + integers.to(template.dtype)
     return integers.to(template.dtype)
-
-
-def _combine_truths(function: Callable[[Tensor, Tensor], Tensor], a: Fixed, b: Fixed) -> Fixed:
-    return Fixed(function(a.integers, b.integers), SPIKES)
-
-
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": fixed_point.add,
-    "sub": fixed_point.subtract,
-    "mul": fixed_point.multiply,
-    "neg": lambda a: Fixed(-a.integers, a.format),
-    "abs": lambda a: Fixed(a.integers.abs(), a.format),
-    "floor": fixed_point.floor,
-    "truncate": fixed_point.truncate,
-    "where": fixed_point.choose,
-    "is_nonzero": lambda a: Fixed((a.integers != 0).int(), SPIKES),
-    **{name: partial(fixed_point.compare, getattr(torch, name)) for name in COMPARISONS},
-    **{
-        name: partial(_combine_truths, getattr(torch, name))
-        for name in ("bitwise_and", "bitwise_or", "bitwise_xor")
-    },
-}

@@ -146,6 +146,7 @@ def test_the_report_blames_the_weights_for_few_bits(converted):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*few bits are left")
 @zoo.every(lambda case: case not in (zoo.CASES["perceptron"], zoo.CASES["hodgkin-huxley"]))
 @torch.no_grad()
 def test_every_module_of_the_library(case):
@@ -179,6 +180,12 @@ class Written(snn.Neuron):
 def test_an_operation_with_no_integer_form_is_named(layer, message):
     with pytest.raises(ValueError, match=f"^cannot make integers of .*{message}"):
         snn.to_integer(snn.Sequential(lif=snn.LIF(), odd=layer), torch.rand(5, 2, 3))
+
+
+def test_a_huge_constant_that_takes_the_bits_gets_a_warning():
+    net = snn.Sequential(odd=Written(lambda v: v.clamp(max=1e12)))
+    with pytest.warns(UserWarning, match="few bits are left for the usual ones: odd;"):
+        snn.to_integer(net, torch.rand(5, 2, 3))
 
 
 def test_channels_in_different_units_get_a_warning():
