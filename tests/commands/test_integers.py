@@ -94,4 +94,6 @@ def test_mistakes(refused):
 )
 def test_8_bit_weights_lose_little_with_no_training(name, folder, external, run):
     data = "--data", external / "data" / folder
-    assert accuracy(run, name, *data, "--integer") >= accuracy(run, name, *data) - 0.003
+    # Each of the 300 recordings is 0.33 points, and any rounding can change a few of their labels.
+    allowed = 0.007 if name == "speech" else 0.003
+    assert accuracy(run, name, *data, "--integer") >= accuracy(run, name, *data) - allowed
