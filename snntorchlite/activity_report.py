@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import check_count
+from ._eager_execution import without_compilation
 from ._private_api import convolve
-from ._torch_utils import eval_mode, without_compilation
+from ._torch_utils import eval_mode
 from .backends import backend
 from .core.call_context import context, set_context
 from .core.call_observer import CallNames, watch_calls

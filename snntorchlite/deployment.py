@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._torch_utils import copy_module, unwrap_compiled
+from ._eager_execution import unwrap_compiled
+from ._torch_utils import copy_module
 from ._user_code import warn_at_user_line
 from .backends import backend
 from .core.neuron import Neuron

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import Range, check
+from ._eager_execution import without_compilation
 from ._private_api import map_tensors
-from ._torch_utils import preserve_random_state, without_compilation
+from ._torch_utils import preserve_random_state
 from .core.call_observer import CallNames, watch_calls
 from .core.neuron import Neuron
 from .exploding_gradients import measure_gradient_gain, warn_if_exploding

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, fx, nn
 
 from .._checks import has_values
+from .._eager_execution import unwrap_compiled
 from .._private_api import named_layers
-from .._torch_utils import copy_module, unwrap_compiled
+from .._torch_utils import copy_module
 from ..core.call_context import context
 from ..core.layer_step import contains_neurons
 from ..synapses.dropout import Dropout

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._torch_utils import never_compiled
+from .._eager_execution import never_compiled
 from ..core.state import Output, State
 from ..core.state_routing import run_with_state
 from ..eligibility.network import run_with_traces, without_traces

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import has_values
-from .._torch_utils import without_compilation
+from .._eager_execution import without_compilation
 from .call_context import context, set_context
 from .call_observer import CallNames, watch_calls
 from .rnn_state import RnnStateCarrier

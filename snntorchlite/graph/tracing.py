@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._torch_utils import copy_module, no_autocast, unwrap_compiled
+from .._eager_execution import unwrap_compiled
+from .._torch_utils import copy_module, no_autocast
 from .batch_layout import BatchLayout
 from .errors import TraceError
 from .neuron_calls import stand_in_for_neuron

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._checks import check
-from .._torch_utils import unwrap_compiled
+from .._eager_execution import unwrap_compiled
 from .._user_code import warn_at_user_line
 from ..deployment import plain_float32, prepare
 from ..errors import InputError

@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 
 import torch
 
+from .._eager_execution import force_eager
 from .._private_api import in_func_transform, is_compiler_loaded
-from .._torch_utils import force_eager
 from .._user_code import warn_at_user_line
 from .recorder import Recorder
 
