@@ -211,12 +211,19 @@ class SignalRecipe(Recipe):
     model: SignalModel
     reading: SequenceReading = SequenceReading()
 
+    @property
+    def is_online(self) -> bool:
+        """Whether the model learns chunk by chunk. Only some methods have that key."""
+        learning = getattr(self, "learning", None)
+        return bool(learning and learning.chunk_steps)
+
     def known_reading(self) -> Reading:
         """What the recipe and its model say about the files."""
         return Reading(
             **self.reading.model_dump(exclude={"single_words"}),
             **self.model.model_dump(include={"shape", "per_step"}),
             class_names=self.class_names,
+            is_online=self.is_online,
         )
 
     def open_data(self, path: Path, paths_only: bool) -> AbstractContextManager[DataSet]:
@@ -241,9 +248,6 @@ class SequenceRecipe(SignalRecipe):
     learning: SequenceLearning = SequenceLearning()
     augment: SequenceAugment = SequenceAugment()
 
-    def known_reading(self) -> Reading:
-        return super().known_reading()._replace(is_online=bool(self.learning.chunk_steps))
-
 
 class ReservoirRecipe(SignalRecipe):
     default_tuning_epochs = 0  # Gradients upset the balance of a ridge regression's weights.
@@ -266,18 +270,18 @@ class SeriesRecipe(SignalRecipe):
     model: SeriesModel = SeriesModel()
     learning: SeriesLearning = SeriesLearning()
 
-    def known_reading(self) -> Reading:
-        return super().known_reading()._replace(is_online=bool(self.learning.chunk_steps))
-
     def choose_method(self, training: Sequences) -> Recipe:
         dt = self.model.dt or (self.model.build_encoder().dt if training.signal == "sound" else 1.0)
         values = choose_settings(training, dt, self.model.neurons, self.learning.chunk_steps)
         own = self.model_dump(exclude={"method": True, "model": {"neurons"}}, exclude_none=True)
-        if values["method"] == "reservoir" and any(own.pop("learning").values()):
-            raise InputError(
-                "with one label for each sequence, series learns without gradients, so low_memory "
-                "and chunk_steps do not apply; leave them out, or use the method sequence"
-            )
+        if values["method"] == "reservoir":
+            learning = own.pop("learning")
+            if any(learning.values()):
+                raise InputError(
+                    "with one label for each sequence, series learns without gradients, so "
+                    "low_memory and chunk_steps do not apply; leave them out, or use the method "
+                    "sequence"
+                )
         return build_recipe(fill_in(own, values), "the recipe that series chose")
 
 

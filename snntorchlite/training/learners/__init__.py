@@ -23,7 +23,7 @@ LEARNERS: dict[str, type[Learner]] = {
 
 
 def choose_learner(recipe: Recipe) -> type[Learner]:
-    if isinstance(recipe, SequenceRecipe) and recipe.learning.chunk_steps:
+    if isinstance(recipe, SequenceRecipe) and recipe.is_online:
         return OnlineLearner
     return LEARNERS[recipe.method]
 
