@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from .._checks import can_read
 from ..core.kernel_dispatch import RunArguments
 from ..core.neuron import Neuron
 from ..core.state import Output, State
@@ -100,6 +101,16 @@ class SumOfOthers(StatelessLayer):
 
     def compute(self, x: Tensor) -> Tensor:
         return sum_of_others(x)
+
+
+def check_state_is_whole(state: State) -> None:
+    """The original's state has the same names and shapes, so only its values give it away."""
+    for name, value in state.items():
+        if value.is_floating_point() and can_read(value) and (value.frac().abs() > 0).any():
+            raise ValueError(
+                f"an integer network's state holds whole numbers, but {name!r} has fractions; it "
+                "cannot continue from the state of the original network, so start from None"
+            )
 
 
 def with_gradient_of(smooth: Tensor, exact: Tensor) -> Tensor:

@@ -4,8 +4,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..core.kernel_dispatch import RunArguments
+from ..core.state import Output
 from ..kernels.compiler.feedback_coupling import Coupling, CouplingKind
 from ..synapses.recurrent import Feedback, Recurrent
+from .layers import check_state_is_whole
 
 
 class IntegerLoop(Recurrent):
@@ -26,6 +29,10 @@ class IntegerLoop(Recurrent):
     @property
     def loops_by_design(self) -> bool:
         return self.kind is None or not getattr(self.neuron, "is_elementwise", False)
+
+    def _run_fastest_path(self, run: RunArguments) -> Output:
+        check_state_is_whole(run.state)
+        return super()._run_fastest_path(run)
 
     def _feedback(self, spikes: Tensor) -> Tensor:
         return self.connection.step(spikes, {})[0]

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..core.state import State
+from ..core.kernel_dispatch import RunArguments
+from ..core.state import Output, State
 from ..graph.stepping.scans import BoundScan
 from . import fixed_point
 from .fixed_point import SIGNAL_BITS, Fixed, Format
-from .layers import IntegerLayer, with_gradient_of
+from .layers import IntegerLayer, check_state_is_whole, with_gradient_of
 from .operations import Translation, evaluate
 
 _MIN_USEFUL_BITS = 12
@@ -100,6 +101,10 @@ class IntegerNeuron(IntegerLayer):
 
     def extra_repr(self) -> str:
         return f"{self.title}, {super().extra_repr()}"
+
+    def _run_fastest_path(self, run: RunArguments) -> Output:
+        check_state_is_whole(run.state)
+        return super()._run_fastest_path(run)
 
     def _evaluate(self, x: Tensor, state: State) -> dict[str, Fixed]:
         """The output and the new state, before they are rounded to their formats."""

@@ -52,6 +52,8 @@ def make_neuron_node(neuron: Any, shape: Shape) -> nir.NIRNode:
         node_class, parameters = _describe_lif(neuron)
     elif neuron_type is CubaLIF:
         node_class, parameters = _describe_cuba_lif(neuron)
+    elif neuron_type.__module__.startswith("snntorchlite.integer."):
+        raise ValueError("NIR has no integer arithmetic; export the original network")
     else:
         raise ValueError(f"NIR has no {type(neuron).__name__}; use LIF, CubaLIF or LeakyIntegrator")
 

@@ -203,6 +203,15 @@ def test_under_torch_compile_its_neurons_stay_fused():
     assert torch.equal(torch.compile(whole, backend="aot_eager")(x), whole(x))
 
 
+@pytest.mark.parametrize("name", ["lif.v", "integrator.v"])
+@torch.no_grad()
+def test_the_originals_state_is_refused(converted, name):
+    net, whole, x = converted
+    state = snn.run(whole, x).state | {name: snn.run(net, x).state[name]}
+    with pytest.raises(ValueError, match="'v' has fractions"):
+        snn.run(whole, x, state)
+
+
 def test_mistakes(converted):
     net, whole, x = converted
     with pytest.raises(ValueError, match="unknown weight_bits 9"):
@@ -211,5 +220,7 @@ def test_mistakes(converted):
         snn.to_integer(whole, x)
     with pytest.raises(ValueError, match="the original network first"):
         snn.integer_report(whole, net, x)
+    with pytest.raises(ValueError, match="NIR has no integer arithmetic"):
+        snn.nir.to_nir(whole, [5])
     with pytest.warns(UserWarning, match="never fired on the samples.*: lif;"):
         snn.to_integer(snn.Sequential(lif=snn.LIF()), torch.zeros(5, 2, 3))
