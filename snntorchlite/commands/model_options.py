@@ -18,7 +18,10 @@ def open_model(name: str) -> Checkpoint:
     checkpoint = read_checkpoint(path)
     progress, epochs = checkpoint.progress, checkpoint.recipe.total_epochs
     if not progress.finished:
-        print_note(f"This run is unfinished: {len(progress.metrics)} of {epochs} epochs.")
+        print_note(
+            f"This run is unfinished: it stopped after {len(progress.metrics)} of {epochs} epochs, "
+            "before its final model was saved. `train --resume` completes it."
+        )
     progress.data = progress.data or read_data_location(path.parent)
     return checkpoint
 

@@ -71,6 +71,11 @@ def filled_like(x: Tensor, value: Value = 0.0) -> Tensor:
 
 def as_names(record: Sequence[str]) -> list[str]:
     """The `record` argument, which may be one name, as a list without repeats."""
+    if record is None or isinstance(record, bool):
+        raise TypeError(
+            f'record must be a list of names, got {record}; pass ["v"] for a neuron, or '
+            '["lif", "lif.v"] for a network\'s layer'
+        )
     return [record] if isinstance(record, str) else list(dict.fromkeys(record))
 
 

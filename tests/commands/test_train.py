@@ -113,6 +113,7 @@ def test_resuming_after_ctrl_c_at_another_thread_count(
     with monkeypatch.context() as patch:
         patch.setattr(loop, "_epoch", interrupted)
         assert "--resume --out broken" in run(*command, "--out", "broken").err
+    assert "unfinished: it stopped after 2 of" in run("evaluate", "broken").err
     assert "seed = 0, not 5" in refused("train", "--out", "broken", "--resume", "--set", "seed=5")
     assert "other data" in refused("train", "--out", "broken", "--resume", "--data", "sample")
     assert run("train", "--out", "broken", "--resume").code == 0

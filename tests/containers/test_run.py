@@ -1,6 +1,7 @@
 """snn.run on networks as users write them."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -153,6 +154,9 @@ def test_mistakes_are_named():
         snn.run(block, x, record=["liner"])
     with pytest.raises(ValueError, match=r"layer lif: .*'u'.*'v'"):
         snn.run(block, x, record=["lif.u"])
+    for run in (partial(snn.run, block), block.lif.run):
+        with pytest.raises(TypeError, match="record must be a list of names, got True"):
+            run(x, record=True)
     with pytest.raises(ValueError, match=r"layer lif#2: the state must be"):
         snn.run(block, x, {"lif.v": state["lif.v"]})
     with pytest.raises(ValueError, match=r"no neuron took the state 'other\.v'"):

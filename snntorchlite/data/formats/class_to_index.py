@@ -24,4 +24,6 @@ def label_for_class(name: str, class_names: list[str] | None, origin: Path) -> i
     if not class_names and name.isdecimal():
         return min(int(name), _LARGEST_NUMBER)
     known = ", ".join(class_names) if class_names else "0, 1, 2, ..."
-    raise InputError(f"{origin} belongs to none of the model's classes ({known}); rename it")
+    raise InputError(
+        f"{origin}: the class {name!r} is none of the model's classes ({known}); rename it"
+    )
