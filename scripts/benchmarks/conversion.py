@@ -1,4 +1,4 @@
-"""two ANNs on Fashion-MNIST, converted here and by SpikingJelly; about 15 minutes"""
+"""two ANNs on Fashion-MNIST, converted here and by SpikingJelly; about 30 minutes"""
 
 import copy
 import os
