@@ -24,7 +24,7 @@ from .devices import resolve_device
 from .doctor_checks import ON_ANY_DEVICE, ON_THE_CPU, Job, JobBuilder
 from .gpu_check import GPUProblem, check_gpu, list_gpus
 
-_PACKAGES = ("torch", "torchvision", "numpy", "numba", "llvmlite", "triton")
+_PACKAGES = ("torch", "numpy", "numba", "llvmlite", "triton")
 _TABLE_ROW = "{:<25}{:<8}{:>9}{:>12}{:>12}{:>9}"
 _TOLERANCE = 0.05  # Rounding may move an occasional spike, so results need not be equal.
 

@@ -26,6 +26,43 @@ class PinnedDownload(NamedTuple):
     checksum: str
 
 
+class IdxDownload(NamedTuple):
+    """The four files of MNIST, or of a data set in its layout."""
+
+    mirrors: tuple[str, ...]
+    checksums: tuple[str, ...]  # the MD5 sums of `IDX_FILES`
+
+
+IDX_FILES = (
+    "train-images-idx3-ubyte.gz",
+    "train-labels-idx1-ubyte.gz",
+    "t10k-images-idx3-ubyte.gz",
+    "t10k-labels-idx1-ubyte.gz",
+)
+# These are the addresses and sums that torchvision lists. Depending on it would pin a user's torch.
+IDX_DOWNLOADS = {
+    "MNIST": IdxDownload(
+        mirrors=(
+            "https://ossci-datasets.s3.amazonaws.com/mnist/",
+            "http://yann.lecun.com/exdb/mnist/",
+        ),
+        checksums=(
+            "f68b3c2dcbeaaa9fbdd348bbdeb94873",
+            "d53e105ee54ea40749a09fcbcd1e9432",
+            "9fb629c4189551a2d022fa330f9573f3",
+            "ec29112dd5afa0611ce80d1b7f02629c",
+        ),
+    ),
+    "FashionMNIST": IdxDownload(
+        mirrors=("http://fashion-mnist.s3-website.eu-central-1.amazonaws.com/",),
+        checksums=(
+            "8d4fb7e6c68d591d4c3dfef9ec88bf0d",
+            "25c81989df183df01b3e8a0aad5dffbe",
+            "bef4ecab320f06d8554ea6380940ec79",
+            "bb300cfdad3c16e7a12a480ee83cd310",
+        ),
+    ),
+}
 _ECG_URL = (
     "https://raw.githubusercontent.com/byin-cwi/Efficient-spiking-networks/"
     "bfd47cff62d26b0812bb2cc24c5f220245443a32/data"
@@ -46,7 +83,7 @@ PINNED = {
         checksum="0fbe6612aaa20a80ef4371894a46e060038337a518fe3d4728cb7eee7caa013c",
     ),
 }
-# Each name's folder in the cache. One that is not in `PINNED` is also a class of torchvision's.
+# Each name's folder in the cache, which is also its key in `IDX_DOWNLOADS` or `PINNED`.
 DATA_SET_FOLDERS = {"mnist": "MNIST", "fashion": "FashionMNIST", "speech": "FSDD", "ecg": "QTDB"}
 
 
@@ -70,7 +107,7 @@ def download_if_missing(name: str) -> Path:
             if pinned:
                 download = _download_pinned(pinned, Path(scratch))
             else:
-                download = _download_idx_files(folder.name, Path(scratch))
+                download = _download_idx_files(IDX_DOWNLOADS[folder.name], Path(scratch))
             if not folder.is_dir():  # another process may have finished first
                 shutil.move(download, folder)
     except Exception as error:  # the network and the disk raise many kinds of exception
@@ -91,19 +128,15 @@ def _fetch(url: str) -> bytes:
         return response.read(_MAX_DOWNLOAD_BYTES)
 
 
-def _download_idx_files(class_name: str, scratch: Path) -> Path:
-    """Download the files that torchvision lists. Its own download would wait for ever."""
-    import torchvision
-
-    data_set = getattr(torchvision.datasets, class_name)
-    folder = scratch / class_name
+def _download_idx_files(download: IdxDownload, scratch: Path) -> Path:
+    folder = scratch / "verified"
     folder.mkdir()
-    for name, md5 in data_set.resources:
-        (folder / name).write_bytes(_fetch_from_mirrors(data_set.mirrors, name, md5))
+    for name, md5 in zip(IDX_FILES, download.checksums, strict=True):
+        (folder / name).write_bytes(_fetch_from_mirrors(download.mirrors, name, md5))
     return folder
 
 
-def _fetch_from_mirrors(mirrors: list[str], name: str, md5: str) -> bytes:
+def _fetch_from_mirrors(mirrors: tuple[str, ...], name: str, md5: str) -> bytes:
     failures = []
     for mirror in mirrors:
         try:

@@ -9,6 +9,7 @@ import torchvision
 
 from snntorchlite import data
 from snntorchlite.data.transforms.augmentation import distort
+from snntorchlite.data.discovery.downloads import IDX_DOWNLOADS, IDX_FILES, IdxDownload
 from snntorchlite.errors import InputError
 from tests.conftest import idx
 
@@ -57,7 +58,7 @@ def test_damaged_files_are_named(damage, message, folder):
 @pytest.mark.parametrize(("name", "kind"), [("mnist", "MNIST"), ("fashion", "FashionMNIST")])
 def test_a_download_times_out_and_is_whole_or_absent(name, kind, folder, tmp_path, monkeypatch):
     files = {f"{path.name}.gz": gzip.compress(path.read_bytes(), 1) for path in folder.iterdir()}
-    checksums = [(file, hashlib.md5(content).hexdigest()) for file, content in files.items()]
+    checksums = [hashlib.md5(files[file]).hexdigest() for file in IDX_FILES]
     served, timeouts = dict(files), []
 
     def urlopen(url, timeout):
@@ -69,9 +70,8 @@ def test_a_download_times_out_and_is_whole_or_absent(name, kind, folder, tmp_pat
 
     monkeypatch.setattr(data.discovery.downloads, "cache_folder", lambda: tmp_path / "cache")
     monkeypatch.setattr(data.discovery.downloads, "urlopen", urlopen)
-    monkeypatch.setattr(getattr(torchvision.datasets, kind), "mirrors", ["stalled/", "working/"])
-    monkeypatch.setattr(getattr(torchvision.datasets, kind), "resources", checksums)
-    served[checksums[-1][0]] = b"cut off"
+    monkeypatch.setitem(IDX_DOWNLOADS, kind, IdxDownload(("stalled/", "working/"), checksums))
+    served[IDX_FILES[-1]] = b"cut off"
     with pytest.raises(InputError, match=r"timed out.*checksum is wrong.*--data FOLDER"):
         data.locate(name)
     assert not list((tmp_path / "cache" / "data").iterdir())
@@ -79,6 +79,13 @@ def test_a_download_times_out_and_is_whole_or_absent(name, kind, folder, tmp_pat
     assert len(data.read_split(data.locate(name), "test").labels) == 100
     data.locate(name)
     assert timeouts == [60] * 16  # two attempts at four files on two mirrors
+
+
+@pytest.mark.parametrize("kind", IDX_DOWNLOADS)
+def test_the_downloads_are_those_of_torchvision(kind):
+    ours, theirs = IDX_DOWNLOADS[kind], getattr(torchvision.datasets, kind)
+    assert set(ours.mirrors) & set(theirs.mirrors)
+    assert list(zip(IDX_FILES, ours.checksums, strict=True)) == theirs.resources
 
 
 def test_a_shift_moves_the_ink_and_keeps_it(digits):
