@@ -47,6 +47,10 @@ class Target(StrEnum):
 IntegerOption = Annotated[
     bool, typer.Option("--integer", help="Convert the model to compute in integers alone.")
 ]
+StateBitsOption = Annotated[
+    int | None,
+    typer.Option(help="With --integer, the bits of a state variable, from 8 to 24. Default: 16."),
+]
 ModelArgument = Annotated[
     str, typer.Argument(help="A shipped model such as mnist, a checkpoint, or a run's folder.")
 ]
@@ -106,11 +110,14 @@ def evaluate(
         bool, typer.Option("--activity", help="Also report firing rates, operations and energy.")
     ] = False,
     integer: IntegerOption = False,
+    state_bits: StateBitsOption = None,
 ) -> None:
     """Measure a model's accuracy on a test set."""
     from . import evaluate as command
 
-    command.evaluate(model, data, device.value, as_json, bits, duration, activity, integer)
+    command.evaluate(
+        model, data, device.value, as_json, bits, duration, activity, integer, state_bits
+    )
 
 
 @app.command(epilog=help_texts.MODELS)
@@ -163,11 +170,12 @@ def export(
     bits: Annotated[
         int | None, typer.Option(help="With --integer, the bits of a weight, from 2 to 8.")
     ] = None,
+    state_bits: StateBitsOption = None,
 ) -> None:
     """Write a model as a program that runs without Python."""
     from . import export as command
 
-    command.export(model, to.value, out, data, name, integer, bits)
+    command.export(model, to.value, out, data, name, integer, bits, state_bits)
 
 
 @app.command(epilog=help_texts.SIMULATE)

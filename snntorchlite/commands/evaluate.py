@@ -15,7 +15,7 @@ from ..training.learners.base import Network
 from ..training.read_data import read_test_data
 from .devices import choose_device
 from .evaluation_report import format_report, format_sample_notice
-from .model_options import check_bits, convert_model, open_model
+from .model_options import check_bits, check_state_bits, convert_model, open_model
 from .terminal import Terminal, print_note, print_result
 
 _MAX_ACTIVITY_EXAMPLES = 100  # `activity` runs the reference loop, which is slow.
@@ -30,6 +30,7 @@ def evaluate(
     duration: float | None,
     with_activity: bool,
     as_integers: bool = False,
+    state_bits: int | None = None,
 ) -> None:
     with distributed.process_group():
         checkpoint = open_model(model_name)
@@ -37,10 +38,11 @@ def evaluate(
         if duration is not None:
             _shorten_duration(model, duration)
         check_bits(bits, checkpoint)
+        check_state_bits(state_bits, as_integers, checkpoint)
         device = choose_device(recipe.method, device_name)
         data_path = data.locate(data_name, progress.data or recipe.data)
         if as_integers:
-            model = convert_model(checkpoint, bits, data_path)
+            model = convert_model(checkpoint, bits, state_bits, data_path)
         elif bits is not None and not is_integer(model):
             model = quantize(model, bits)
         model = model.to(device)

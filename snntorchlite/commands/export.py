@@ -21,7 +21,7 @@ from ..models.classifier import Classifier
 from ..runs.progress_observer import Observer
 from ..training.checkpoint import Checkpoint
 from ..training.read_data import read_test_data
-from .model_options import check_bits, convert_model, open_model
+from .model_options import check_bits, check_state_bits, convert_model, open_model
 from .terminal import print_note, print_result
 
 _EXAMPLES = 3
@@ -36,6 +36,7 @@ def export(
     name: str,
     as_integers: bool,
     bits: int | None,
+    state_bits: int | None,
 ) -> None:
     if bits is not None and not as_integers:
         raise InputError("--bits is for a network in integers; add --integer")
@@ -50,9 +51,11 @@ def export(
     recipe: Any = checkpoint.recipe
     progress = checkpoint.progress
     check_bits(bits, checkpoint)
+    check_state_bits(state_bits, as_integers, checkpoint)
     model = checkpoint.model
     if as_integers and not is_integer(model):
-        model = convert_model(checkpoint, bits, _locate_calibration_data(checkpoint, data_name))
+        data_path = _locate_calibration_data(checkpoint, data_name)
+        model = convert_model(checkpoint, bits, state_bits, data_path)
 
     real_example = _read_example(checkpoint, data_name)
     example = _make_up_example(checkpoint.model) if real_example is None else real_example

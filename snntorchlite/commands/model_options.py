@@ -1,9 +1,9 @@
-"""What `evaluate` and `export` share: the argument MODEL, and the options --integer and --bits."""
+"""What `evaluate` and `export` share: the argument MODEL, and the options for integers."""
 
 from pathlib import Path
 
 from ..errors import InputError
-from ..integer.convert import WEIGHT_BITS, is_integer, to_integer
+from ..integer.convert import DEFAULT_STATE_BITS, STATE_BITS, WEIGHT_BITS, is_integer, to_integer
 from ..training.checkpoint import Checkpoint, locate_model, read_checkpoint
 from ..training.learners.base import Network
 from ..training.learners.integer import choose_calibration_samples
@@ -36,7 +36,20 @@ def check_bits(bits: int | None, checkpoint: Checkpoint) -> None:
         )
 
 
-def convert_model(checkpoint: Checkpoint, bits: int | None, data_path: Path) -> Network:
+def check_state_bits(state_bits: int | None, as_integers: bool, checkpoint: Checkpoint) -> None:
+    if state_bits is None:
+        return
+    if is_integer(checkpoint.model):
+        raise InputError("this model is in integers already; leave --state-bits out")
+    if not as_integers:
+        raise InputError("--state-bits is for a network in integers; add --integer")
+    if state_bits not in STATE_BITS:
+        raise InputError(f"--state-bits must be from 8 to 24, not {state_bits}")
+
+
+def convert_model(
+    checkpoint: Checkpoint, bits: int | None, state_bits: int | None, data_path: Path
+) -> Network:
     """The checkpoint's model in integers, with exponents that suit the data."""
     model = checkpoint.model
     if is_integer(model):
@@ -53,4 +66,4 @@ def convert_model(checkpoint: Checkpoint, bits: int | None, data_path: Path) -> 
             f"weight_bits={bits or max(WEIGHT_BITS)} to `train`."
         )
     samples = choose_calibration_samples(examples, model)
-    return to_integer(model, samples, bits or max(WEIGHT_BITS))
+    return to_integer(model, samples, bits or max(WEIGHT_BITS), state_bits or DEFAULT_STATE_BITS)

@@ -33,6 +33,8 @@ _HEADROOM = 2  # a format holds this many times the largest value that the sampl
 _SIGNAL_LIMIT = limit_of(SIGNAL_BITS)
 _MAX_COUNT = 256  # a value with a limit this low can only be a sum of spikes
 _FIXED_FILTER_BITS = 8
+_OUTLIER_RATIO = 16  # of the largest value to a typical sample's peak
+_MIN_TYPICAL_LEVELS = 256
 _KEEPS_FORMAT: tuple[Kind, ...] = ("reshape", "rearrange", "delay", "max_pool")
 _ADVICE = "convert the network without it"
 
@@ -51,6 +53,7 @@ class Builder:
     Attributes:
         uneven_layers: those whose small weights are rounded away, though their inputs are large.
         coarse_layers: neurons whose step has too few bits left for its usual values.
+        layers_with_outliers: neurons whose state has a range that only a few samples need.
     """
 
     def __init__(
@@ -68,6 +71,7 @@ class Builder:
         self._names = LayerNames()
         self.uneven_layers: list[str] = []
         self.coarse_layers: list[str] = []
+        self.layers_with_outliers: list[str] = []
 
     def build(self, nodes: list[Node]) -> Sequential:
         format = self._cover(nodes[0])
@@ -122,7 +126,18 @@ class Builder:
             raise TraceError(f"{place}: {reason}; {_ADVICE}") from None
         if neuron.is_coarse(torch.zeros(1, *node.shape)):
             self.coarse_layers.append(node.path or scan.title)
+        if any(self._has_outliers(node, port, state[n]) for port, n in scan.state_names.items()):
+            self.layers_with_outliers.append(node.path or scan.title)
         return _append(source, self._names.of(node), neuron, output)
+
+    def _has_outliers(self, node: Node, port: str, format: Format) -> bool:
+        """Whether the largest samples leave a typical one too few levels of a state variable."""
+        if not node.layer.initial_state[port].is_floating_point():
+            return False
+        seen = self._statistics[node]
+        typical = seen.typical_peak(port)
+        is_coarse = 0 < typical < _MIN_TYPICAL_LEVELS * format.unit
+        return is_coarse and seen.largest[port] > _OUTLIER_RATIO * typical
 
     def _add_weights(self, node: Node, source: _Value) -> _Value:
         bits = self._weight_bits

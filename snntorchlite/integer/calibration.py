@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
+from statistics import median
 
 import torch
 from torch import Tensor
@@ -22,6 +23,12 @@ class Statistics:
     mean_square: Tensor
     # The largest magnitude of its "output", and of a scan's state by the name of its port.
     largest: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    # The same for each sample by itself.
+    peaks: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
+
+    def typical_peak(self, name: str) -> float:
+        """The median peak of the samples in which the value is not always zero."""
+        return median([peak for peak in self.peaks[name] if peak] or [0.0])
 
 
 def measure(nodes: list[Node], samples: Tensor) -> dict[Node, Statistics]:
@@ -32,12 +39,18 @@ def measure(nodes: list[Node], samples: Tensor) -> dict[Node, Statistics]:
     count = samples.shape[0] * samples.shape[1]
     batch_size = max(1, _VALUES_AT_ONCE // max(math.prod(node.shape) for node in nodes))
     for batch in samples.split(batch_size, 1):
+        peaks: dict[tuple[Node, str], Tensor] = {}
         for values, states in iterate_steps(nodes, batch):
             for node, output in values.items():
                 statistics[node].mean += output.sum(0).double() / count
                 statistics[node].mean_square += output.square().sum(0).double() / count
                 state = states[node] if node.kind == "scan" else {}
-                _widen(statistics[node].largest, {"output": output, **state}, node)
+                for name, value in {"output": output, **state}.items():
+                    now = value.reshape(len(value), -1).float().abs().amax(1)
+                    peaks[node, name] = torch.maximum(peaks.get((node, name), now), now)
+        for (node, name), peak in peaks.items():
+            statistics[node].peaks[name] += peak.tolist()
+            _widen(statistics[node].largest, {name: peak}, node)
     for node in nodes:
         if node.kind == "scan":
             _widen(statistics[node].largest, node.layer.initial_state, node)

@@ -22,9 +22,12 @@ from .models import IntegerClassifier, IntegerSequenceNet
 
 WEIGHT_BITS = range(2, 9)
 STATE_BITS = range(8, 25)
+DEFAULT_STATE_BITS = 16
 
 
-def to_integer(net: nn.Module, samples: Tensor, weight_bits: int = 8, state_bits: int = 16) -> Any:
+def to_integer(
+    net: nn.Module, samples: Tensor, weight_bits: int = 8, state_bits: int = DEFAULT_STATE_BITS
+) -> Any:
     """Copy a network into one that computes in integers alone, exactly as its exported C does.
 
     Each neuron's `step` is turned into fixed-point arithmetic, in which an integer n stands for
@@ -103,6 +106,13 @@ def convert_quietly(
             "in these layers, a value within `step` could become so large that few bits are left "
             f"for the usual ones: {', '.join(builder.coarse_layers)}; remove any huge constant, "
             "and clamp high powers of the state"
+        )
+    if builder.layers_with_outliers:
+        warnings.append(
+            "a few samples, perhaps with a sensor's glitch, drive these layers far harder than the "
+            "others do, which leaves the usual input few bits: "
+            f"{', '.join(builder.layers_with_outliers)}; leave those samples out, or use 24 state "
+            "bits"
         )
     return whole.eval(), warnings
 

@@ -9,6 +9,7 @@ from ..data.examples.sequences import MAX_STEPS, Signal
 from ..data.formats.picture_pixels import PictureKind
 from ..data.reading_options import LabelsFrom, Order, Rows
 from ..errors import InputError
+from ..integer.convert import DEFAULT_STATE_BITS
 from ..runs.recipe_files import NonNegative, Positive, RecipeTable
 from ..sound import SoundEncoder
 
@@ -234,7 +235,10 @@ class IntegerTraining(RecipeTable):
     @property
     def bits(self) -> dict[str, int]:
         """The arguments of `to_integer`."""
-        return {"weight_bits": self.weight_bits or 8, "state_bits": self.state_bits or 16}
+        return {
+            "weight_bits": self.weight_bits or 8,
+            "state_bits": self.state_bits or DEFAULT_STATE_BITS,
+        }
 
     @property
     def rate(self) -> float:

@@ -68,6 +68,9 @@ def test_an_interrupted_run_ends_with_the_same_integers(last_epoch, own, run, mo
 def test_a_trained_model_is_converted_or_tuned(own, run, refused):
     run(*TRAIN, "--out", "floats")
     assert accuracy(run, "floats", "--integer", "--bits", "6") == 1
+    for bits in ("8", "24"):
+        run("export", "floats", "--to", "c", "--out", bits, "--integer", "--state-bits", bits)
+    assert Path("8/model.c").read_text() != Path("24/model.c").read_text()
     start = "--set", "start_from=floats"
     assert "epoch 2/2" in run(*TRAIN, *IN_INTEGERS, *start, "--out", "tuned").err
     assert "has neurons = 120" in refused(*TRAIN, *IN_INTEGERS, *start, "--set", "neurons=240")
@@ -84,6 +87,8 @@ def test_an_image_model_is_tuned(name, run, folder):
 def test_mistakes(refused):
     assert "add --integer" in refused("export", "ecg", "--to", "c", "--out", "a", "--bits", "4")
     assert "from 2 to 8" in refused("evaluate", "ecg", "--integer", "--bits", "9")
+    assert "add --integer" in refused("evaluate", "ecg", "--state-bits", "24")
+    assert "from 8 to 24" in refused("evaluate", "ecg", "--integer", "--state-bits", "32")
     assert "set weight_bits too" in refused("train", "--set", "tuning_epochs=3")
     assert "no integer form" in refused("train", "stdp", "--set", "weight_bits=8")
 

@@ -188,6 +188,17 @@ def test_a_huge_constant_that_takes_the_bits_gets_a_warning():
         snn.to_integer(net, torch.rand(5, 2, 3))
 
 
+@pytest.mark.filterwarnings("error:a few samples")
+def test_a_glitch_in_one_sample_gets_a_warning_whose_remedies_work():
+    net, x = snn.Sequential(filter=snn.LeakyIntegrator.from_decay(0.5)), torch.randn(20, 8, 3)
+    x[5, 0, 0] = 5000
+    with pytest.warns(UserWarning, match="a few samples.*: filter; leave those samples out"):
+        snn.to_integer(net, x)
+    usual = x[:, 1:]
+    for whole in (snn.to_integer(net, usual), snn.to_integer(net, x, state_bits=24)):
+        assert relative_error(whole(usual), net(usual)) < 0.002
+
+
 def test_channels_in_different_units_get_a_warning():
     dense, units = nn.Linear(4, 16), torch.tensor([1000.0, 1, 1, 1])
     x = torch.randn(20, 8, 4) * units

@@ -8,8 +8,8 @@ import torch
 import torchvision
 
 from snntorchlite import data
-from snntorchlite.data.transforms.augmentation import distort
 from snntorchlite.data.discovery.downloads import IDX_DOWNLOADS, IDX_FILES, IdxDownload
+from snntorchlite.data.transforms.augmentation import distort
 from snntorchlite.errors import InputError
 from tests.conftest import idx
 
