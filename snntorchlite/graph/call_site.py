@@ -51,6 +51,10 @@ class CallSite:
                     hooks.enter_context(handle)
             yield
 
+    def is_inside(self, classes: tuple[type, ...]) -> bool:
+        """Whether the innermost running module is of one of these classes."""
+        return bool(self.modules) and isinstance(self.modules[-1][1], classes)
+
     def make_error(self, operation: str, reason: str) -> TraceError:
         return TraceError(f"{self.describe(operation)}: {reason}")
 

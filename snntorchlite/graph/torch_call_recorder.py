@@ -11,6 +11,13 @@ from .._private_api import tensors_in
 from .._torch_utils import no_autocast
 from ..backends import backend
 from ..core.call_context import set_context
+from ..encoding import (
+    BernoulliEncoder,
+    ConstantEncoder,
+    LatencyEncoder,
+    PixelEncoder,
+    PoissonEncoder,
+)
 from .batch_layout import BatchLayout
 from .call_probing import Call, as_sequence
 from .call_site import CallSite
@@ -34,6 +41,9 @@ _VALUE_READERS = {
 }
 # These take only a shape, dtype or device from their first argument.
 _CONSTANT_FACTORIES = re.compile(r"(zeros|ones|full)_like|new_(zeros|ones|full|tensor)")
+
+# These add the time axis, which a traced network's input has already.
+_ENCODERS = (BernoulliEncoder, ConstantEncoder, LatencyEncoder, PixelEncoder, PoissonEncoder)
 
 
 class CallRecorder(TorchFunctionMode):
@@ -94,6 +104,12 @@ class CallRecorder(TorchFunctionMode):
         if not input_origins or self._is_paused:
             return function(*args, **kwargs)
 
+        if self._site.is_inside(_ENCODERS):
+            raise self._site.make_error(
+                "the encoding",
+                "the network must take input that is already [T, batch, ...]; pass a module with "
+                "only the layers after the encoder, and give that the encoder's output",
+            )
         full_name = _get_function_name(function)
         if full_name in _VALUE_READERS and not self._site.is_in_hook:  # a hook may log a value
             raise self._site.make_error(

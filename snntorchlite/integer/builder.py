@@ -20,6 +20,7 @@ from ..graph.nodes import Kind, Node
 from ..graph.stepping.scans import BoundScan, Elementwise, bind_neuron
 from ..kernels.compiler.feedback_coupling import CouplingKind
 from ..synapses.delay import LearnedDelay
+from ..synapses.running_totals import RunningMean
 from ..synapses.scale_and_rearrange import Rearrange, Reshape, Scale
 from .calibration import Statistics
 from .fixed_point import SIGNAL_BITS, SPIKES, Format, limit_of
@@ -123,7 +124,9 @@ class Builder:
             neuron = IntegerNeuron(scan, source.format, output, state)
         except Unfusable as reason:
             place = f"layer {node.path} ({scan.title})" if node.path else f"this {scan.title}"
-            raise TraceError(f"{place}: {reason}; {_ADVICE}") from None
+            is_final_function = isinstance(scan.neuron, RunningMean)
+            advice = "remove the ANN's final softmax or sigmoid" if is_final_function else _ADVICE
+            raise TraceError(f"{place}: {reason}; {advice}") from None
         if neuron.is_coarse(torch.zeros(1, *node.shape)):
             self.coarse_layers.append(node.path or scan.title)
         if any(self._has_outliers(node, port, state[n]) for port, n in scan.state_names.items()):

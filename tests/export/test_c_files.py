@@ -164,6 +164,20 @@ def test_bad_arguments(arguments, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("encoder", [snn.BernoulliEncoder(), snn.ConstantEncoder()], ids=str)
+def test_an_encoder_is_to_be_left_out(encoder, tmp_path):
+    class Encoding(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.encoder, self.lif = encoder, snn.LIF()
+
+        def forward(self, images):
+            return self.lif(self.encoder(images.flatten(1), steps=5))
+
+    with pytest.raises(ValueError, match=r"the encoding in encoder .* after the encoder"):
+        snn.export.to_c(Encoding(), torch.rand(4, 3, 3), tmp_path)
+
+
 def test_a_counter_outside_the_state_gets_a_warning(tmp_path):
     class Counting(snn.LIF):
         def step(self, x, state):

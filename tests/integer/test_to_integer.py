@@ -182,6 +182,13 @@ def test_an_operation_with_no_integer_form_is_named(layer, message):
         snn.to_integer(snn.Sequential(lif=snn.LIF(), odd=layer), torch.rand(5, 2, 3))
 
 
+def test_a_converted_softmax_is_named():
+    x = torch.rand(8, 3)
+    net = snn.convert(nn.Sequential(nn.Linear(3, 4), nn.LogSoftmax(1)), x)
+    with pytest.raises(ValueError, match="remove the ANN's final softmax"):
+        snn.to_integer(net, x.expand(5, 8, 3))
+
+
 def test_a_huge_constant_that_takes_the_bits_gets_a_warning():
     net = snn.Sequential(odd=Written(lambda v: v.clamp(max=1e12)))
     with pytest.warns(UserWarning, match="few bits are left for the usual ones: odd;"):
