@@ -196,7 +196,7 @@ def simulate(
 def doctor(
     device: Annotated[Device, typer.Option(help="auto checks every device.")] = Device.auto,
 ) -> None:
-    """Show versions and devices, then check and time each kind of kernel."""
+    """Show versions and devices, and check the kernels."""
     from . import doctor as command
 
     if not command.doctor(device.value):

@@ -16,6 +16,7 @@ from ..export.c.project import check_name, write_project
 from ..export.errors import exporting
 from ..export.onnx_step import write_onnx
 from ..export.web.page import write_page
+from ..export.web.webassembly import check_compiler
 from ..integer.convert import is_integer
 from ..models.classifier import Classifier
 from ..runs.progress_observer import Observer
@@ -77,6 +78,7 @@ def export(
             "variables.\nStart them at zero, and then feed them its outputs named next.*"
         )
     else:
+        check_compiler()
         print_note("Compiling to WebAssembly. The compiler's first use takes about a minute.")
         pictures = recipe.picture_kind(progress.fingerprint) if is_image_model else None
         write_page(deployment, out, pictures, has_example=real_example is not None)

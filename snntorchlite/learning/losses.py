@@ -256,10 +256,13 @@ def _prepare_labels(labels: Tensor, output: Tensor) -> Tensor:
     labels = to_tensor(labels, "labels")
     batch = output.shape[-2]
     if labels.shape != (batch,) or labels.is_floating_point():
-        raise ValueError(
+        message = (
             f"labels must be {batch} integers, one for each sample of the output "
             f"[T, batch, classes]; got {labels.dtype} {list(labels.shape)}"
         )
+        if labels.dim() == 1 and len(labels) != batch:
+            message += ". If the network's input is batch-first, call x.transpose(0, 1) on it"
+        raise ValueError(message)
     return labels.long().to(output.device)
 
 

@@ -222,9 +222,14 @@ class SequenceNet(nn.Module):
             )
         if x.shape[2:] != self.shape:
             sizes = ", ".join(map(str, self.shape))
+            is_one_sequence = x.shape[1:] == self.shape
+            advice = (
+                "a single sequence needs x[:, None]"
+                if is_one_sequence
+                else "put time first and the channels last"
+            )
             raise ValueError(
-                f"the input must be [T, batch, {sizes}], got {list(x.shape)}; a single sequence "
-                "needs x[:, None]"
+                f"the input must be [T, batch, {sizes}], got {list(x.shape)}; {advice}"
             )
         return x.to(self.centre.device, self.centre.dtype)
 

@@ -6,6 +6,7 @@ The metadata has the keys "format_version", "recipe" (TOML) and "progress" (JSON
 """
 
 import os
+import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -149,6 +150,11 @@ def _read_safetensors(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
             return file.metadata() or {}, tensors
     except safetensors.SafetensorError:
+        if zipfile.is_zipfile(path):
+            raise InputError(
+                f"{path} is a zip file, as torch.save writes, and not the checkpoint of a run; "
+                "open a network of your own in Python, with torch.load and load_state_dict"
+            ) from None
         raise InputError(
             f"{path} is truncated, or is not a safetensors file; {_DAMAGE_ADVICE}"
         ) from None

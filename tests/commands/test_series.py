@@ -60,9 +60,14 @@ def test_rows_of_recordings_are_predicted_with_or_without_their_labels(run, refu
     assert [result["name"] for result in without] == [str(2 * label - 1) for label in y]
     assert [result["scores"] for result in with_labels] == [result["scores"] for result in without]
     save_rows(Path("steps.csv"), np.c_[long_recording()[0], np.ones(2000)], [*"xyz", "label"])
+    assert "Always answering" not in run("evaluate", "runs/series").out
+    save_rows(Path("test.csv"), np.c_[[1] * 36 + [-1] * 6, x[..., 0]])
+    assert "class would get 85.71%" in run("evaluate", "runs/series", "--data", "test.csv").out
     save_rows(Path("other.csv"), np.c_[7 * y - 1, x[..., 0]])
     assert "the class '6' is none of" in refused("evaluate", "runs/series", "--data", "other.csv")
-    assert "takes [1] values a step" in refused("evaluate", "runs/series", "--data", "steps.csv")
+    assert "takes steps of the shape [1]" in refused(
+        "evaluate", "runs/series", "--data", "steps.csv"
+    )
 
 
 def test_a_long_recording_gets_a_recurrent_network_and_segments(run):

@@ -176,4 +176,4 @@ def test_bad_checkpoints(run, refused, folder):
     safetensors.torch.save_file({"weight": torch.ones(2)}, "foreign")
     assert "no recipe" in refused("evaluate", "foreign")
     torch.save({"weight": torch.ones(2)}, "pickled")
-    assert "not a safetensors file" in refused("evaluate", "pickled")
+    assert "with torch.load" in refused("evaluate", "pickled")

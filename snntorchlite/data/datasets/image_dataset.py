@@ -97,7 +97,7 @@ class ImageDataSet(DataSet[Images, ImageOptions]):
         if source.kind == "arrays":
             pixels = read_split_array(source, split, "images", self.path)
             labels = read_split_array(source, split, "labels", self.path)
-            remarks.append("labels from arrays of their own")
+            remarks.append("labels from a separate array")
         elif source.kind == "pictures":
             pixels, labels, kind = read_class_folders(origin, options)
             remarks.append("labels from the folders' names")

@@ -92,8 +92,8 @@ def _join(parts: list[Series], paths: Sequence[Path]) -> Series:
     for part, path in zip(parts, paths, strict=True):
         if part.items[0].shape[1:] != shape:
             raise InputError(
-                f"{path} has {list(part.items[0].shape[1:])} values a step, but {paths[0]} has "
-                f"{list(shape)}; give every file the same channels"
+                f"{path} has steps of the shape {list(part.items[0].shape[1:])}, but {paths[0]} "
+                f"has {list(shape)}; give every file the same channels"
             )
     return parts[0]._replace(
         items=[item for part in parts for item in part.items],

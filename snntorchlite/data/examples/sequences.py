@@ -223,7 +223,7 @@ class Sequences(NamedTuple):
             )
         if self.shape != model.shape:
             raise InputError(
-                f"the model takes {list(model.shape)} values a step, but {origin} has "
+                f"the model takes steps of the shape {list(model.shape)}, but {origin} has "
                 f"{list(self.shape)}; give [T, channels] with time first, or train a model on it"
             )
 

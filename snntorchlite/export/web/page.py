@@ -14,7 +14,7 @@ from ...integer.neuron import IntegerNeuron
 from ..c.model_source import ModelSource, trace_deployment
 from ..errors import exporting
 from ..output_files import GENERATED, check_text_can_be_written, write_texts
-from .webassembly import check_compiler, compile_module
+from .webassembly import compile_module
 
 _MAX_RASTERS = 4
 _MAX_EXAMPLE_VALUES = 200_000
@@ -30,7 +30,6 @@ def write_page(deployment: Deployment, path: Path, pictures: str | None, has_exa
         has_example: whether the page offers the deployment's example, which may be made up.
     """
     path = path.expanduser()
-    check_compiler()
     check_text_can_be_written(path)
     with exporting():
         nodes = trace_deployment(deployment)
