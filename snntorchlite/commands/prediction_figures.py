@@ -71,7 +71,7 @@ def draw_sequence_response(
     for ax, (name, spikes) in zip(layer_axes, spike_trains.items(), strict=True):
         stride = math.ceil(spikes.shape[2] / _MAX_RASTER_ROWS)
         plot.raster(spikes[..., ::stride], dt=dt, ax=ax).set_xlabel("")
-        shown = f", of which one neuron in {stride} is shown" if stride > 1 else ""
+        shown = f" in all; one neuron in {stride} is shown" if stride > 1 else ""
         ax.set_title(f"{name}: {int(spikes.sum()):,} spikes{shown}", fontsize=10)
     output = output[:, 0].cpu()
     if model.per_step:

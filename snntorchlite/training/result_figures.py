@@ -31,6 +31,7 @@ def draw_learning_curve(metrics: list[dict[str, float]]) -> bytes:
     ax.grid(alpha=0.3)
     if ax.lines:
         ax.legend(loc="best")
+        ax.set_ylim(top=min(ax.get_ylim()[1], 100.5))
     elif metrics:  # An unsupervised run without a validation set has no accuracy to show.
         ax.plot(epochs, [row["spikes_per_image"] for row in metrics], "o-")
         ax.set(ylabel="spikes per image")
