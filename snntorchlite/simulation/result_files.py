@@ -58,7 +58,12 @@ def _draw_raster(result: SimulationResult) -> Figure:
     ax = figure.subplots()
     shape = (length, result.starts[-1])
     plot.event_raster(result.steps[is_shown], result.neurons[is_shown], shape, dt=result.dt, ax=ax)
-    ax.set_title(f"One neuron in {neuron_stride}" if neuron_stride > 1 else "")
+    shown = []
+    if length < result.length:
+        shown.append(f"the first {_MAX_RASTER_MS:,} ms")
+    if neuron_stride > 1:
+        shown.append(f"one neuron in {neuron_stride}")
+    ax.set_title(", ".join(shown).capitalize())
     for layer_start in result.starts[1:-1]:
         ax.axhline(layer_start - 0.5, color="crimson", linewidth=0.6)
     return figure

@@ -119,6 +119,11 @@ def test_labels_and_output_may_be_arrays_or_lists(loss, first, second):
             loss(SPIKES, labels)
 
 
+def test_batch_first_output_gets_a_hint():
+    with pytest.raises(ValueError, match=r"batch-first, call x\.transpose"):
+        snn.losses.count_loss(torch.zeros(4, 20, 3), torch.zeros(4, dtype=torch.int64))
+
+
 def test_labels_may_be_probabilities():
     _, first, second = BY_LABEL[0]
     loss = snn.losses.count_loss(SPIKES, np.array([[0.25, 0.75]]), weight=[2, 1])
