@@ -184,7 +184,9 @@ def test_an_operation_with_no_integer_form_is_named(layer, message):
 
 def test_a_converted_softmax_is_named():
     x = torch.rand(8, 3)
-    net = snn.convert(nn.Sequential(nn.Linear(3, 4), nn.LogSoftmax(1)), x)
+    net = snn.convert(
+        nn.Sequential(nn.Linear(3, 16), nn.ReLU(), nn.Linear(16, 4), nn.LogSoftmax(1)), x
+    )
     with pytest.raises(ValueError, match="remove the ANN's final softmax"):
         snn.to_integer(net, x.expand(5, 8, 3))
 
