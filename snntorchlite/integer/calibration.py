@@ -46,7 +46,7 @@ def measure(nodes: list[Node], samples: Tensor) -> dict[Node, Statistics]:
                 statistics[node].mean_square += output.square().sum(0).double() / count
                 state = states[node] if node.kind == "scan" else {}
                 for name, value in {"output": output, **state}.items():
-                    now = value.reshape(len(value), -1).float().abs().amax(1)
+                    now = value.expand_as(output).reshape(len(output), -1).float().abs().amax(1)
                     peaks[node, name] = torch.maximum(peaks.get((node, name), now), now)
         for (node, name), peak in peaks.items():
             statistics[node].peaks[name] += peak.tolist()
