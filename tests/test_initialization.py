@@ -15,6 +15,7 @@ def ten_layers(make_neuron):
     return snn.Sequential(*(layer for pair in pairs for layer in pair))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make_neuron", [lambda: snn.LIF.from_decay(0.9), snn.LIF, snn.CubaLIF])
 @pytest.mark.parametrize("rate", [0.03, 0.15])
 def test_ten_layers_fire_at_the_rate_on_other_digits_and_have_gradients(make_neuron, rate, digits):

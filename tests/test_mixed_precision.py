@@ -107,6 +107,7 @@ def test_encoders_give_currents_beyond_float16():
         assert snn.PixelEncoder(1000.0, 0.0)(white, 1).item() == 255_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["full", "raw", "decay"])
 @pytest.mark.parametrize("learns", [True, False])
 def test_the_conv_spike_network_is_unchanged(variant, learns, either_route, digits):

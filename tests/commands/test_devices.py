@@ -119,6 +119,7 @@ def test_ptx_suits_any_later_gpu(gpu, monkeypatch):
     assert "busy" in gpu_check.check_gpu(torch.device("cuda", 0)).cause
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

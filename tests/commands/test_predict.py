@@ -81,6 +81,7 @@ WAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_digits_saved_in_every_way_get_their_label(way, digits):
     pixels, labels = digits.take(slice(100))
@@ -161,6 +162,7 @@ SURROUNDINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", SURROUNDINGS)
 def test_what_surrounds_a_digit_is_no_ink(way, digits):
     pixels, labels = digits.take(slice(40))

@@ -70,6 +70,7 @@ def test_a_resumed_run_equals_an_unbroken_one(run, tones, monkeypatch):
     assert_close(snn.load("parts").state_dict(), snn.load("whole").state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_label_for_each_step_in_any_unit(run):
     y = np.random.default_rng(0).integers(2, size=(42, 4)).repeat(25, 1)
     np.savez("signal.npz", x=2000.0 + 300 * y, y=y)

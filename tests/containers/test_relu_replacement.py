@@ -107,6 +107,7 @@ def resnet18():
     return snn.spiking(ann, lif)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "batches", "least"), [(resnet18, 30, 0.3), (Attention, 60, 0.7)])
 @pytest.mark.filterwarnings("ignore:no scale")
 def test_it_trains_streams_and_reports(build, batches, least, digits):

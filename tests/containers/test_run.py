@@ -182,6 +182,7 @@ def test_checkpointing_never_recomputes_from_the_wrong_state(reentrant):
     assert_close(*(torch.autograd.grad(out.spikes.sum(), x) for out in outs))
 
 
+@pytest.mark.slow
 def test_a_run_compiles_as_one_graph():
     net, x = snn.Sequential(Block(), lif()), torch.rand(2, 2, WIDTH) * 2
     state = snn.detach(net.run(x).state)

@@ -224,6 +224,7 @@ def test_pruned_and_parametrised_weights_in_float64():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["resnet18", "squeezenet1_1"])
 def test_torchvisions_models(name):
     ann, x = getattr(torchvision.models, name)(num_classes=5), torch.randn(2, 3, 32, 32)
@@ -273,6 +274,7 @@ def test_nir_holds_the_same_spikes(tmp_path):
             snn.nir.to_nir(snn.convert(Written(FORWARDS[name]), samples(4)), x.shape[2:])
 
 
+@pytest.mark.slow
 def test_a_trained_network_keeps_its_accuracy_and_can_be_tuned(digits):
     """The ANN is trained well, because a weak one has near ties that any small error reverses."""
     pixels, train_labels = data.read_split(data.SAMPLE, "train")

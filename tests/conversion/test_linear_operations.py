@@ -99,6 +99,7 @@ def samples(*size):
     return torch.rand(*size) * 4 - 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ANY_SIZE)
 def test_it_converts_and_holds_at_other_sizes(name):
     ann = Around(ANY_SIZE[name])

@@ -82,6 +82,7 @@ def test_only_the_class_that_declares_it_is_cached():
     assert steps_traced_in_a_second_call(inheriting, inheriting) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=list(WRAPPERS))
 def test_every_change_to_a_users_neuron_is_followed(wrap, monkeypatch):
     neuron, x, gains = Leaky(), eighths(6, 2, 8), [1.0]

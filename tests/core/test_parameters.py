@@ -44,6 +44,7 @@ def test_it_prints_alike_when_learned(build):
     assert repr(module) == repr(with_learned_constants(module))
 
 
+@pytest.mark.slow
 @every()
 def test_checkpointing_works_on_the_first_call(case):
     module, x = with_learned_constants(case.build()), case.input(4, 2).requires_grad_()
@@ -51,6 +52,7 @@ def test_checkpointing_works_on_the_first_call(case):
     assert_close(gradients, torch.autograd.grad(module(x).sum(), x))
 
 
+@pytest.mark.slow
 def test_onnx_export_with_learned_constants():
     pytest.importorskip("onnxscript")
     neuron = snn.LIF.from_decay(learned(0.9), v_threshold=learned(0.4))
@@ -77,6 +79,7 @@ def compiled(module):
     return torch.compile(module, fullgraph=True, backend="aot_eager")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda module: module, compiled, replicated])
 @pytest.mark.parametrize(
     ("build", "start", "pushed", "bound"),

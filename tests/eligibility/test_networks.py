@@ -135,6 +135,7 @@ def test_the_built_in_neurons(name):
         assert_online_is_exact(one_layer(case.build()), case.scale * torch.randn(20, 2, 3), 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", [None, pytest.param("interpreted", marks=pytest.mark.triton)])
 def test_the_kernels_give_what_the_tape_gives(route, request):
     launches = route and request.getfixturevalue(route)

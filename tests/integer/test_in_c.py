@@ -63,6 +63,7 @@ def test_layers_between_neurons(name, tmp_path):
         assert_equal_in_c(whole, x, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_network_whose_weights_have_all_grown_to_their_limit(tmp_path):
     x = torch.randn(30, 2, 5)
     whole = snn.to_integer(recurrent_network(), x, weight_bits=3)
@@ -88,6 +89,7 @@ def test_weights_take_only_their_bits(bits, tmp_path):
     assert snn.export.to_c(whole, x, tmp_path).flash - multipliers - 1000 * bits in (0, 1)
 
 
+@pytest.mark.slow
 def test_without_floats_nothing_of_them_is_left(tmp_path):
     net, (sound, rate) = snn.load("speech"), snn.speech_sample()
     x = net.encoder(sound, rate)[:, None]

@@ -90,6 +90,7 @@ def test_it_learns_a_task_with_two_bits():
     assert set(whole.output.integer_weight().unique().tolist()) <= {-2, -1, 0, 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state_bits", [8, 16, 24])
 @pytest.mark.parametrize(
     "build",

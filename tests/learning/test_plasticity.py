@@ -178,6 +178,7 @@ def neurons_that_find_a_pattern():
     return selective().sum().item()
 
 
+@pytest.mark.slow
 def test_stdp_finds_a_pattern_repeated_in_noise():
     """Whether a neuron locks on depends on its first weights and on the pattern, so both vary."""
     assert sum(neurons_that_find_a_pattern() for _ in range(3)) >= 6

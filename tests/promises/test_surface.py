@@ -41,6 +41,7 @@ def test_help_loads_no_torch():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["losses", "surrogate"])
 def test_a_namespace_of_a_subpackage_can_be_the_first_name_used(name):
     """In the tests' own process, some earlier import has always loaded it."""

@@ -28,6 +28,7 @@ def command(name, folder):
     return ["train", name, "--data", folder, *(part for s in settings for part in ("--set", s))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_each_learns_and_resumes_to_the_same_weights(name, run, folder, monkeypatch):
     assert run(*command(name, folder), "--out", "whole").code == 0
