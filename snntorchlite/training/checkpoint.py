@@ -6,7 +6,6 @@ The metadata has the keys "format_version", "recipe" (TOML) and "progress" (JSON
 """
 
 import os
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from pydantic import BaseModel
 from torch import Tensor
 
 from .._files import write_atomically
+from ..data.formats.zip_archive import is_zip
 from ..errors import InputError, suggest_choice
 from ..integer.convert import convert_quietly
 from ..models import Classifier
@@ -150,7 +150,7 @@ def _read_safetensors(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
             return file.metadata() or {}, tensors
     except safetensors.SafetensorError:
-        if zipfile.is_zipfile(path):
+        if is_zip(path):
             raise InputError(
                 f"{path} is a zip file, as torch.save writes, and not the checkpoint of a run; "
                 "open a network of your own in Python, with torch.load and load_state_dict"
